@@ -1,0 +1,1 @@
+"""Dense linear algebra on leaves and thin factors. Only `lapack` calls LAPACK."""

@@ -1,0 +1,79 @@
+"""Small operations on stacks of matrices, whose last two axes are rows and columns."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Inexact
+
+from .._tracing import vary_like
+
+
+def adj(x: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
+    """The conjugate transpose."""
+    return jnp.conj(x).mT
+
+
+def widen(x: Inexact[Array, "... k"], width: int) -> Inexact[Array, "... width"]:
+    """Append zero columns."""
+    if x.shape[-1] == width:
+        return x
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, width - x.shape[-1])])
+
+
+def diagonal(x: Inexact[Array, "... n n"]) -> Inexact[Array, "... n"]:
+    return jnp.diagonal(x, axis1=-2, axis2=-1)
+
+
+def diagonal_matrix(d: Array) -> Array:
+    return jnp.where(jnp.eye(d.shape[-1], dtype=bool), d[..., None, :], 0)
+
+
+def nonzero(x: Array) -> Array:
+    """`x` with ones for its zeros, to divide by."""
+    return jnp.where(x == 0, 1, x)
+
+
+def length(x: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+    """The Euclidean norm, scaled so that its squares neither overflow nor vanish."""
+    scale = nonzero(jnp.max(jnp.abs(lax.stop_gradient(x)), axis, keepdims=True, initial=0))
+    scaled = x / scale
+    squares = jnp.sum((scaled * jnp.conj(scaled)).real, axis)
+    return jnp.sqrt(nonzero(squares)) * (squares != 0) * jnp.squeeze(scale, axis)
+
+
+def probes(shape: tuple[int, ...], dtype: DTypeLike, seed: int | Array = 0) -> Array:
+    """Fixed pseudorandom numbers of mean 0 and variance 1, for sketches and start vectors.
+
+    Each is a hash of its index, so a wider array extends a narrower one, and no setting of
+    `jax.random` changes a result. The hash also compiles and runs far faster than Threefry.
+    """
+    bits = jnp.asarray(seed).astype(jnp.uint32)
+    for axis in range(len(shape)):
+        bits = _scramble(bits + jnp.uint32(0x9E3779B9)) + lax.broadcasted_iota(
+            "uint32", shape, axis
+        )
+    uniform = (_scramble(bits) >> 8).astype(jnp.finfo(dtype).dtype) + 0.5
+    return ((uniform * 2.0**-23 - 1) * 3**0.5).astype(dtype)
+
+
+def _scramble(bits: Array) -> Array:
+    """The finalizer of MurmurHash3: each input bit flips about half of the output bits."""
+    for shift, multiplier in (16, 0x85EBCA6B), (13, 0xC2B2AE35):
+        bits = (bits ^ (bits >> shift)) * jnp.uint32(multiplier)
+    return bits ^ (bits >> 16)
+
+
+def power_norm(
+    apply: Callable[[Array], Array], adjoint: Callable[[Array], Array], start: Array, steps: int
+) -> Float[Array, ""]:
+    """A lower estimate of an operator's 2-norm by the power method. It has no derivative."""
+
+    def step(x: Array, _: None) -> tuple[Array, Array]:
+        y = apply(x)
+        x = lax.stop_gradient(adjoint(y / nonzero(length(y))))
+        norm = length(x)
+        return x / nonzero(norm), norm
+
+    return lax.scan(step, vary_like(start, start), length=steps)[1][-1]

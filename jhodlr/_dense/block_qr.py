@@ -1,0 +1,100 @@
+"""Algorithm 1 of Kressner and Šušnjara: recursive QR of a dense matrix, in compact WY form."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Inexact
+
+from .._arguments import as_array, as_count
+from .._failure import Report, raise_if_failed
+from .._tracing import kernel, precise, scan
+from . import lapack
+from .arrays import adj
+from .householder import householder, inverse_of_T, wy_tangents
+
+Factors = tuple[Inexact[Array, "m n"], Inexact[Array, "n n"], Inexact[Array, "n n"]]
+
+
+def block_qr(M: ArrayLike, *, block_size: int = 32) -> Factors:
+    """Factor a dense matrix as `M = (I - Y T Y^H) [R; 0]` by the paper's Algorithm 1.
+
+    Args:
+        M: An m x n array with m >= n. Derivatives need full column rank.
+        block_size: The recursion hands panels of at most this many columns to LAPACK. With 1 it
+            goes down to single reflectors, as printed. The factors do not depend on it.
+
+    Returns:
+        Y, unit lower trapezoidal, and the upper triangular T and R.
+    """
+    M = as_array(M, "M")
+    if M.ndim != 2 or not M.shape[0] >= M.shape[1] > 0:
+        raise ValueError(
+            f"`block_qr` needs an m x n matrix with m >= n >= 1, not shape {M.shape}. "
+            "Factor the adjoint of a wide matrix, and batch with `jax.vmap`."
+        )
+    factors, report = _checked(M, as_count(block_size, "block_size", 1))
+    raise_if_failed("block_qr", report, factors)
+    return factors
+
+
+@kernel("block_size")
+def _checked(M: Array, block_size: int) -> tuple[Factors, Report]:
+    report = Report.on(M.dtype, M)
+    return report.poison(recursive_wy(M, block_size)), report
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def recursive_wy(M: Inexact[Array, "m n"], block_size: int) -> Factors:
+    """`block_qr` without its checks."""
+    m, n = M.shape
+    levels = (-(-n // block_size) - 1).bit_length()
+    width = -(-n >> levels) << levels  # zero columns at the end leave the others' factors alone
+    padded = jnp.pad(M, [(0, max(width - m, 0)), (0, width - n)])
+    Y, T, R = _recurse(padded, 0, levels)
+    return Y[:m, :n], T[:n, :n], R[:n, :n]
+
+
+@recursive_wy.defjvp
+@precise
+def _recursive_wy_jvp(
+    block_size: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Factors, Factors]:
+    factors = recursive_wy(*primals, block_size)
+    return factors, wy_tangents(*factors, *tangents)
+
+
+def _recurse(A: Array, top: int | Array, levels: int) -> tuple[Array, Array, Array]:
+    """Reduce the rows of A from `top` on. Returns Y, T and the reduced A, at full height.
+
+    The two recursive calls are one scan, so that the program grows with `levels` alone.
+    """
+    if levels == 0:
+        return _panel(A, top)
+    m, half = A.shape[0], A.shape[1] // 2
+
+    def factor_half(
+        previous: tuple[Array, Array], x: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+        (Y1, T1), (columns, second) = previous, x
+        columns = lax.cond(  # line 8
+            second, lambda A2: A2 - Y1 @ (adj(T1) @ (adj(Y1) @ A2)), lambda A1: A1, columns
+        )
+        Y, T, R = _recurse(columns, top + second * half, levels - 1)  # lines 7 and 9
+        return (Y, T), (Y, T, R)
+
+    zero = jnp.zeros((half, half), A.dtype)
+    halves = jnp.stack([A[:, :half], A[:, half:]]), jnp.array([False, True])
+    _, (Y, T, R) = scan(factor_half, (jnp.zeros((m, half), A.dtype), zero), halves)
+    T12 = -T[0] @ (adj(Y[0]) @ Y[1]) @ T[1]  # line 10
+    return jnp.hstack(Y), jnp.block([[T[0], T12], [zero, T[1]]]), jnp.hstack(R)  # line 11
+
+
+def _panel(A: Array, top: int | Array) -> tuple[Array, Array, Array]:
+    """Lines 3 and 4, for a few columns at once. Finished rows roll to the end, as zeros."""
+    finished = (jnp.arange(len(A)) < top)[:, None]
+    Y, tau, R = householder(jnp.roll(jnp.where(finished, 0, A), -top, axis=0))
+    reduced = lax.dynamic_update_slice_in_dim(jnp.where(finished, A, 0), R, top, axis=0)
+    return jnp.roll(Y, top, axis=0), lapack.triangular_inverse(inverse_of_T(Y, tau)), reduced

@@ -1,0 +1,194 @@
+"""How a call fails: an exception where values are concrete, and NaN where they are traced.
+
+A kernel starts a `Report` from its inputs, adds to it what it truncated and what went wrong, and
+poisons its result with it. The public function then passes the report to `raise_if_failed`.
+"""
+
+import enum
+import functools
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from ._arguments import Options
+from ._tracing import is_traced
+
+Tree = TypeVar("Tree")
+
+
+class RankOverflowError(ValueError):
+    """A rank cap was too small for the tolerance."""
+
+
+class Cause(enum.IntEnum):
+    """Why a call failed. Saved files hold these numbers, so they never change."""
+
+    NOT_FINITE = 1
+    OVERFLOW = 2
+    SINGULAR = 3
+    NOT_POSITIVE = 4
+    RANK_DEFICIENT = 5
+
+
+_FAILURES: dict[Cause, tuple[type[Exception], str]] = {
+    Cause.NOT_FINITE: (
+        ValueError,
+        "a value is not finite (NaN or Inf). Remove such entries, or rescale if they overflowed.",
+    ),
+    Cause.OVERFLOW: (
+        RankOverflowError,
+        "rank overflow: the cap is too small for the tolerance. Raise `max_rank`, loosen `tol`, "
+        "order points with `jhodlr.cluster`, or pass `strict=False` to accept the error.",
+    ),
+    Cause.SINGULAR: (
+        np.linalg.LinAlgError,
+        "the matrix is singular: a pivot is exactly zero. `jhodlr.lstsq` with `damp` regularizes.",
+    ),
+    Cause.NOT_POSITIVE: (
+        np.linalg.LinAlgError,
+        "the matrix is not positive definite: a pivot is not positive. Shift it with "
+        "`add_diagonal`, build it with a smaller `tol`, or factor it with `jhodlr.hqr`.",
+    ),
+    Cause.RANK_DEFICIENT: (
+        np.linalg.LinAlgError,
+        "the matrix is rank deficient: a pivot is at roundoff. Regularize with a larger `damp`.",
+    ),
+}
+
+
+class Loss(NamedTuple):
+    """What a truncation dropped, and whether a cap, not the tolerance, made it do so."""
+
+    error: Float[Array, ""] | float = 0.0
+    at_cap: Bool[Array, ""] | bool = False
+
+    def plus(self, other: "Loss") -> "Loss":
+        return Loss(self.error + other.error, self.at_cap | other.at_cap)
+
+    def worst(self, other: "Loss") -> "Loss":
+        return Loss(jnp.maximum(self.error, other.error), self.at_cap | other.at_cap)
+
+    def relative_to(self, norm: ArrayLike) -> "Loss":
+        return Loss(self.error / jnp.where(norm == 0, 1, norm), self.at_cap)
+
+
+class Report(eqx.Module):
+    """The error of one call and the cause of its failure.
+
+    Attributes:
+        error: The relative 2-norm of what the call truncated.
+        cause: Zero, a `Cause`, or minus the `Cause` that an input failed with. It is a float
+            because `jax.grad` accepts no other leaves.
+    """
+
+    error: Float[Array, ""]
+    cause: Float[Array, ""]
+
+    @classmethod
+    def on(cls, dtype: DTypeLike, *inputs: Any) -> "Report":
+        """The report of a call on `inputs`, each a `Result` or a pytree of arrays."""
+        zero = jnp.zeros((), jnp.finfo(dtype).dtype)
+        report = cls(zero, zero)
+        for x in inputs:
+            if isinstance(x, Result):
+                earlier = jnp.round(jnp.abs(x._report.cause))
+                report = report.fail(~x.ok, jnp.where(earlier > 0, -earlier, Cause.NOT_FINITE))
+            else:
+                report = report.fail(~all_finite(x), Cause.NOT_FINITE)
+        return report
+
+    def fail(self, failed: ArrayLike, cause: ArrayLike) -> "Report":
+        """Record `cause` if `failed`, unless something failed before."""
+        cause = jnp.where(failed & (self.cause == 0), cause, self.cause)
+        return Report(self.error, lax.stop_gradient(cause.astype(self.cause.dtype)))
+
+    def truncated(self, loss: Loss, options: Options, depth: int) -> "Report":
+        """Record a relative loss, and an overflow if a cap pushed it beyond the tolerance."""
+        error = lax.stop_gradient(self.error + loss.error).astype(self.error.dtype)
+        overflow = options.strict & loss.at_cap & (error > max(depth, 1) * options.tol)
+        return Report(error, self.cause).fail(overflow, Cause.OVERFLOW)
+
+    def poison(self, tree: Tree) -> Tree:
+        """`tree`, or NaN after a failure. Multiplying makes its derivatives NaN as well."""
+        factor = jnp.where(self.cause == 0, 1, jnp.nan).astype(self.cause.dtype)
+        return jax.tree.map(lambda x: x * factor, tree)
+
+
+class Result(eqx.Module):
+    """A matrix or factorization that carries the report of the call that made it."""
+
+    _report: eqx.AbstractVar[Report]
+
+    @property
+    def error(self) -> Float[Array, ""]:
+        """The estimated relative 2-norm of what the call that made this truncated."""
+        return self._report.error
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """False if this result, or anything it was made from, failed."""
+        return all_finite(self._entries(), self._report.cause.ndim)
+
+    def _entries(self) -> Any:
+        """The arrays that a failure turns into NaN."""
+        raise NotImplementedError
+
+
+@functools.partial(jax.jit, static_argnames="batch_axes")
+def all_finite(tree: Any, batch_axes: int = 0) -> Bool[Array, "..."]:
+    finite = jnp.array(True)
+    for x in jax.tree.leaves(tree):
+        finite &= jnp.all(jnp.isfinite(x), axis=range(batch_axes, jnp.ndim(x)))
+    return finite
+
+
+def raise_if_failed(name: str, report: Report, values: Any, options: Options | None = None) -> None:
+    """Raise the failure of the call `name`, unless its `values` are traced and hold NaN instead."""
+    if is_traced(report, values):
+        return
+    cause = int(report.cause) or (0 if all_finite(values) else Cause.NOT_FINITE)
+    if not cause:
+        return
+    exception, message = _FAILURES[Cause(abs(cause))]
+    if cause < 0:
+        message = f"an input is NaN because the call that made it failed: {message}"
+    elif cause == Cause.OVERFLOW and options is not None:
+        caps = options.caps or ()
+        given = caps[0] if len(set(caps)) == 1 else caps
+        reached = f"max_rank={given} left an error of {float(report.error):.1e}"
+        message = f"{reached} at tol={options.tol:.1e}, a {message}"
+    raise exception(f"`{name}`: {message}")
+
+
+def check(result: Tree) -> Tree:
+    """Return `result`, or raise with the cause if it failed, also inside `jax.jit`.
+
+    Use what it returns, or JAX drops the check. While traced it is a host callback
+    (`equinox.error_if`): one failed member stops a whole batch, and neither `jax.export` nor the
+    persistent compilation cache accepts the program. To avoid all three, return `result.ok`.
+
+    Args:
+        result: A `HODLR`, a `QR`, an array, or a pytree of those. Arrays must be finite.
+    """
+    cause = jnp.zeros((), int)
+    for x in jax.tree.leaves(result, is_leaf=lambda x: isinstance(x, Result)):
+        cause = jnp.where(cause == 0, _cause_of(x), cause)
+    messages = [f"`check`: {_FAILURES[known][1]}" for known in Cause]
+    if is_traced(result):
+        return eqx.branched_error_if(result, cause != 0, jnp.maximum(cause - 1, 0), messages)
+    if cause:
+        raise _FAILURES[Cause(int(cause))][0](messages[int(cause) - 1])
+    return result
+
+
+def _cause_of(x: Any) -> Array:
+    if not isinstance(x, Result):
+        return jnp.where(all_finite(x), 0, Cause.NOT_FINITE)
+    recorded = jnp.round(jnp.abs(x._report.cause)).astype(int)
+    return jnp.max(jnp.where(x.ok, 0, jnp.maximum(recorded, Cause.NOT_FINITE)))

@@ -1,0 +1,1 @@
+"""Solvers, determinants and matrix functions, with their derivative rules."""

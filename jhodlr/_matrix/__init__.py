@@ -1,0 +1,1 @@
+"""The HODLR type: its partition, its storage, exact arithmetic and truncation."""

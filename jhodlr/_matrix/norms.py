@@ -1,0 +1,80 @@
+"""Norms of a matrix in `Blocks`."""
+
+from typing import Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._dense import lapack
+from .._dense.arrays import adj, length, nonzero, power_norm, probes
+from .._tracing import vary_like
+from .blocks import Blocks, Padded, by_leaf
+from .partition import Axis
+
+_POWER_STEPS = 3  # a tolerance needs only the first digit of the norm
+_LANCZOS_STEPS = 40
+
+
+class Operator(Protocol):
+    """A matrix that multiplies padded columns."""
+
+    @property
+    def cols(self) -> Axis: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    @property
+    def H(self) -> "Operator": ...
+    def apply(self, x: Padded) -> Padded: ...
+
+
+def _start(A: Operator) -> Padded:
+    return vary_like(A.cols.clear(probes((A.cols.count, A.cols.width, 1), A.dtype)), A)
+
+
+def rough_norm(A: Operator) -> Float[Array, ""]:
+    """A cheap estimate of the 2-norm from below, which tolerances are relative to."""
+    A = lax.stop_gradient(A)
+    return power_norm(A.apply, A.H.apply, _start(A), _POWER_STEPS)
+
+
+def two_norm(A: Blocks) -> Float[Array, ""]:
+    """`|A v|` at the Ritz vector v of a Golub-Kahan bidiagonalization, never above the 2-norm.
+
+    The norm is stationary in v, so holding v fixed leaves the first derivative exact.
+    """
+    frozen = lax.stop_gradient(A)
+
+    def step(
+        carry: tuple[Array, Array, Array], _: None
+    ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
+        u, v, beta = carry
+        u = frozen.apply(v) - beta * u
+        alpha = length(u)
+        u /= nonzero(alpha)
+        following = frozen.H.apply(u) - alpha * v
+        beta = length(following)
+        return (u, following / nonzero(beta), beta), (v, alpha, beta)
+
+    v = _start(frozen)
+    start = jnp.zeros((A.rows.count, A.rows.width, 1), A.dtype), v / length(v), 0 * length(v)
+    steps = min(_LANCZOS_STEPS, min(A.shape) + 1)
+    _, (vectors, alpha, beta) = lax.scan(step, vary_like(start, A), length=steps)
+    weights = lapack.svd(jnp.diag(alpha) + jnp.diag(beta[:-1], 1))[2][:, 0]
+    ritz = jnp.tensordot(weights.astype(A.dtype), vectors, 1)
+    return length(A.apply(ritz / length(ritz)))
+
+
+def column_norms(A: Blocks) -> Float[Array, "leaves width"]:
+    """The Euclidean norm of each column, from the Gram matrices of the left factors."""
+    parts = [length(A.leaves, -2)]
+    for U, V in A.H.restrict("full").pairs():  # the rows of the adjoint, which come in order
+        scales = nonzero(length(lax.stop_gradient(V), -2))[:, None]
+        V, U = V / scales, U * scales
+        size = nonzero(length(lax.stop_gradient(U), -1))[..., None]
+        U /= size
+        squares = jnp.sum((U @ (adj(V) @ V)) * jnp.conj(U), -1, keepdims=True).real
+        root = jnp.sqrt(jnp.where(squares <= 0, 1, squares)) * (squares > 0)
+        parts.append(by_leaf(root * size, A.cols)[..., 0])
+    return length(jnp.stack(parts), 0)

@@ -1,0 +1,140 @@
+"""How rows and columns are split into leaves, and the padding that gives leaves one size."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, Shaped
+
+from .._arguments import as_count
+
+Partition: TypeAlias = Sequence[int] | tuple[Sequence[int], Sequence[int]] | None
+
+DEFAULT_LEAF_SIZE = 96
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Axis:
+    """The sizes of the leaves along one axis. Each leaf is stored padded at its end to `width`."""
+
+    sizes: tuple[int, ...]
+
+    @classmethod
+    def split(cls, size: int, depth: int) -> "Axis":
+        """As `numpy.array_split` into `2**depth` leaves."""
+        small, larger = divmod(size, 1 << depth)
+        return cls((small + 1,) * larger + (small,) * ((1 << depth) - larger))
+
+    def __hash__(self) -> int:
+        return self._hash  # every call of a compiled function asks for it
+
+    def __repr__(self) -> str:
+        if self.count <= 16:
+            return str(self.sizes)
+        return f"({', '.join(map(str, self.sizes[:8]))}, ... {self.count} leaves)"
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.sizes)
+
+    @functools.cached_property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    @functools.cached_property
+    def width(self) -> int:
+        return max(self.sizes)
+
+    @property
+    def count(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def depth(self) -> int:
+        return self.count.bit_length() - 1
+
+    @property
+    def even(self) -> bool:
+        """Whether there is no padding."""
+        return self.size == self.count * self.width
+
+    @property
+    def mask(self) -> Bool[np.ndarray, "leaves width"]:
+        """Which stored positions are real."""
+        return np.arange(self.width) < np.array(self.sizes)[:, None]
+
+    @property
+    def index(self) -> Int[np.ndarray, "leaves width"]:
+        """The index that each stored position holds. Padding repeats the last one before it."""
+        return np.maximum(np.cumsum(self.mask) - 1, 0).reshape(self.count, self.width)
+
+    def sibling_sizes(self, depth: int) -> Int[np.ndarray, " siblings"]:
+        """The sizes of the `2**(depth + 1)` index sets that the blocks of a depth couple."""
+        return np.array(self.sizes).reshape(2 << depth, -1).sum(1)
+
+    def clear(self, x: Shaped[Array, "leaves width ..."]) -> Array:
+        """Set the padding to zero."""
+        return x if self.even else jnp.where(jnp.expand_dims(self.mask, range(2, x.ndim)), x, 0)
+
+    def pad(self, x: Shaped[Array, "size ..."]) -> Shaped[Array, "leaves width ..."]:
+        """Split the first axis into leaves."""
+        if self.even:
+            return x.reshape(self.count, self.width, *x.shape[1:])
+        return self.clear(x[self.index])
+
+    def unpad(self, x: Shaped[Array, "leaves width ..."]) -> Shaped[Array, "size ..."]:
+        """Undo `pad`."""
+        flat = x.reshape(self.count * self.width, *x.shape[2:])
+        return flat if self.even else flat[np.flatnonzero(self.mask)]
+
+
+def parse_partition(
+    shape: tuple[int, ...], leaf_size: int | None, partition: Any
+) -> tuple[Axis, Axis]:
+    """The row and column leaves that `leaf_size=` or `partition=` ask for."""
+    if len(shape) != 2:
+        raise ValueError(f"Expected a matrix, not shape {shape}. Batch with `jax.vmap`.")
+    if 0 in shape:
+        raise ValueError(f"The matrix is empty (shape {shape}): it needs a row and a column.")
+    if partition is None:
+        limit = DEFAULT_LEAF_SIZE if leaf_size is None else as_count(leaf_size, "leaf_size", 1)
+        depth = (-(-shape[1] // limit) - 1).bit_length()
+        return Axis.split(shape[0], depth), Axis.split(shape[1], depth)
+    if leaf_size is not None:
+        raise ValueError("Give `leaf_size` or `partition`, not both.")
+    if not hasattr(partition, "__len__"):
+        raise TypeError(f"`partition` lists the leaf sizes; for {partition!r}, use `leaf_size`.")
+    both = len(partition) == 2 and all(np.ndim(sizes) == 1 for sizes in partition)
+    rows, cols = (
+        Axis(tuple(as_count(size, "partition", 0) for size in sizes))
+        for sizes in (partition if both else (partition, partition))
+    )
+    if rows.count != cols.count or rows.count.bit_count() != 1:
+        raise ValueError(
+            f"The partition has {rows.count} row and {cols.count} column leaves: "
+            "both must be the same power of two."
+        )
+    if (rows.size, cols.size) != tuple(shape):
+        raise ValueError(
+            f"The partition sums to shape {(rows.size, cols.size)}, but the matrix has shape "
+            f"{tuple(shape)}. A rectangular matrix takes `(row_sizes, column_sizes)`."
+        )
+    return rows, cols
+
+
+def require_square_leaves(rows: Axis, cols: Axis, name: str) -> None:
+    if rows != cols:
+        raise ValueError(
+            f"`{name}` needs a square matrix with square leaves, but this one has shape "
+            f"{(rows.size, cols.size)}, with row partition {rows} and column partition {cols}. "
+            "Use one partition for both; `jhodlr.lstsq` solves rectangular systems."
+        )
+
+
+def no_leaf_wide(rows: Axis, cols: Axis) -> bool:
+    return all(m >= n for m, n in zip(rows.sizes, cols.sizes, strict=True))

@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+# Compilation dominates the suite, and tiny matrices gain nothing from optimized code.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def data():
+    """The folder of real matrices and series, which is not part of the repository."""
+    folder = os.environ.get("JHODLR_TEST_DATA")
+    if not folder:
+        pytest.skip("JHODLR_TEST_DATA is not set")
+    return Path(folder)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_programs():
+    """Each program holds memory maps, of which a process has only so many."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,85 @@
+"""Random matrices with dense twins, on a few partitions that tests share to share compilation."""
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+import jhodlr
+
+DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
+EVEN = ((6, 6, 6, 6),) * 2
+UNEVEN = ((5, 1, 7, 4),) * 2
+TALL = ((7, 3, 9, 4), (4, 0, 6, 4))
+WIDE = TALL[::-1]
+
+
+def eps(dtype):
+    return float(np.finfo(dtype).eps)
+
+
+def norm2(x):
+    return np.linalg.norm(np.atleast_2d(np.asarray(x)), 2)
+
+
+def distance(got, expected):
+    """The relative 2-norm error of an array or a HODLR matrix."""
+    got = got.to_dense() if hasattr(got, "to_dense") else got
+    assert np.shape(got) == np.shape(expected)
+    return norm2(np.asarray(got) - np.asarray(expected)) / (norm2(expected) or 1)
+
+
+def draw(rng, shape, dtype=np.float64):
+    x = rng.standard_normal(shape)
+    return (x + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else x).astype(dtype)
+
+
+def random_factors(seed, partition=UNEVEN, rank=2, dtype=np.float64, shift=0.0):
+    """Arguments of `from_factors`, with `shift` added to the diagonal of each leaf."""
+    rng, (rows, cols) = np.random.default_rng(seed), partition
+    ranks = np.broadcast_to(rank, len(rows).bit_length() - 1)
+    leaves = [
+        draw(rng, (m, n), dtype) + shift * np.eye(m, n, dtype=dtype)
+        for m, n in zip(rows, cols, strict=True)
+    ]
+    U, V = ([draw(rng, (sum(sizes), k), dtype) for k in ranks] for sizes in partition)
+    return leaves, U, V
+
+
+def dense_from_factors(leaves, U, V):
+    """The matrix that `from_factors` stands for, by its definition. JAX can differentiate it."""
+    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((leaves, U, V)))
+    A = (jax.scipy.linalg if traced else scipy.linalg).block_diag(*leaves)
+    row, col = (np.repeat(range(len(leaves)), [x.shape[k] for x in leaves]) for k in (0, 1))
+    for depth, (u, v) in enumerate(zip(U, V, strict=True)):
+        siblings = (row[:, None] ^ col) >> (len(U) - 1 - depth) == 1
+        A = A + siblings * (u @ v.conj().T)
+    return A
+
+
+def random_pair(seed, partition=UNEVEN, rank=2, dtype=np.float64, shift=0.0):
+    """A random HODLR matrix and the same matrix in NumPy."""
+    factors = random_factors(seed, partition, rank, dtype, shift)
+    return jhodlr.from_factors(*factors), dense_from_factors(*factors)
+
+
+def random_like(seed, tree):
+    """A random tangent for every array of a pytree."""
+    rng = np.random.default_rng(seed)
+    return jax.tree.map(lambda x: jnp.asarray(draw(rng, np.shape(x), x.dtype)), tree)
+
+
+def stack(*trees):
+    return jax.tree.map(lambda *x: jnp.stack(x), *trees)
+
+
+def count_equations(function, *args):
+    """The size of a program, with every nested one counted where it is used."""
+
+    def size(jaxpr):
+        return sum(
+            1 + sum(map(size, jax.extend.core.jaxprs_in_params(e.params))) for e in jaxpr.eqns
+        )
+
+    return size(jax.make_jaxpr(function)(*args).jaxpr)
