@@ -111,7 +111,8 @@ class Report(eqx.Module):
     def truncated(self, loss: Loss, options: Options, depth: int) -> "Report":
         """Record a relative loss, and an overflow if a cap pushed it beyond the tolerance."""
         error = lax.stop_gradient(self.error + loss.error).astype(self.error.dtype)
-        overflow = options.strict & loss.at_cap & (error > max(depth, 1) * options.tol)
+        enforced = options.strict and options.caps is not None
+        overflow = enforced & loss.at_cap & (error > max(depth, 1) * options.tol)
         return Report(error, self.cause).fail(overflow, Cause.OVERFLOW)
 
     def poison(self, tree: Tree) -> Tree:

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._tracing import vary_like
 
@@ -28,6 +29,19 @@ def diagonal(x: Inexact[Array, "... n n"]) -> Inexact[Array, "... n"]:
 
 def diagonal_matrix(d: Array) -> Array:
     return jnp.where(jnp.eye(d.shape[-1], dtype=bool), d[..., None, :], 0)
+
+
+def take_rows(
+    x: Inexact[Array, "leaves m k"], source: Int[np.ndarray, "leaves p"]
+) -> Inexact[Array, "leaves p k"]:
+    """Row i of each matrix is its row `source[i]`, or zero where that is negative."""
+    taken = x[np.arange(len(x))[:, None], np.maximum(source, 0)]
+    return jnp.where(source[..., None] < 0, 0, taken)
+
+
+def heighten(x: Inexact[Array, "leaves m k"], height: int) -> Inexact[Array, "leaves height k"]:
+    """Append zero rows."""
+    return widen(x.mT, height).mT
 
 
 def nonzero(x: Array) -> Array:

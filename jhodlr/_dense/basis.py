@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Bool, Inexact, Int
 
 from .._tracing import precise
 from . import lapack
@@ -59,22 +59,15 @@ def _pseudoinverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     return p, -p @ da @ p + p @ (left - left @ (a @ p)) + (right - (p @ a) @ right) @ p
 
 
-def stacked_basis(
-    head: Inexact[Array, "m k"],
-    tail: Inexact[Array, "p k"],
-    real: Int[Array, ""] | None,
-    count: Int[Array, ""],
-) -> Inexact[Array, "m+p k"]:
-    """`basis` of `[head; tail]`, where rows of `head` from `real` on are padding (None: no row).
+def basis_within(
+    S: Inexact[Array, "m k"], real: Bool[Array, " m"] | None, count: Int[Array, ""] | int
+) -> Inexact[Array, "m k"]:
+    """`basis`, kept within the `real` rows of S (None: all), of which there are at least `count`.
 
     The padding is moved to the end first. On dependent columns a reflector is made of noise, and
     would otherwise carry the basis into rows that do not exist.
     """
-    S = jnp.vstack([head, tail])
     if real is None:
         return basis(S, count)
-    m, row = len(head), jnp.arange(len(S))
-    gap = m - real
-    E = basis(S.at[jnp.where(row < real, row, row + gap)].get(mode="fill", fill_value=0), count)
-    source = jnp.where(row < real, row, jnp.where(row < m, len(S), row - gap))
-    return E.at[source].get(mode="fill", fill_value=0)
+    place = jnp.where(real, jnp.cumsum(real), jnp.sum(real) + jnp.cumsum(~real)) - 1
+    return basis(jnp.zeros_like(S).at[place].set(S, unique_indices=True), count)[place]

@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact, Int
 
-from .._dense.arrays import adj, diagonal_matrix
+from .._dense.arrays import adj, diagonal_matrix, heighten
 from .._dense.lowrank import LowRank
 from .partition import Axis
 
@@ -162,10 +162,6 @@ class Blocks(eqx.Module):
         U, V = clear(self.U, self.rows, self.sides[0]), clear(self.V, self.cols, self.sides[1])
         return Blocks(leaves, U, V, self.rows, self.cols, self.part)
 
-    def invertible_leaves(self) -> Inexact[Array, "leaves n n"]:
-        """Square leaves with ones on the diagonal of their padding."""
-        return with_unit_padding(self.leaves, self.cols)
-
     def apply(self, x: Padded) -> Padded:
         """The product with padded columns: two batched contractions per depth."""
         y = self.leaves @ x
@@ -198,12 +194,18 @@ def _spread(x: Array, first: bool) -> Array:
     return jnp.pad(x[:, None], padding).reshape(2 * len(x), *x.shape[1:])
 
 
+def identity_leaves(rows: Axis, cols: Axis, dtype: DTypeLike) -> Inexact[Array, "leaves m n"]:
+    """Leaves that hold the identity in their first rows."""
+    return heighten(diagonal_matrix(jnp.asarray(cols.mask, dtype)), rows.width)
+
+
 def with_unit_padding(leaves: Inexact[Array, "leaves m n"], cols: Axis) -> Array:
     """Give each column of padding a one on the diagonal, which decouples it from the rest."""
     if cols.even:
         return leaves
-    ones = diagonal_matrix(jnp.asarray(~cols.mask, leaves.dtype))
-    return leaves + jnp.pad(ones, [(0, 0), (0, leaves.shape[1] - cols.width), (0, 0)])
+    return leaves + heighten(
+        diagonal_matrix(jnp.asarray(~cols.mask, leaves.dtype)), leaves.shape[1]
+    )
 
 
 def on_columns(apply: Callable[[Padded], Padded], x: Array, source: Axis, target: Axis) -> Array:

@@ -1,0 +1,129 @@
+"""HODLR matrices that equal sparse and banded ones exactly."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from .._arguments import as_array, as_count, as_dtype
+from .._dense.lowrank import LowRank
+from .._failure import Report
+from .._matrix.blocks import Blocks, by_sibling, swap_siblings
+from .._matrix.hodlr import HODLR, finish, settle
+from .._matrix.partition import Axis, Partition, parse_partition, require_square_leaves
+from .._tracing import kernel
+from .factors import assemble
+
+
+def from_sparse(S: Any, *, leaf_size: int | None = None, partition: Partition = None) -> HODLR:
+    """A SciPy sparse matrix or array, exactly, without making it dense. It needs concrete values.
+
+    A block's rank is the number of its rows, or of its columns if fewer, that hold a nonzero. So
+    order the unknowns for a small bandwidth first; `truncate` then finds any lower rank.
+
+    Args:
+        S: The matrix, in any of SciPy's formats. Duplicate entries are summed.
+        leaf_size: As for `from_dense`.
+        partition: As for `from_dense`.
+    """
+    if not hasattr(S, "tocoo"):
+        raise TypeError(
+            f"`from_sparse` needs a SciPy sparse matrix, not {type(S).__name__}. "
+            "For an array, use `from_dense`."
+        )
+    rows, cols = parse_partition(S.shape, leaf_size, partition)
+    entries = S.tocoo().astype(as_dtype(S.dtype), copy=True)
+    entries.sum_duplicates()
+    entries.eliminate_zeros()
+    i, j, values = entries.row, entries.col, entries.data
+    (row_leaf, row_place), (col_leaf, col_place) = (np.nonzero(axis.mask) for axis in (rows, cols))
+    apart = row_leaf[i] ^ col_leaf[j]
+
+    leaves = np.zeros((rows.count, rows.width, cols.width), values.dtype)
+    near = apart == 0
+    leaves[row_leaf[i[near]], row_place[i[near]], col_place[j[near]]] = values[near]
+    U, V = [], []
+    for beneath in reversed(range(rows.depth)):
+        here = apart >> beneath == 1
+        u, v = _factors(i[here], j[here], values[here], row_leaf[i[here]] >> beneath, S.shape)
+        U.append(u)
+        V.append(v)
+    return settle("from_sparse", assemble(jnp.asarray(leaves), U, V, rows, cols))
+
+
+def _factors(
+    i: np.ndarray, j: np.ndarray, values: np.ndarray, block: np.ndarray, shape: tuple[int, int]
+) -> tuple[Array, Array]:
+    """One depth's factors: in each block, unit vectors pick its nonzero rows or its columns."""
+    (row_slot, row_count), (col_slot, col_count) = _slots(i, block), _slots(j, block)
+    by_rows = row_count <= col_count
+    slot = np.where(by_rows, row_slot, col_slot)
+    U, V = (np.zeros((size, slot.max(initial=-1) + 1), values.dtype) for size in shape)
+    U[i, slot] = np.where(by_rows, 1, values)
+    V[j, slot] = np.where(by_rows, values.conj(), 1)
+    return jnp.asarray(U), jnp.asarray(V)
+
+
+def _slots(index: np.ndarray, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each entry, the rank of its index among those of its block, and how many those are."""
+    pairs, number = np.unique(np.stack([block, index], 1), axis=0, return_inverse=True)
+    first, end = (np.searchsorted(pairs[:, 0], block, side) for side in ("left", "right"))
+    return number.ravel() - first, end - first
+
+
+def from_banded(
+    l_and_u: tuple[int, int],
+    ab: ArrayLike,
+    *,
+    leaf_size: int | None = None,
+    partition: Partition = None,
+) -> HODLR:
+    """A square banded matrix, exactly, from the storage of `scipy.linalg.solve_banded`.
+
+    Args:
+        l_and_u: `(lower, upper)`, the numbers of diagonals below and above the main one.
+        ab: An array of shape (lower + upper + 1, n) with `ab[upper + i - j, j] = A[i, j]`. Its
+            corners outside the matrix are not read.
+        leaf_size: As for `from_dense`.
+        partition: As for `from_dense`, with square leaves.
+    """
+    if not hasattr(l_and_u, "__len__") or len(l_and_u) != 2:
+        raise TypeError(f"`from_banded` needs the pair (lower, upper) first, not {l_and_u!r}.")
+    lower, upper = (as_count(count, "(lower, upper)", 0) for count in l_and_u)
+    ab = as_array(ab, "ab")
+    if ab.ndim != 2 or len(ab) != lower + upper + 1:
+        raise ValueError(
+            f"`ab` has shape {ab.shape}, but {lower} lower and {upper} upper diagonals need "
+            f"shape ({lower + upper + 1}, n)."
+        )
+    rows, cols = parse_partition((ab.shape[1],) * 2, leaf_size, partition)
+    require_square_leaves(rows, cols, "from_banded")
+    return settle("from_banded", _from_banded(ab, lower, upper, rows))
+
+
+@kernel("lower", "upper")
+def _from_banded(ab: Array, lower: int, upper: int, axis: Axis) -> HODLR:
+    def entries(i: Array, j: Array, valid: Array) -> Array:
+        valid &= (i - j <= lower) & (j - i <= upper)
+        return jnp.where(valid, ab.at[upper + i - j, j].get(mode="clip"), 0)
+
+    index, real = jnp.asarray(axis.index), jnp.asarray(axis.mask)
+    leaves = entries(index[:, :, None], index[:, None], real[:, :, None] & real[:, None])
+    pairs = []
+    for depth in range(axis.depth):
+        # Unit vectors pick the rows of each sibling that are within reach of the other one.
+        sizes = axis.sibling_sizes(depth)
+        ends, reach = np.cumsum(sizes), np.arange(min(max(lower, upper), sizes.max()))
+        first = (np.arange(len(sizes)) % 2 == 0)[:, None]
+        picked = np.where(first, ends[:, None] - 1 - reach, (ends - sizes)[:, None] + reach)[
+            :, None
+        ]
+        exists = ((reach < sizes[:, None]) & (reach < np.where(first, upper, lower)))[:, None]
+        i, valid = (by_sibling(x, depth)[..., None] for x in (index, real))
+        U = ((i == picked) & valid & exists).astype(ab.dtype)
+        V = entries(picked, swap_siblings(i), swap_siblings(valid) & exists)
+        pairs.append(LowRank(U, jnp.conj(V)))
+    blocks = Blocks.from_pairs(leaves, pairs, axis, axis)
+    return finish(blocks, Report.on(ab.dtype, blocks))

@@ -1,0 +1,140 @@
+"""The polar decomposition by the QDWH iteration of Nakatsukasa, Bai and Gygi.
+
+The iterate stays a pair of chains of one width, so each kind of step is compiled once.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._arguments import MaxRank, Options
+from .._chain import algebra
+from .._chain.chain import Chain, Chained
+from .._chain.compression import compress_chains, narrow
+from .._chain.doubling import deliver
+from .._construct.adaptive import search_caps
+from .._dense.arrays import adj, heighten, nonzero, power_norm, probes, widen
+from .._failure import Cause, Loss, Report
+from .._matrix.hodlr import HODLR, blocks_of, finish, options_for, stored
+from .._matrix.norms import two_norm
+from .._matrix.stacking import stack_on_identity, unstack
+from .._qr.factored import form_Q
+from .._qr.sweep import sweep
+from .._tracing import kernel, scan, vary_like
+
+Weights = tuple[Array, Array, Array]
+
+_CHOLESKY_LIMIT = 100  # up to this weight c, I + c X^H X is conditioned well enough to form
+
+
+def polar(
+    A: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
+) -> tuple[HODLR, HODLR]:
+    """`A = U H`, where U has orthonormal columns (rows, if A is wide) and H is semidefinite.
+
+    The first steps of the iteration use the QR decomposition of a tall HODLR matrix, and the later
+    ones the Cholesky decomposition. It fails if A is singular to working precision.
+
+    Args:
+        A: A matrix of full rank.
+        tol: The relative tolerance: by default 1e-10 in double precision and 1e-5 in single.
+        max_rank: The cap on U and H, or one per depth. Iterates get about twice as much. Without it
+            the caps are what `tol` needs, which is possible only outside `jit`, `vmap` and `grad`.
+        strict: Whether a cap too small for `tol` is a failure.
+
+    Returns:
+        `(U, H)`, with the shape of A and n x n.
+    """
+    layout = stored(A)
+    options = options_for(A, tol, max_rank, strict, shape=(A.shape[1],) * 2, compresses=True)
+    U, H = search_caps("polar", lambda at: _polar(A, at), layout.cols, layout.cols, options)
+    return U, H
+
+
+def _schedule(dtype: np.dtype) -> np.ndarray:
+    """The weights (a, b, c) that take singular values from [eps, 1] to 1."""
+    eps = float(jnp.finfo(dtype).eps)
+    low, weights = eps, []
+    while 1 - low > 5 * eps:
+        d = np.cbrt(4 * (1 - low**2) / low**4)
+        a = np.sqrt(1 + d) + np.sqrt(2 - d + 2 * (2 - low**2) / (low**2 * np.sqrt(1 + d)))
+        b = (a - 1) ** 2 / 4
+        weights.append((a, b, a + b - 1))
+        low = min(low * (a + b * low**2) / (1 + (a + b - 1) * low**2), 1.0)
+    return np.array(weights, jnp.finfo(dtype).dtype)
+
+
+def _qr_step(X: Chained, weights: Weights) -> Chained:
+    """With `[X; I / sqrt(c)] = [Q1; Q2] R`, the product `Q1 Q2^H` is `sqrt(c) X (I + c X^H X)^-1`."""
+    a, b, c = weights
+    stacked, _ = compress_chains(stack_on_identity(X, lax.rsqrt(c)), None, None)
+    Q1, Q2 = unstack(form_Q(sweep(stacked)), X.rows)
+    return algebra.combine(b / c, X, (a - b / c) * lax.rsqrt(c), algebra.multiply(Q1, Q2.H))
+
+
+def _cholesky_step(X: Chained, weights: Weights) -> Chained:
+    a, b, c = weights
+    gram, _ = compress_chains(algebra.shift(c, algebra.multiply(X.H, X)), None, None)
+    L = algebra.cholesky(gram)
+    solved = algebra.solve_upper(L.H, algebra.solve_lower(L, X.H))
+    return algebra.combine(b / c, X, a - b / c, solved.H)
+
+
+def _at_width(X: Chained, width: int) -> tuple[Chained, Loss]:
+    """X with both chains exactly `width` wide, and every coordinate live at every depth."""
+
+    def uniform(chain: Chain) -> Chain:
+        t = heighten(widen(chain.transitions, width), width)
+        return Chain(widen(chain.g, width), t, widen(chain.h, width), (0,) * width)
+
+    X, loss = narrow(X, width)
+    return Chained(X.leaves, uniform(X.upper), uniform(X.lower), X.rows, X.cols), loss
+
+
+def _iterate(
+    step: Callable[[Chained, Weights], Chained], X: Chained, weights: np.ndarray
+) -> tuple[Chained, Loss]:
+    def advance(X: Chained, weights: Weights) -> tuple[Chained, Loss]:
+        return _at_width(step(X, weights), X.upper.width)
+
+    X, losses = scan(advance, X, tuple(weights.T))
+    return X, Loss(jnp.max(losses.error), jnp.any(losses.at_cap))
+
+
+def _departure(U: Chained) -> Array:
+    """How far the columns of U, or its rows if there are fewer, are from orthonormal."""
+    U = lax.stop_gradient(U if U.rows.size >= U.cols.size else U.H)
+    start = vary_like(U.cols.clear(probes((U.cols.count, U.cols.width, 1), U.dtype)), U)
+
+    def defect(x: Array) -> Array:
+        return U.H.apply(U.apply(x)) - x
+
+    return power_norm(defect, defect, start, 2)
+
+
+@kernel()
+def _polar(A: HODLR, options: Options) -> tuple[HODLR, HODLR]:
+    blocks = blocks_of(A)
+    norm = nonzero(1.05 * lax.stop_gradient(two_norm(blocks)))
+    corners = np.minimum(np.cumsum(blocks.rows.sizes), A.shape[1] - np.cumsum(blocks.cols.sizes))
+    mirrored = np.minimum(np.cumsum(blocks.cols.sizes), A.shape[0] - np.cumsum(blocks.rows.sizes))
+    width = int(min(2 * max(options.caps or (0,)) + 8, max(corners.max(), mirrored.max())))
+    start, loss = _at_width(Chained.of(blocks).map_rows(lambda x: x / norm, blocks.rows), width)
+
+    X, weights = start, _schedule(A.dtype)
+    early = weights[:, 2] > _CHOLESKY_LIMIT
+    for step, chosen in (_qr_step, early), (_cholesky_step, ~early):
+        X, lost = _iterate(step, X, weights[chosen])
+        loss = loss.worst(lost)
+
+    product = algebra.multiply(X.H, start.map_rows(lambda x: x * norm, blocks.rows))
+    leaves = (product.leaves + adj(product.leaves)) / 2
+    hermitian = Chained(leaves, product.upper, product.upper, A._blocks.cols, A._blocks.cols)
+    (U, loss_U), (H, loss_H) = deliver(X, options, 1.0), deliver(hermitian, options, norm)
+    report = Report.on(A.dtype, A).truncated(loss.plus(loss_U.worst(loss_H)), options, A.depth)
+    converged = _departure(X) <= 100 * jnp.maximum(options.tol, report.error)
+    report = report.fail(~converged, Cause.SINGULAR)
+    return finish(U, report), finish(H, report)

@@ -1,0 +1,1 @@
+"""The QR decomposition of a HODLR matrix, in two orders of the same arithmetic."""

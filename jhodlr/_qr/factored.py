@@ -1,0 +1,117 @@
+"""What one can do with Y, T and R, whether they are chains or HODLR blocks."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._arguments import Options
+from .._chain import algebra
+from .._chain.chain import Chained
+from .._chain.compression import compress_chains
+from .._dense.arrays import diagonal, heighten
+from .._failure import Loss
+from .._matrix.blocks import Blocks, Padded, with_unit_padding
+from .._matrix.norms import rough_norm
+from .._tracing import vary_like
+from .sweep import Swept, sweep
+
+Matrix = Blocks | Chained
+
+_OVERSAMPLING = 4  # only R depends on the upper chain, so it may be wider than the caps
+
+
+def sweep_within(
+    A: Blocks, width: int | None, compress_upper: bool = True
+) -> tuple[Swept, Loss, Array]:
+    """The exact factors of A with its chains compressed to `width` (None: of A itself).
+
+    Also returns the relative loss, and the norm that it is relative to.
+    """
+    upper = width + _OVERSAMPLING if compress_upper and width is not None else None
+    chained, loss = compress_chains(Chained.of(A), width, upper)
+    norm = rough_norm(chained)
+    return sweep(chained), loss.relative_to(norm), norm
+
+
+def chain_width(options: Options) -> int | None:
+    """The widest chain whose blocks fit some cap."""
+    return max(options.caps) if options.caps else None
+
+
+def pivot_rows(Y: Matrix, x: Padded) -> Padded:
+    """The rows of x where R sits: in each leaf, as many as Y has columns."""
+    return Y.cols.clear(x[:, : Y.cols.width])
+
+
+def apply_Q(Y: Matrix, T: Matrix, x: Padded) -> Padded:
+    x = heighten(x, Y.rows.width)
+    return x - Y.apply(T.apply(Y.H.apply(x)))
+
+
+def apply_Q_adjoint(Y: Matrix, T: Matrix, b: Padded) -> Padded:
+    return pivot_rows(Y, b - Y.apply(T.H.apply(Y.H.apply(b))))
+
+
+def form_Q(swept: Swept) -> Chained:
+    """`(I - Y T Y^H)[:, pivots]` as chains."""
+    Y = swept.Y
+    top = Y.map_rows(lambda x: pivot_rows(Y, x), Y.cols)
+    return algebra.shift(-1, algebra.multiply(Y, algebra.multiply(swept.T, top.H)))
+
+
+def inverse(swept: Swept) -> Chained:
+    """`R^-1 Q^H`."""
+    return algebra.solve_upper(swept.R, form_Q(swept).H)
+
+
+def pivots_of(R: Matrix) -> Array:
+    """R's diagonal by leaf, with ones for its padding."""
+    return diagonal(with_unit_padding(R.leaves, R.cols))
+
+
+class Solver(NamedTuple):
+    """Solves with `A = Q R`. Derivatives come from A, so the factors have none."""
+
+    A: Blocks
+    Y: Matrix
+    T: Matrix
+    R: Chained
+
+    @classmethod
+    def of(cls, A: Blocks, Y: Matrix, T: Matrix, R: Matrix) -> "Solver":
+        return cls(A, *lax.stop_gradient((Y, T, Chained.of(R))))
+
+    def square(self, b: Padded) -> Padded:
+        """`A^-1 b`. Its derivative is implicit: one more solve, for any tangent of A."""
+
+        def solve(_: object, b: Padded) -> Padded:
+            return self.R.substitute(apply_Q_adjoint(self.Y, self.T, b))
+
+        def solve_transposed(_: object, b: Padded) -> Padded:
+            return jnp.conj(apply_Q(self.Y, self.T, self.R.substitute(jnp.conj(b), adjoint=True)))
+
+        return lax.custom_linear_solve(self.A.apply, vary_like(b, self), solve, solve_transposed)
+
+    def augmented(self, f: Padded, g: Padded) -> tuple[Padded, Padded]:
+        """The solution (r, x) of the Hermitian system `r + A x = f`, `A^H r = g`.
+
+        With g = 0, x solves least squares. With f = 0, r is the least-norm solution of `A^H r = g`.
+        """
+
+        def multiply(unknowns: tuple[Padded, Padded]) -> tuple[Padded, Padded]:
+            r, x = unknowns
+            return r + self.A.apply(x), self.A.H.apply(r)
+
+        def solve(_: object, right: tuple[Padded, Padded]) -> tuple[Padded, Padded]:
+            f, g = right
+            z = apply_Q_adjoint(self.Y, self.T, f) - self.R.substitute(g, adjoint=True)
+            return f - apply_Q(self.Y, self.T, z), self.R.substitute(z)
+
+        def solve_transposed(_: object, right: tuple[Padded, Padded]) -> tuple[Padded, Padded]:
+            r, x = solve(_, (jnp.conj(right[0]), jnp.conj(right[1])))
+            return jnp.conj(r), jnp.conj(x)
+
+        right = vary_like((f, g), self, f, g)
+        return lax.custom_linear_solve(multiply, right, solve, solve_transposed)

@@ -1,0 +1,185 @@
+"""Algorithm 2 of Kressner and Šušnjara, hQR, as printed. Comments give its line numbers.
+
+Three things make it a JAX program. Each truncation has a static cap. The two recursive calls of a
+node are one scan of length two, so that the program grows with the depth alone. And the second
+call's empty B is a block of zeros, so that both calls have the same shapes.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from .._arguments import Options
+from .._dense import lapack
+from .._dense.arrays import adj, nonzero
+from .._dense.basis import basis_within
+from .._dense.block_qr import recursive_wy
+from .._dense.lowrank import LowRank, compress, compress_reduced, join
+from .._failure import Loss
+from .._matrix import arithmetic
+from .._matrix.blocks import Blocks, Part, with_unit_padding
+from .._matrix.norms import rough_norm
+from .._matrix.partition import Axis
+from .._matrix.truncation import with_caps
+from .._tracing import scan, vary_like
+
+_PANEL = 128  # Algorithm 1 hands panels of this many columns to LAPACK
+
+
+class _Limits(NamedTuple):
+    """The caps from this depth down, and the thresholds of the operator T."""
+
+    A: tuple[int, ...]  # for the blocks of A as it is updated, and so of Y
+    T: tuple[int, ...]
+    R: tuple[int, ...]  # for S too
+    tol: float
+    norm: Float[Array, ""]
+
+    def deeper(self) -> "_Limits":
+        return self._replace(A=self.A[1:], T=self.T[1:], R=self.R[1:])
+
+
+class _Column(NamedTuple):
+    """The block column `H = [A; B; C]`, and which rows of A and of B are not padding."""
+
+    A: Blocks
+    B: LowRank
+    C: Inexact[Array, "c n"]
+    real_A: Bool[Array, " n"] | None
+    real_B: Bool[Array, " p"] | None
+
+
+class _Factors(NamedTuple):
+    """`H = (I - Y T Y^H) [R; 0]` with `Y = [Y_A; Y_B; Y_C]`."""
+
+    Y_A: Blocks
+    Y_B: LowRank
+    Y_C: Inexact[Array, "c n"]
+    T: Blocks
+    R: Blocks
+    loss: Loss
+
+
+def recursive_hqr(A: Blocks, options: Options) -> tuple[tuple[Blocks, Blocks, Blocks], Loss]:
+    """Y, T and R of a matrix with square leaves, and the relative loss."""
+    axis, A = A.rows, arithmetic.cut(A.restrict("full"))
+    limit = np.minimum(arithmetic.full_ranks(axis, axis), options.caps or axis.size)
+    for_A = np.minimum(np.cumsum(A.caps), limit)
+    for_T = np.minimum(np.cumsum(for_A), limit)
+    for_R = np.minimum(np.cumsum(for_A) + for_A, limit)
+    for_A, for_T, for_R = (tuple(map(int, caps)) for caps in (for_A, for_T, for_R))
+    limits = _Limits(for_A, for_T, for_R, options.tol, nonzero(rough_norm(A)))
+
+    padded = Axis((axis.width,) * axis.count)  # padding becomes rows and columns of the identity
+    whole, loss = _recompress(
+        Blocks(with_unit_padding(A.leaves, axis), A.U, A.V, padded, padded), for_A, limits
+    )
+    void = jnp.zeros((0, padded.size), A.dtype)
+    real = None if axis.even else jnp.asarray(axis.mask.ravel())
+    out = _hqr(_Column(whole, LowRank(void[:, :0], void.T), void, real, None), limits)
+
+    def unpadded(x: Blocks) -> Blocks:
+        x = Blocks(x.leaves, x.U, x.V, axis, axis, x.part).cleared()
+        return x if options.caps is None else with_caps(x, options.caps)
+
+    return (unpadded(out.Y_A), unpadded(out.T), unpadded(out.R)), out.loss.worst(loss)
+
+
+def _hqr(H: _Column, limits: _Limits) -> _Factors:
+    A, B, C, real_A, real_B = H
+    count = B.width if real_B is None else jnp.minimum(B.width, real_B.sum())
+    B_L = basis_within(B.U, real_B, count)  # line 3
+    B_R = (adj(B_L) @ B.U) @ adj(B.V)
+    below = jnp.vstack([B_R, C])  # line 5: the rows of H~ beneath A
+
+    if A.depth == 0:
+        n = A.cols.size
+        Y, T, R = recursive_wy(jnp.vstack([A.leaves[0], below]), _PANEL)  # line 7
+        Y_A, T, R = (
+            Blocks(x[None], (), (), A.rows, A.cols, part)
+            for x, part in ((Y[:n], "lower"), (T, "upper"), (R, "upper"))
+        )
+        nothing = Loss(jnp.zeros((), limits.norm.dtype), jnp.array(False))
+        return _Factors(Y_A, LowRank(B_L, adj(Y[n : n + B.width])), Y[n + B.width :], T, R, nothing)
+
+    (A11, A22), (A12, A21) = _split(A)  # line 9
+    below_1, below_2 = jnp.split(below, 2, axis=1)
+    real_1, real_2 = (None, None) if real_A is None else jnp.split(real_A, 2)
+
+    def update(first: _Factors) -> tuple[_Column, LowRank, Loss]:
+        Y11, Y21, Y_below = first.Y_A, first.Y_B, first.Y_C
+        terms = join(
+            LowRank(Y11.H @ A12.U, A12.V),
+            LowRank(Y21.V, A22.H @ Y21.U),
+            LowRank(adj(Y_below), adj(below_2)),
+        )
+        S, loss_S = _truncate(terms, limits.R[0], limits.tol, limits.norm)  # line 11
+        S = LowRank(first.T.H @ S.U, S.V)  # line 12
+        terms = join(A12, LowRank(-(Y11 @ S.U), S.V))
+        R12, loss_R = _truncate(terms, limits.R[0], limits.tol, limits.norm)  # line 13
+        U, V = A22.rows.pad(-Y21.U), A22.cols.pad(S.V @ (adj(S.U) @ Y21.V))
+        updated = arithmetic.add(A22, arithmetic.outer(U, V, A22.rows, A22.cols))
+        updated, loss_A = _recompress(updated, limits.A[1:], limits)
+        empty = jax.tree.map(jnp.zeros_like, A21)
+        second = _Column(updated, empty, below_2 - (Y_below @ S.U) @ adj(S.V), real_2, real_2)
+        return second, R12, loss_S.worst(loss_R).worst(loss_A)
+
+    def factor_column(
+        carry: tuple[_Column, LowRank, Loss], is_first: Array
+    ) -> tuple[tuple[_Column, LowRank, Loss], _Factors]:
+        factors = _hqr(carry[0], limits.deeper())  # lines 10 and 14
+        return lax.cond(is_first, lambda: vary_like(update(factors), carry), lambda: carry), factors
+
+    zero = LowRank(A12.U[:, :0], A12.V[:, :0]).widen(limits.R[0])
+    nothing = Loss(jnp.zeros((), limits.norm.dtype), jnp.array(False))
+    start = _Column(A11, A21, below_1, real_1, real_2), zero, nothing
+    (_, R12, loss), both = scan(factor_column, start, jnp.array([True, False]))
+    first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
+
+    terms = join(
+        LowRank(first.Y_B.V, second.Y_A.H @ first.Y_B.U), LowRank(adj(first.Y_C), adj(second.Y_C))
+    )
+    T12, loss_T = _truncate(terms, limits.T[0], limits.tol, 1.0)  # line 15
+    T12 = LowRank(-(first.T @ T12.U), second.T.H @ T12.V)  # line 16
+    T, R = _assemble(both.T, T12, A, "upper"), _assemble(both.R, R12, A, "upper")  # line 17
+    Y_A = _assemble(both.Y_A, first.Y_B, A, "lower")  # line 18
+    Y_B, Y_C = jnp.split(jnp.hstack(both.Y_C), [B.width])
+    loss = loss.worst(loss_T).plus(first.loss.worst(second.loss))
+    return _Factors(Y_A, LowRank(B_L, adj(Y_B)), Y_C, T, R, loss)  # line 20
+
+
+def _truncate(block: LowRank, cap: int, tol: float, norm: Array | float) -> tuple[LowRank, Loss]:
+    """The operator T with threshold `tol * norm`."""
+    block, loss = compress(block, cap, tol * norm)
+    return block, loss.relative_to(norm)
+
+
+def _recompress(A: Blocks, caps: tuple[int, ...], limits: _Limits) -> tuple[Blocks, Loss]:
+    """T on every block. Each factor stays a combination of its columns, so zero rows stay zero."""
+    pairs, loss = [], Loss()
+    for pair, cap in zip(A.pairs(), caps, strict=True):
+        if pair.width:
+            reduced = LowRank(*map(lapack.triangular_factor, lax.stop_gradient(pair)))
+            pair, dropped = compress_reduced(pair, reduced, cap, limits.tol * limits.norm)
+            loss = loss.worst(dropped)
+        pairs.append(pair.widen(cap))
+    return A.with_pairs(pairs), loss.relative_to(limits.norm)
+
+
+def _split(A: Blocks) -> tuple[list[Blocks], list[LowRank]]:
+    """`[A11, A22]` and `[A12, A21]`."""
+    half = Axis(A.rows.sizes[: A.rows.count // 2])
+    inner = Blocks(A.leaves, A.U[1:], A.V[1:], half, half)
+    diagonal = [jax.tree.map(lambda x, i=i: jnp.split(x, 2)[i], inner) for i in (0, 1)]
+    return diagonal, [LowRank(A.U[0][i], A.V[0][1 - i]) for i in (0, 1)]
+
+
+def _assemble(halves: Blocks, coupling: LowRank, A: Blocks, part: Part) -> Blocks:
+    """The triangular matrix with two stacked diagonal blocks, and one that couples them."""
+    inner = jax.tree.map(jnp.concatenate, halves)
+    U, V = (coupling.U[None], *inner.U), (coupling.V[None], *inner.V)
+    return Blocks(inner.leaves, U, V, A.rows, A.cols, part)
