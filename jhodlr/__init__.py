@@ -1,10 +1,18 @@
 """HODLR matrices in JAX, with a fast and stable QR decomposition that can be differentiated."""
 
+import importlib as _importlib
+import types as _types
+
+from . import baselines, gallery
+from ._construct.cluster import cluster
 from ._construct.dense import from_dense
 from ._construct.factors import from_factors
+from ._construct.kernel import from_kernel
+from ._construct.matvec import from_matvec
 from ._construct.sparse import from_banded, from_sparse
 from ._dense.block_qr import block_qr
 from ._failure import RankOverflowError, check
+from ._io.files import load, save
 from ._linalg.cholesky import cholesky
 from ._linalg.inverse import inv
 from ._linalg.polar import polar
@@ -12,5 +20,47 @@ from ._linalg.solve import lstsq, slogdet, solve
 from ._linalg.triangular import solve_triangular
 from ._matrix.hodlr import HODLR
 from ._matrix.operations import add_low_rank, matmul, norm, truncate
+from ._plot import plot
 from ._qr.hqr import hqr
 from ._qr.result import QR
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HODLR",
+    "QR",
+    "RankOverflowError",
+    "add_low_rank",
+    "baselines",
+    "block_qr",
+    "check",
+    "cholesky",
+    "cluster",
+    "from_banded",
+    "from_dense",
+    "from_factors",
+    "from_kernel",
+    "from_matvec",
+    "from_sparse",
+    "gallery",
+    "hqr",
+    "inv",
+    "load",
+    "lstsq",
+    "matmul",
+    "norm",
+    "plot",
+    "polar",
+    "save",
+    "slogdet",
+    "solve",
+    "solve_triangular",
+    "truncate",
+]
+
+
+def __getattr__(name: str) -> _types.ModuleType:
+    """Import an adapter, and with it its optional package, only when it is used."""
+    if name in ("lineax", "scipy", "tinygp"):
+        return _importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

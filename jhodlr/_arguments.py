@@ -90,6 +90,26 @@ def as_count(value: Any, name: str, least: int) -> int:
     return count
 
 
+def as_shape(shape: Any) -> tuple[int, int]:
+    """(m, n) from itself, or from n."""
+    sizes = tuple(shape) if np.ndim(shape) else (shape, shape)
+    if len(sizes) != 2:
+        raise ValueError(f"`shape` must be n or (m, n), not {shape!r}.")
+    return as_count(sizes[0], "shape", 0), as_count(sizes[1], "shape", 0)
+
+
+def as_key(key: Any) -> Array:
+    """A `jax.random` key, from itself or from an integer seed."""
+    return jax.random.key(key) if isinstance(key, int | np.integer) else key
+
+
+def missing(package: str, user: str, extra: str) -> ImportError:
+    """The error for an optional package that is not installed."""
+    return ImportError(
+        f"`{user}` needs {package}: run `pip install {package}`, or install `jhodlr[{extra}]`."
+    )
+
+
 def warn(message: str) -> None:
     """Warn at the line of the user's code that called the library."""
     package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1

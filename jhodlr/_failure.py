@@ -34,6 +34,7 @@ class Cause(enum.IntEnum):
     SINGULAR = 3
     NOT_POSITIVE = 4
     RANK_DEFICIENT = 5
+    NOT_ADJOINT = 6
 
 
 _FAILURES: dict[Cause, tuple[type[Exception], str]] = {
@@ -58,6 +59,11 @@ _FAILURES: dict[Cause, tuple[type[Exception], str]] = {
     Cause.RANK_DEFICIENT: (
         np.linalg.LinAlgError,
         "the matrix is rank deficient: a pivot is at roundoff. Regularize with a larger `damp`.",
+    ),
+    Cause.NOT_ADJOINT: (
+        ValueError,
+        "`rmatvec` is not the adjoint of `matvec`. Both must be linear, and `rmatvec` must apply "
+        "the conjugate transpose.",
     ),
 }
 

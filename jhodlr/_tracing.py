@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -29,6 +30,11 @@ def precise(function: Function) -> Function:
 def kernel(*static: str) -> Callable[[Function], Function]:
     """Compile a function in full precision, with the named arguments static."""
     return lambda function: cast(Function, jax.jit(precise(function), static_argnames=static))
+
+
+def filtered_kernel(function: Function) -> Function:
+    """`kernel` for a function that takes the user's callables, whose arrays alone are traced."""
+    return cast(Function, eqx.filter_jit(precise(function)))
 
 
 def is_traced(*trees: Any) -> bool:

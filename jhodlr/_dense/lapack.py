@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import jaxlib.version
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._tracing import precise, vary_like
 from .arrays import adj
@@ -54,6 +54,13 @@ def qr(a: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m k"], Inexact
 def triangular_factor(a: Inexact[Array, "... m n"]) -> Inexact[Array, "... k n"]:
     """R of the QR decomposition alone."""
     return jnp.triu(packed_qr(a)[0][..., : a.shape[-1], :])
+
+
+@_safely
+def lu(a: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m n"], Int[Array, "... m"]]:
+    """The packed factors of `a[order] = L U` by partial pivoting, and that order."""
+    packed, _, order = lax.linalg.lu(a)
+    return packed, order
 
 
 @_safely

@@ -19,7 +19,7 @@ from .._matrix.stacking import stack_on_identity, upper_rows
 from .._qr.determinant import SignAndLog, log_determinant
 from .._qr.factored import Solver, chain_width, sweep_within
 from .._qr.hqr import warn_if_lossless_is_costly
-from .._qr.solves import least_norm, least_squares, solve_square
+from .._qr.solves import pseudo_solve
 from .._tracing import kernel
 
 
@@ -121,18 +121,17 @@ def _solve(A: HODLR, b: Array, damp: Array | None, options: Options) -> tuple[Ar
     tall = blocks.H if wide else blocks
     if damp is None:
         solver, report = _factor(tall, options, report)
-        solve = least_norm if wide else solve_square if tall.rows == tall.cols else least_squares
-        return solve(solver, b, report)
+        return pseudo_solve(solver, b, report, adjoint=wide)
 
     # For wide A, stacking A itself is inaccurate at small damp. The least-norm solution of
     # [A, damp I] [x; y] = b has the same x.
     solver, report = _factor(stack_on_identity(tall, damp.astype(b.dtype)), options, report)
     own = upper_rows(tall.rows, tall.cols)
     if wide:
-        x, report = least_norm(solver, b, report)
+        x, report = pseudo_solve(solver, b, report, adjoint=True)
         return x[own], report
     padded = jnp.zeros_like(b, shape=(sum(A.shape), *b.shape[1:])).at[own].set(b)
-    return least_squares(solver, padded, report)
+    return pseudo_solve(solver, padded, report, adjoint=False)
 
 
 def _factor(A: Blocks, options: Options, report: Report) -> tuple[Solver, Report]:

@@ -25,7 +25,7 @@ from .._matrix.hodlr import (
 )
 from .._matrix.norms import rough_norm
 from .._matrix.partition import require_square_leaves
-from .._qr.factored import chain_width, pivots_of
+from .._qr.factored import chain_width, implicit_solve, pivots_of
 from .._qr.hqr import warn_if_lossless_is_costly
 from .._tracing import kernel, vary_like
 
@@ -91,13 +91,7 @@ def _as_upper(T: Blocks, form: Form) -> tuple[Blocks, bool]:
 
 def substitute(R: Blocks | Chained, b: Padded, adjoint: bool) -> Padded:
     """`R^-1 b` or `R^-H b` for upper triangular R, with an implicit derivative."""
-    frozen = Chained.of(lax.stop_gradient(R))
-    return lax.custom_linear_solve(
-        (R.H if adjoint else R).apply,
-        vary_like(b, R),
-        lambda _, y: frozen.substitute(y, adjoint),
-        lambda _, y: jnp.conj(frozen.substitute(jnp.conj(y), not adjoint)),
-    )
+    return implicit_solve(R, Chained.of(lax.stop_gradient(R)).substitute, vary_like(b, R), adjoint)
 
 
 @kernel("form")

@@ -64,6 +64,18 @@ def add_diagonal(A: Blocks, d: Inexact[Array, "..."]) -> Blocks:
     return A.with_leaves(A.leaves + diagonal_matrix(A.rows.pad(jnp.broadcast_to(d, A.rows.size))))
 
 
+def superdiagonal(A: Blocks) -> Inexact[Array, " n-1"]:
+    """The entries `A[i, i + 1]`, for square leaves. Each lies in a leaf or in exactly one block."""
+    axis, full = A.rows, A.restrict("full")
+    leaf, place = np.nonzero(axis.mask)
+    apart = leaf[:-1] ^ leaf[1:]
+    entries = jnp.where(apart == 0, A.leaves[leaf[:-1], place[:-1], place[1:]], 0)
+    for depth, factors in enumerate(zip(full.U, full.V, strict=True)):
+        U, V = (axis.unpad(by_leaf(x, axis)) for x in factors)
+        entries += jnp.where(apart >> (A.depth - 1 - depth) == 1, jnp.vecdot(V[1:], U[:-1]), 0)
+    return entries
+
+
 def outer(U: Padded, V: Padded, rows: Axis, cols: Axis) -> Blocks:
     """`U V^H` as a HODLR matrix."""
     left, right = (tuple(by_sibling(x, d) for d in range(rows.depth)) for x in (U, V))

@@ -24,6 +24,14 @@ Padded: TypeAlias = Inexact[Array, "leaves width k"]
 _MIRROR: dict[Part, Part] = {"full": "full", "upper": "lower", "lower": "upper"}
 
 
+def sides_of(part: Part) -> tuple[slice, slice]:
+    """Which siblings hold the rows, and which the columns, of the blocks that are stored."""
+    if part == "full":
+        return slice(None), slice(None)
+    first, second = slice(0, None, 2), slice(1, None, 2)
+    return (first, second) if part == "upper" else (second, first)
+
+
 def swap_siblings(x: Array) -> Array:
     """Exchange entries 2i and 2i + 1 of a stack."""
     return x.reshape(len(x) // 2, 2, *x.shape[1:])[:, ::-1].reshape(x.shape)
@@ -93,11 +101,7 @@ class Blocks(eqx.Module):
 
     @property
     def sides(self) -> tuple[slice, slice]:
-        """Which siblings hold the rows, and which the columns, of the stored blocks."""
-        if self.part == "full":
-            return slice(None), slice(None)
-        first, second = slice(0, None, 2), slice(1, None, 2)
-        return (first, second) if self.part == "upper" else (second, first)
+        return sides_of(self.part)
 
     @property
     def T(self) -> "Blocks":
@@ -124,17 +128,16 @@ class Blocks(eqx.Module):
     def with_leaves(self, leaves: Array) -> "Blocks":
         return dataclasses.replace(self, leaves=leaves)
 
-    def ranks(self) -> Int[Array, "... depth"]:
-        """At each depth, the most columns that are nonzero in both factors of one block."""
-        used = [jnp.any(U != 0, -2) & jnp.any(V != 0, -2) for U, V in self.pairs()]
-        return jnp.array([columns.sum(-1).max() for columns in used], int)
+    def block_ranks(self) -> list[Int[Array, " blocks"]]:
+        """For each depth and block, how many columns are nonzero in both of its factors."""
+        return [(jnp.any(U != 0, 1) & jnp.any(V != 0, 1)).sum(1) for U, V in self.pairs()]
 
     def restrict(self, part: Part) -> "Blocks":
         """Store both sides of the leaves, or drop one. The leaves stay as they are."""
         if part == self.part:
             return self
         if self.part == "full":
-            rows, cols = dataclasses.replace(self, part=part).sides
+            rows, cols = sides_of(part)
             U, V = tuple(x[rows] for x in self.U), tuple(x[cols] for x in self.V)
         elif part == "full":
             U = tuple(_spread(x, self.part == "upper") for x in self.U)

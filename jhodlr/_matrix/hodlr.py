@@ -230,7 +230,7 @@ def blocks_of(A: HODLR, dtype: DTypeLike | None = None) -> Blocks:
 
 def finish(blocks: Blocks, report: Report) -> HODLR:
     """The last step of a kernel that returns a matrix."""
-    return HODLR(report.poison(blocks), report)
+    return HODLR(report.poison(blocks).cleared(), report)
 
 
 def settle(name: str, A: HODLR, options: Options | None = None) -> HODLR:
@@ -273,7 +273,7 @@ def _both(A: HODLR, B: HODLR) -> str:
 
 @kernel()
 def _ranks(A: HODLR) -> Array:
-    return blocks_of(A).ranks()
+    return jnp.array([ranks.max() for ranks in blocks_of(A).block_ranks()], int)
 
 
 @kernel()

@@ -88,8 +88,8 @@ def add_low_rank(
         strict: Whether a cap too small for `tol` is a failure.
     """
     shape = stored(A).shape
-    U = as_operand(U, "U", shape, 0, A.dtype).reshape(shape[0], -1)
-    V = as_operand(V, "V", shape, 1, A.dtype).reshape(shape[1], -1)
+    U, V = as_operand(U, "U", shape, 0, A.dtype), as_operand(V, "V", shape, 1, A.dtype)
+    U, V = (x if x.ndim == 2 else x[:, None] for x in (U, V))
     if U.shape[1] != V.shape[1]:
         raise ValueError(f"U and V must have as many columns, not shapes {U.shape} and {V.shape}.")
     options = options_for(A, tol, max_rank, strict, U, V)

@@ -1,5 +1,6 @@
 """What one can do with Y, T and R, whether they are chains or HODLR blocks."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -71,6 +72,18 @@ def pivots_of(R: Matrix) -> Array:
     return diagonal(with_unit_padding(R.leaves, R.cols))
 
 
+def implicit_solve(
+    A: Matrix, solve: Callable[[Padded, bool], Padded], b: Padded, adjoint: bool
+) -> Padded:
+    """`solve(b, adjoint)`, which inverts A or its adjoint, differentiated through A alone."""
+    return lax.custom_linear_solve(
+        (A.H if adjoint else A).apply,
+        b,
+        lambda _, y: solve(y, adjoint),
+        lambda _, y: jnp.conj(solve(jnp.conj(y), not adjoint)),
+    )
+
+
 class Solver(NamedTuple):
     """Solves with `A = Q R`. Derivatives come from A, so the factors have none."""
 
@@ -83,16 +96,15 @@ class Solver(NamedTuple):
     def of(cls, A: Blocks, Y: Matrix, T: Matrix, R: Matrix) -> "Solver":
         return cls(A, *lax.stop_gradient((Y, T, Chained.of(R))))
 
-    def square(self, b: Padded) -> Padded:
-        """`A^-1 b`. Its derivative is implicit: one more solve, for any tangent of A."""
+    def square(self, b: Padded, adjoint: bool = False) -> Padded:
+        """`A^-1 b` or `A^-H b`. The derivative is one more solve, exact for any tangent of A."""
 
-        def solve(_: object, b: Padded) -> Padded:
+        def solve(b: Padded, adjoint: bool) -> Padded:
+            if adjoint:
+                return apply_Q(self.Y, self.T, self.R.substitute(b, adjoint=True))
             return self.R.substitute(apply_Q_adjoint(self.Y, self.T, b))
 
-        def solve_transposed(_: object, b: Padded) -> Padded:
-            return jnp.conj(apply_Q(self.Y, self.T, self.R.substitute(jnp.conj(b), adjoint=True)))
-
-        return lax.custom_linear_solve(self.A.apply, vary_like(b, self), solve, solve_transposed)
+        return implicit_solve(self.A, solve, vary_like(b, self), adjoint)
 
     def augmented(self, f: Padded, g: Padded) -> tuple[Padded, Padded]:
         """The solution (r, x) of the Hermitian system `r + A x = f`, `A^H r = g`.

@@ -17,7 +17,7 @@ from .._tracing import kernel
 from .determinant import SignAndLog, log_determinant
 from .factored import Solver
 from .orthogonal import Orthogonal
-from .solves import least_squares, solve_square
+from .solves import pseudo_solve
 
 
 class QR(Result):
@@ -68,7 +68,9 @@ class QR(Result):
         return self._least_squares("lstsq", b)
 
     def _least_squares(self, name: str, b: ArrayLike) -> Array:
-        x, report = _solve(self, as_operand(b, "b", stored(self.Y, "qr").shape, 0, self.Y.dtype))
+        x, report = solve_with(
+            self, as_operand(b, "b", stored(self.Y, "qr").shape, 0, self.Y.dtype)
+        )
         raise_if_failed(name, report, x)
         return x
 
@@ -83,12 +85,12 @@ class QR(Result):
         return f"QR(\n  Y={self.Y},\n  T={self.T},\n  R={self.R},\n)"
 
 
-@kernel()
-def _solve(qr: QR, b: Array) -> tuple[Array, Report]:
+@kernel("adjoint")
+def solve_with(qr: QR, b: Array, adjoint: bool = False) -> tuple[Array, Report]:
+    """`pinv(A) b` or `pinv(A^H) b`, for b in the dtype of the result."""
     A = blocks_of(qr._A, b.dtype)
     solver = Solver.of(A, *(blocks_of(factor, b.dtype) for factor in qr))
-    solve = solve_square if A.rows == A.cols else least_squares
-    return solve(solver, b, Report.on(b.dtype, qr, b))
+    return pseudo_solve(solver, b, Report.on(b.dtype, qr, b), adjoint)
 
 
 @kernel()

@@ -13,32 +13,22 @@ from .._matrix.norms import column_norms
 from .factored import Solver, pivots_of
 
 
-def solve_square(solver: Solver, b: Array, report: Report) -> tuple[Array, Report]:
-    """`A^-1 b`. As in LAPACK, only a pivot that is exactly zero is a failure."""
-    report = report.fail(jnp.any(pivots_of(solver.R) == 0), Cause.SINGULAR)
-    return report.poison(on_columns(solver.square, b, solver.A.rows, solver.A.cols)), report
-
-
-def least_squares(solver: Solver, b: Array, report: Report) -> tuple[Array, Report]:
-    """The x that minimizes `|A x - b|`."""
+def pseudo_solve(solver: Solver, b: Array, report: Report, adjoint: bool) -> tuple[Array, Report]:
+    """`pinv(A) b`, which solves least squares, or `pinv(A^H) b`, which has least norm."""
     rows, cols = solver.A.rows, solver.A.cols
+    source, target = (cols, rows) if adjoint else (rows, cols)
 
     def solve(b: Padded) -> Padded:
-        return solver.augmented(b, jnp.zeros((cols.count, cols.width, b.shape[-1]), b.dtype))[1]
+        if rows == cols:
+            return solver.square(b, adjoint)
+        zero = jnp.zeros((target.count, target.width, b.shape[-1]), b.dtype)
+        return solver.augmented(zero, b)[0] if adjoint else solver.augmented(b, zero)[1]
 
-    report = _require_full_rank(solver, report)
-    return report.poison(on_columns(solve, b, rows, cols)), report
-
-
-def least_norm(solver: Solver, b: Array, report: Report) -> tuple[Array, Report]:
-    """The shortest x with `A^H x = b`."""
-    rows, cols = solver.A.rows, solver.A.cols
-
-    def solve(b: Padded) -> Padded:
-        return solver.augmented(jnp.zeros((rows.count, rows.width, b.shape[-1]), b.dtype), b)[0]
-
-    report = _require_full_rank(solver, report)
-    return report.poison(on_columns(solve, b, cols, rows)), report
+    if rows == cols:  # as in LAPACK, only a pivot that is exactly zero is a failure
+        report = report.fail(jnp.any(pivots_of(solver.R) == 0), Cause.SINGULAR)
+    else:
+        report = _require_full_rank(solver, report)
+    return report.poison(on_columns(solve, b, source, target)), report
 
 
 def _require_full_rank(solver: Solver, report: Report) -> Report:

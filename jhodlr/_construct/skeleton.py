@@ -1,0 +1,55 @@
+"""The derivative of a sampled block, from a few of its rows and columns.
+
+A matrix of rank k is `C core^-1 R` for k of its columns C and rows R that cross in `core`. That
+holds for all nearby matrices of that rank, so it can be differentiated in the block's place.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Inexact, Int
+
+from .._dense import lapack
+from .._dense.arrays import adj, diagonal_matrix
+from .._dense.lowrank import LowRank, follow, join
+from .cross import Entries
+
+
+def follow_entries(entries: Entries, truncated: LowRank) -> LowRank:
+    """`truncated`, with the derivative of `entries`. Without one, `jit` drops all this work."""
+    if truncated.width == 0:
+        return truncated
+    kept = jnp.any(truncated.V != 0, 1, keepdims=True)
+    rows, left_inverse = _interpolate(truncated.U, kept)
+    cols, right_inverse = _interpolate(truncated.V, kept)
+    W, X = truncated.U @ left_inverse, adj(truncated.V @ right_inverse)
+    C, R = entries(None, cols) * kept, entries(rows, None) * kept.mT
+    core = jnp.take_along_axis(C, rows[..., None], 1) * kept.mT
+
+    # The core is as ill-conditioned as the block, but the interpolation matrices W and X are not.
+    # In `W R + (C - W core) core^-1 R`, the inverse meets only terms that vanish to first order.
+    def change(x: Array) -> Array:
+        return x - lax.stop_gradient(x)
+
+    def solve(_: object, y: Array) -> Array:
+        return adj(right_inverse) @ (left_inverse @ y)
+
+    def solve_transposed(_: object, y: Array) -> Array:
+        return left_inverse.mT @ (jnp.conj(right_inverse) @ y)
+
+    dX = lax.custom_linear_solve(lambda x: core @ x, change(R - core @ X), solve, solve_transposed)
+    block = join(LowRank(W, adj(R)), LowRank(change(C - W @ core), adj(X + dX)))
+    return follow(block, truncated, kept)
+
+
+def _interpolate(
+    U: Inexact[Array, "blocks m k"], kept: Bool[Array, "blocks 1 k"]
+) -> tuple[Int[Array, "blocks k"], Inexact[Array, "blocks k k"]]:
+    """Rows that determine the kept columns of U stably, and the inverse of U in those rows."""
+    k = U.shape[-1]
+    packed, order = lapack.lu(U)
+    both = kept & kept.mT
+    square = jnp.where(both, packed[:, :k], 0)
+    lower = jnp.tril(square, -1) + jnp.eye(k, dtype=U.dtype)
+    upper = square + diagonal_matrix((~kept[:, 0]).astype(U.dtype))
+    inverse = lapack.triangular_solve(upper, lapack.triangular_inverse(lower, lower=True))
+    return order[:, :k], jnp.where(both, inverse, 0)

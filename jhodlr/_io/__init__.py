@@ -1,0 +1,1 @@
+"""Saved files. docs/files.md defines the format."""

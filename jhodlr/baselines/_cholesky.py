@@ -1,0 +1,38 @@
+"""QR from the Cholesky decomposition of `A^H A`, after Lintner."""
+
+from .._arguments import MaxRank
+from .._linalg.cholesky import cholesky
+from .._linalg.polar import polar
+from .._linalg.triangular import solve_triangular
+from .._matrix.hodlr import HODLR
+from .._matrix.operations import matmul
+from ._common import settings
+
+
+def cholqr(
+    A: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
+) -> tuple[HODLR, HODLR]:
+    """CholQR: `A^H A = R^H R`, then `Q = A R^-1`. It loses orthogonality like cond(A)^2."""
+    options = settings("cholqr", A, tol, max_rank, strict)
+    L = cholesky(matmul(A.H, A, **options), **options)
+    return solve_triangular(L, A.H, lower=True, **options).H, L.H
+
+
+def cholqr2(
+    A: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
+) -> tuple[HODLR, HODLR]:
+    """CholQR, and CholQR again on its Q. That restores orthogonality if the first one completes."""
+    options = settings("cholqr2", A, tol, max_rank, strict)
+    Q, first = cholqr(A, **options)
+    Q, second = cholqr(Q, **options)
+    return Q, matmul(second, first, **options)
+
+
+def polar_cholqr(
+    A: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
+) -> tuple[HODLR, HODLR]:
+    """`A = U H` by `polar`, then `H = Q R` by CholQR, so that `A = (U Q) R`."""
+    options = settings("polar_cholqr", A, tol, max_rank, strict)
+    U, H = polar(A, **options)
+    Q, R = cholqr(H, **options)
+    return matmul(U, Q, **options), R

@@ -1,0 +1,88 @@
+"""The test matrices of Kressner and Šušnjara."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, PRNGKeyArray
+
+from ._arguments import MaxRank, as_count, as_dtype, as_key, as_shape
+from ._construct.factors import assemble
+from ._construct.kernel import from_kernel
+from ._matrix.hodlr import HODLR
+from ._matrix.partition import Axis, parse_partition
+from ._tracing import kernel
+
+__all__ = ["cauchy", "random"]
+
+_X_INTERVAL = -1.25, 998.25
+_Y_INTERVALS = {1: (-0.7, 998.9), 2: (-0.45, 999.15), 3: (-0.15, 999.45)}
+_POINTS = 2000  # the paper's n, which sets the spacing
+_JITTER = 2e-2
+
+
+def random(
+    key: PRNGKeyArray,
+    shape: int | tuple[int, int],
+    *,
+    rank: int = 1,
+    leaf_size: int | None = 250,
+    dtype: DTypeLike | None = None,
+) -> HODLR:
+    """A matrix whose leaves and off-diagonal factors have standard normal entries.
+
+    Args:
+        key: A `jax.random` key.
+        shape: n or (m, n).
+        rank: The rank of every off-diagonal block.
+        leaf_size: The most columns that a leaf may have. None means the library's default.
+        dtype: By default JAX's default float.
+    """
+    rows, cols = parse_partition(as_shape(shape), leaf_size, None)
+    return _random(as_key(key), rows, cols, as_count(rank, "rank", 0), as_dtype(dtype))
+
+
+@kernel("rank", "dtype")
+def _random(key: PRNGKeyArray, rows: Axis, cols: Axis, rank: int, dtype: np.dtype) -> HODLR:
+    for_leaves, for_U, for_V = jax.random.split(key, 3)
+    leaves = jax.random.normal(for_leaves, (rows.count, rows.width, cols.width), dtype)
+    U = jax.random.normal(for_U, (rows.depth, rows.size, rank), dtype)
+    V = jax.random.normal(for_V, (cols.depth, cols.size, rank), dtype)
+    return assemble(leaves, list(U), list(V), rows, cols)
+
+
+def cauchy(
+    key: PRNGKeyArray,
+    n: int = 2000,
+    *,
+    variant: int = 3,
+    leaf_size: int | None = 250,
+    tol: float | None = None,
+    max_rank: MaxRank = None,
+) -> HODLR:
+    """The Cauchy matrix `1 / (x[i] - y[j])` of evenly spaced points, each moved by ±0.02 at random.
+
+    Args:
+        key: A `jax.random` key.
+        n: The size. The points have the same spacing for any n.
+        variant: 1, 2 or 3 for the paper's A1, A2 or A3, whose condition numbers at n = 2000 are
+            about 1e6, 1e8 and 1e12.
+        leaf_size: The most columns that a leaf may have. None means the library's default.
+        tol: As for `from_dense`.
+        max_rank: As for `from_dense`.
+    """
+    if variant not in tuple(_Y_INTERVALS):
+        raise ValueError(f"`variant` must be 1, 2 or 3, not {variant!r}.")
+    x, y = _points(as_key(key), as_count(n, "n", 1), variant)
+    return from_kernel(_reciprocal, x, y, leaf_size=leaf_size, tol=tol, max_rank=max_rank)
+
+
+@kernel("n", "variant")
+def _points(key: PRNGKeyArray, n: int, variant: int) -> Array:
+    start, end = jnp.array([_X_INTERVAL, _Y_INTERVALS[variant]]).T[..., None]
+    even = start + (end - start) / (_POINTS - 1) * jnp.arange(n)
+    return even + _JITTER * jax.random.rademacher(key, even.shape, even.dtype)
+
+
+def _reciprocal(s: Array, t: Array) -> Array:
+    return 1 / (s - t)

@@ -1,0 +1,182 @@
+"""An operator and a solver for `lineax.linear_solve`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Inexact
+
+from ._arguments import MaxRank, missing
+from ._construct.matvec import from_matvec
+from ._matrix.arithmetic import superdiagonal
+from ._matrix.hodlr import HODLR, blocks_of, stored
+from ._qr.hqr import hqr
+from ._qr.result import QR, solve_with
+
+try:
+    import lineax as lx
+except ImportError as error:
+    raise missing("lineax", "jhodlr.lineax", "lineax") from error
+
+__all__ = ["HQR", "HODLROperator"]
+
+
+class HODLROperator(lx.AbstractLinearOperator):
+    """A HODLR matrix as a Lineax operator on vectors.
+
+    Args:
+        matrix: The matrix.
+        tags: Lineax tags, such as `lineax.positive_semidefinite_tag`. They are not checked.
+    """
+
+    matrix: HODLR
+    tags: frozenset[object] = eqx.field(static=True)
+
+    def __init__(self, matrix: HODLR, tags: Any = ()) -> None:
+        stored(matrix, "matrix")
+        self.matrix = matrix
+        self.tags = frozenset(tags if hasattr(tags, "__iter__") else [tags])
+
+    def mv(self, vector: Array) -> Array:
+        return self.matrix @ vector
+
+    def as_matrix(self) -> Inexact[Array, "m n"]:
+        return self.matrix.to_dense()
+
+    def transpose(self) -> "HODLROperator":
+        return HODLROperator(self.matrix.T, lx.transpose_tags(self.tags))
+
+    def in_structure(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.matrix.shape[1:], self.matrix.dtype)
+
+    def out_structure(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.matrix.shape[:1], self.matrix.dtype)
+
+
+def _tagged(operator: HODLROperator, *tags: object) -> bool:
+    return not operator.tags.isdisjoint(tags)
+
+
+@lx.is_symmetric.register(HODLROperator)
+def _is_symmetric(operator: HODLROperator) -> bool:
+    definite = _tagged(operator, lx.positive_semidefinite_tag, lx.negative_semidefinite_tag)
+    real = operator.matrix.dtype.kind == "f"
+    return _tagged(operator, lx.symmetric_tag, lx.diagonal_tag) or (definite and real)
+
+
+for _query, _tags in {
+    lx.is_diagonal: [lx.diagonal_tag],
+    lx.is_tridiagonal: [lx.tridiagonal_tag, lx.diagonal_tag],
+    lx.has_unit_diagonal: [lx.unit_diagonal_tag],
+    lx.is_lower_triangular: [lx.lower_triangular_tag],
+    lx.is_upper_triangular: [lx.upper_triangular_tag],
+    lx.is_positive_semidefinite: [lx.positive_semidefinite_tag],
+    lx.is_negative_semidefinite: [lx.negative_semidefinite_tag],
+}.items():
+    _query.register(HODLROperator, lambda operator, tags=_tags: _tagged(operator, *tags))
+
+# The operator is already in its cheapest form, and making it dense is for `as_matrix` alone.
+lx.linearise.register(HODLROperator, lambda operator: operator)
+lx.materialise.register(HODLROperator, lambda operator: operator)
+lx.conj.register(
+    HODLROperator, lambda operator: HODLROperator(operator.matrix.conj(), operator.tags)
+)
+lx.diagonal.register(HODLROperator, lambda operator: operator.matrix.diagonal())
+
+
+@lx.tridiagonal.register(HODLROperator)
+def _tridiagonal(operator: HODLROperator) -> tuple[Array, Array, Array]:
+    A = operator.matrix
+    return A.diagonal(), superdiagonal(blocks_of(A.T)), superdiagonal(blocks_of(A))
+
+
+class _State(eqx.Module):
+    """The QR of the operator or, if `adjoint`, of its adjoint, and the operator's structures."""
+
+    qr: QR
+    adjoint: bool = eqx.field(static=True)
+    structures: tuple[Any, Any] = eqx.field(static=True)  # of the input and the output, flattened
+
+
+class HQR(lx.AbstractLinearSolver):
+    """Solve by `jhodlr.hqr`: square systems, least squares if tall, and least norm if wide.
+
+    An operator that is not a `HODLROperator` is first compressed by `jhodlr.from_matvec`, which
+    needs `max_rank`. Any failure makes the solution NaN, which Lineax reports as singular.
+
+    Attributes:
+        tol: As for `jhodlr.hqr`.
+        max_rank: For a `HODLROperator`, as for `jhodlr.hqr`. For another operator, the cap of its
+            compression, which is then factored without loss.
+        strict: As for `jhodlr.hqr`.
+        leaf_size: The leaf size for operators that it compresses.
+    """
+
+    tol: float | None = eqx.field(static=True, default=None, kw_only=True)
+    max_rank: MaxRank = eqx.field(
+        static=True,
+        default=None,
+        kw_only=True,
+        converter=lambda x: tuple(x) if isinstance(x, list) else x,
+    )
+    strict: bool = eqx.field(static=True, default=True, kw_only=True)
+    leaf_size: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _State:
+        if isinstance(operator, HODLROperator):
+            A, max_rank = operator.matrix, self.max_rank
+        else:
+            A, max_rank = self._compress(operator), None
+        adjoint = A.shape[0] < A.shape[1]
+        qr = hqr(A.H if adjoint else A, tol=self.tol, max_rank=max_rank, strict=self.strict)
+        structures = operator.in_structure(), operator.out_structure()
+        source, target = (jax.tree.flatten(structure) for structure in structures)
+        return _State(qr, adjoint, ((tuple(source[0]), source[1]), (tuple(target[0]), target[1])))
+
+    def _compress(self, operator: lx.AbstractLinearOperator) -> HODLR:
+        if self.max_rank is None:
+            raise TypeError(
+                f"`HQR` needs `max_rank` to compress a {type(operator).__name__}: pass "
+                "`HQR(max_rank=...)`, or wrap a HODLR matrix in `HODLROperator`."
+            )
+        operator = lx.linearise(operator)
+        forward, backward = _OnVectors(operator), _OnVectors(lx.conj(operator.transpose()))
+        return from_matvec(
+            forward, backward, (operator.out_size(), operator.in_size()),
+            dtype=jnp.result_type(*jax.tree.leaves(operator.in_structure())), leaf_size=self.leaf_size,
+            tol=self.tol, max_rank=self.max_rank, strict=self.strict,
+        )  # fmt: skip
+
+    def compute(
+        self, state: _State, vector: Any, options: dict[str, Any]
+    ) -> tuple[Any, lx.RESULTS, dict[str, Any]]:
+        b = ravel_pytree(vector)[0].astype(state.qr.R.dtype)
+        x, _ = solve_with(state.qr, b, state.adjoint)
+        leaves, definition = state.structures[0]
+        return _unravel(x, jax.tree.unflatten(definition, leaves)), lx.RESULTS.successful, {}
+
+    def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
+        qr = jax.tree.map(jnp.conj, state.qr)
+        return _State(qr, not state.adjoint, state.structures[::-1]), options
+
+    def conj(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
+        return jax.tree.map(jnp.conj, state), options
+
+    def assume_full_rank(self) -> bool:
+        return True
+
+
+class _OnVectors(eqx.Module):
+    """An operator between pytrees, as a function of flat vectors."""
+
+    operator: lx.AbstractLinearOperator
+
+    def __call__(self, x: Array) -> Array:
+        return ravel_pytree(self.operator.mv(_unravel(x, self.operator.in_structure())))[0]
+
+
+def _unravel(x: Array, structure: Any) -> Any:
+    flat, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, structure))
+    return unravel(x.astype(flat.dtype))
