@@ -9,8 +9,10 @@ from jaxtyping import Array, Inexact
 from .._dense import lapack
 from .._dense.arrays import adj, heighten
 from .._matrix.blocks import identity_leaves, with_unit_padding
+from .._matrix.partition import Axis
 from .._tracing import scan
 from .chain import Chain, Chained
+from .compression import orthonormalize
 
 
 def _beside(*parts: Array) -> Array:
@@ -77,13 +79,23 @@ def _product_above(A: Chained, B: Chained, before: Array, after: Array) -> Chain
 
 def solve_upper(R: Chained, B: Chained) -> Chained:
     """`R^-1 B` by back substitution, reading the upper triangle of R alone."""
+    R = _orthonormal(R)
     return _substitute(with_unit_padding(R.leaves, R.cols), R.upper, B, lower=False)
 
 
 def solve_lower(L: Chained, B: Chained) -> Chained:
     """`L^-1 B` by forward substitution, which is back substitution over the leaves in reverse."""
-    D = with_unit_padding(L.leaves, L.cols)[::-1]
-    return _reverse(_substitute(D, _reverse(L).upper, _reverse(B), lower=True))
+    D, below = with_unit_padding(L.leaves, L.cols)[::-1], _orthonormal(_reverse(L))
+    return _reverse(_substitute(D, below.upper, _reverse(B), lower=True))
+
+
+def _orthonormal(R: Chained) -> Chained:
+    """R's upper triangle, in a basis where g is as small as the rows of R are.
+
+    In a redundant basis its terms cancel. The transitions of the solution, `t - h^H D^-1 g`, would
+    then be as large as R's condition number, and their products would lose its square.
+    """
+    return Chained.triangular(R.leaves, orthonormalize(R.upper, R.cols)[0], R.cols)
 
 
 def _substitute(D: Array, r: Chain, B: Chained, lower: bool) -> Chained:
@@ -110,12 +122,13 @@ def _substitute(D: Array, r: Chain, B: Chained, lower: bool) -> Chained:
 
 
 def _reverse(A: Chained) -> Chained:
-    """A with its leaves in reverse order. Its partition is not reversed, and must not be read."""
+    """A with its leaves in reverse order."""
 
     def mirror(chain: Chain) -> Chain:
         return Chain(chain.h[::-1], adj(chain.transitions[::-1]), chain.g[::-1], chain.since)
 
-    return Chained(A.leaves[::-1], mirror(A.lower), mirror(A.upper), A.rows, A.cols)
+    rows, cols = Axis(A.rows.sizes[::-1]), Axis(A.cols.sizes[::-1])
+    return Chained(A.leaves[::-1], mirror(A.lower), mirror(A.upper), rows, cols)
 
 
 def cholesky(A: Chained) -> Chained:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .._arguments import roundoff
 from .._dense import lapack
 from .._dense.arrays import adj, length, nonzero, power_norm, probes
-from .._dense.basis import basis_within
+from .._dense.basis import basis
 from .._failure import Loss
 from .._matrix.norms import rough_norm
 from .._matrix.partition import Axis
@@ -46,21 +46,23 @@ def orthonormalize(chain: Chain, cols: Axis, width: int | None = None) -> tuple[
     sizes = basis_sizes(np.minimum(live, k)[::-1].tolist(), cols.sizes[::-1])[::-1]
     lossy = (live > k) & (np.append(sizes[1:], 0) + cols.sizes > k)
     real = None if cols.even else np.pad(cols.mask, [(0, 0), (0, k)], constant_values=True)
-    sketches = None
+    sketches, weights = None, length(_sketch(lax.stop_gradient(chain), _SPARE)[:, :k], -1)
     if k < chain.width:
         exact = jnp.eye(chain.width, k, dtype=chain.g.dtype)
         sketches = jnp.where(lossy[:, None, None], _sketch(chain, k), exact)
+        weights = jnp.where(lossy[:, None], 1, weights)
 
     def step(rho: Array, leaf: tuple) -> tuple[Array, tuple[Array, Array, Array]]:
         """`rho^H` holds the old state's coordinates in the basis of the boundary after the leaf."""
-        t, h, sketch, real, size = leaf
+        t, h, sketch, size, real, weights = leaf
         stack = jnp.vstack([h, adj(step_back(t, rho))])
         S = stack if sketch is None else stack @ sketch
-        E = basis_within(S, real, size)
+        E = basis(S, size, real, weights)
         return adj(stack) @ E, (rho, E, _is_full(E, S))
 
     start = jnp.zeros((chain.width, k), chain.g.dtype)
-    _, (rho, E, full) = scan(step, start, (chain.t, chain.h, sketches, real, sizes), reverse=True)
+    inputs = chain.t, chain.h, sketches, sizes, real, weights
+    _, (rho, E, full) = scan(step, start, inputs, reverse=True)
     result = Chain(chain.g @ rho, adj(E[:, cols.width :]), E[:, : cols.width], chain.since[:k])
     return result, jnp.any(full & lossy)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import MaxRank, Options, as_array, as_diagonal, parse_options, roundoff
 from .._dense.arrays import length
-from .._dense.lowrank import LowRank, compress
+from .._dense.lowrank import LowRank, compress, shorten
 from .._failure import Loss, Report
 from .._matrix.arithmetic import add_diagonal, full_ranks
 from .._matrix.blocks import Blocks, by_sibling, interleave, swap_siblings
@@ -24,7 +24,7 @@ from .._tracing import filtered_kernel, is_traced
 from .adaptive import construct
 from .cluster import as_points, coordinates
 from .cross import Entries, cross_approximate
-from .skeleton import follow_entries
+from .skeleton import skeleton
 
 
 def from_kernel(
@@ -193,16 +193,17 @@ def _sample_depth(
         max(tol / 4, roundoff(A.dtype)),
         norm,
     )
-    pair, loss = compress(crosses, min(cap, limit), tol * norm)
+    # Interpolation amplifies what it leaves out, so the skeleton has the rank before truncation.
+    decomposed, _ = compress(crosses, crosses.width, 0)
+    pair, loss = shorten(skeleton(entries, decomposed), decomposed, cap, tol * norm)
     unconverged = residual > max(tol, 16 * roundoff(A.dtype)) * norm
-    pair = follow_entries(entries, pair)
     U, V = (
         jnp.zeros_like(x).at[block, order].set(x, unique_indices=True)
         for x, order in zip(pair, orders, strict=True)
     )
     if source.hermitian:
         U, V = interleave(V, U), interleave(U, V)
-    return LowRank(U, V).widen(cap), loss.plus(Loss(residual, unconverged)), norm
+    return LowRank(U, V), loss.plus(Loss(residual, unconverged)), norm
 
 
 def _nearest_first(

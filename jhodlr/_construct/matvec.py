@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._arguments import MaxRank, Options, as_dtype, as_key, as_shape, parse_options
 from .._dense.arrays import length, power_norm
-from .._dense.basis import basis_within
+from .._dense.basis import basis
 from .._dense.lowrank import LowRank
 from .._failure import Cause, Loss, Report
 from .._matrix.arithmetic import full_ranks
@@ -128,7 +128,7 @@ def _peel(operator: _Operator, key: PRNGKeyArray, dtype: np.dtype, options: Opti
         width = min(cap + _OVERSAMPLING, limit)
         sketch = _blocks_times(operator, A, by_sibling(draw(cols, width, depth), depth), depth)
         real = by_sibling(jnp.asarray(rows.mask), depth)
-        U = jax.vmap(basis_within)(sketch, None if rows.even else real, real.sum(1))
+        U = jax.vmap(basis)(sketch, real.sum(1), None if rows.even else real)
         pairs = A.pairs()
         pairs[depth] = LowRank(U, swap_siblings(_blocks_times(operator.H, A.H, U, depth)))
         A = A.with_pairs(pairs)

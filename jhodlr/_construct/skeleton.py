@@ -10,18 +10,19 @@ from jaxtyping import Array, Bool, Inexact, Int
 
 from .._dense import lapack
 from .._dense.arrays import adj, diagonal_matrix
-from .._dense.lowrank import LowRank, follow, join
+from .._dense.lowrank import LowRank, join
 from .cross import Entries
 
 
-def follow_entries(entries: Entries, truncated: LowRank) -> LowRank:
-    """`truncated`, with the derivative of `entries`. Without one, `jit` drops all this work."""
-    if truncated.width == 0:
-        return truncated
-    kept = jnp.any(truncated.V != 0, 1, keepdims=True)
-    rows, left_inverse = _interpolate(truncated.U, kept)
-    cols, right_inverse = _interpolate(truncated.V, kept)
-    W, X = truncated.U @ left_inverse, adj(truncated.V @ right_inverse)
+def skeleton(entries: Entries, decomposed: LowRank) -> LowRank:
+    """The blocks as a smooth function of `entries`, given their singular vectors as they are now.
+
+    Only derivatives read the result, so that `jit` otherwise drops all this work.
+    """
+    kept = jnp.any(decomposed.V != 0, 1, keepdims=True)
+    rows, left_inverse = _interpolate(decomposed.U, kept)
+    cols, right_inverse = _interpolate(decomposed.V, kept)
+    W, X = decomposed.U @ left_inverse, adj(decomposed.V @ right_inverse)
     C, R = entries(None, cols) * kept, entries(rows, None) * kept.mT
     core = jnp.take_along_axis(C, rows[..., None], 1) * kept.mT
 
@@ -37,8 +38,7 @@ def follow_entries(entries: Entries, truncated: LowRank) -> LowRank:
         return left_inverse.mT @ (jnp.conj(right_inverse) @ y)
 
     dX = lax.custom_linear_solve(lambda x: core @ x, change(R - core @ X), solve, solve_transposed)
-    block = join(LowRank(W, adj(R)), LowRank(change(C - W @ core), adj(X + dX)))
-    return follow(block, truncated, kept)
+    return join(LowRank(W, adj(R)), LowRank(change(C - W @ core), adj(X + dX)))
 
 
 def _interpolate(

@@ -2,7 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Inexact, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._tracing import precise
 from . import lapack
@@ -17,28 +18,50 @@ def resolvable(dtype: jnp.dtype) -> float:
     return 1e-13 if jnp.finfo(dtype).bits == 64 else 4e-6
 
 
-@jax.custom_jvp
-def basis(S: Inexact[Array, "... m k"], count: Int[Array, ""] | int) -> Inexact[Array, "... m k"]:
+def basis(
+    S: Inexact[Array, "m k"],
+    count: Int[Array, ""] | int,
+    real: Bool[Array, " m"] | None = None,
+    weights: Float[Array, " k"] | None = None,
+) -> Inexact[Array, "m k"]:
     """`count` orthonormal columns that span the first `count` columns of S, then zero columns.
 
-    The basis stays out of trailing zero rows of S as long as `count` rows come before them. Its
-    derivative holds where the rank of S is locally constant, whatever that rank is.
+    The derivative holds where the rank of S is locally constant, whatever that rank is.
+
+    Args:
+        S: The columns.
+        count: How many vectors to keep: at most the number of real rows.
+        real: Which rows are not padding. By default all are, or the padding comes last. It is moved
+            there first: on dependent columns a reflector is made of noise, and would otherwise
+            carry the basis into rows that do not exist.
+        weights: The size of what each column of S multiplies. Only the derivative reads them, to
+            tell which directions matter. Without them it would swing the basis to follow noise.
     """
-    k = S.shape[-1]
-    return widen(lapack.qr(S)[0], k) * (jnp.arange(k) < count) if S.size else S
-
-
-@basis.defjvp
-@precise
-def _basis_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    S, count = primals
-    E = basis(S, count)
     if not S.size:
-        return E, tangents[0]
-    # Only the span matters, so E moves at right angles to itself. Projecting before dividing keeps
-    # the large components of the tangent away from the small singular values.
-    outside = tangents[0] - E @ (adj(E) @ tangents[0])
-    return E, outside @ _pseudoinverse(adj(E) @ S)
+        return S
+    weights = jnp.ones(S.shape[1], S.real.dtype) if weights is None else lax.stop_gradient(weights)
+    if real is None:
+        return _basis(S, count, weights)
+    place = jnp.where(real, jnp.cumsum(real), jnp.sum(real) + jnp.cumsum(~real)) - 1
+    return _basis(jnp.zeros_like(S).at[place].set(S, unique_indices=True), count, weights)[place]
+
+
+@jax.custom_jvp
+def _basis(S: Array, count: Array | int, weights: Array) -> Array:
+    k = S.shape[1]
+    return widen(lapack.qr(S)[0], k) * (jnp.arange(k) < count)
+
+
+@_basis.defjvp
+@precise
+def _basis_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    E, weights = _basis(*primals), primals[2]
+    S, dS = primals[0] * weights, tangents[0] * weights
+    # Only the span matters, so E moves at right angles to itself. Projecting first keeps the large
+    # components of the tangent away from the small singular values, and projecting again removes
+    # the roundoff that they amplify.
+    dE = (dS - E @ (adj(E) @ dS)) @ _pseudoinverse(adj(E) @ S)
+    return E, dE - E @ (adj(E) @ dE)
 
 
 @jax.custom_jvp
@@ -57,17 +80,3 @@ def _pseudoinverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     p = _pseudoinverse(a)
     left, right = adj(da @ p), adj(p @ da)
     return p, -p @ da @ p + p @ (left - left @ (a @ p)) + (right - (p @ a) @ right) @ p
-
-
-def basis_within(
-    S: Inexact[Array, "m k"], real: Bool[Array, " m"] | None, count: Int[Array, ""] | int
-) -> Inexact[Array, "m k"]:
-    """`basis`, kept within the `real` rows of S (None: all), of which there are at least `count`.
-
-    The padding is moved to the end first. On dependent columns a reflector is made of noise, and
-    would otherwise carry the basis into rows that do not exist.
-    """
-    if real is None:
-        return basis(S, count)
-    place = jnp.where(real, jnp.cumsum(real), jnp.sum(real) + jnp.cumsum(~real)) - 1
-    return basis(jnp.zeros_like(S).at[place].set(S, unique_indices=True), count)[place]

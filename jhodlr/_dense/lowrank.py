@@ -57,7 +57,7 @@ def compress(block: Block, cap: int, threshold: ArrayLike) -> tuple[LowRank, Los
     kept, loss = _select(s, cap, threshold)
     u, v = u[..., :cap] * kept, v[..., :cap] * (kept * s[..., None, :cap])
     result = LowRank(u if left is None else left @ u, v if right is None else right @ v)
-    return follow(block, result, kept).widen(cap), loss
+    return _follow(block, result, kept).widen(cap), loss
 
 
 def compress_reduced(
@@ -75,7 +75,16 @@ def compress_reduced(
     u, s, v = u[..., :cap] * kept, s[..., None, :cap], v[..., :cap] * kept
     result = LowRank(U @ (adj(reduced.V) @ v / nonzero(s)), V @ (adj(reduced.U) @ u))
     sound = kept & (s > resolvable(s.dtype) * scale[..., None])
-    return follow(block, result, sound).widen(cap), loss
+    return _follow(block, result, sound).widen(cap), loss
+
+
+def shorten(
+    block: Block, decomposed: LowRank, cap: int, threshold: ArrayLike
+) -> tuple[LowRank, Loss]:
+    """`compress`, given a truncation of the block that kept more."""
+    U, V = lax.stop_gradient(decomposed)
+    kept, loss = _select(length(V, -2), cap, threshold)
+    return _follow(block, LowRank(U[..., :cap] * kept, V[..., :cap] * kept), kept).widen(cap), loss
 
 
 def _select(
@@ -115,19 +124,19 @@ def _adjoint_times(block: Block, x: Array) -> Array:
 
 
 @jax.custom_jvp
-def follow(block: Block, truncated: LowRank, moving: Bool[Array, "... 1 k"]) -> LowRank:
+def _follow(block: Block, truncated: LowRank, moving: Bool[Array, "... 1 k"]) -> LowRank:
     """`truncated`, whose `moving` columns follow `block` along the matrices of their rank."""
     return truncated
 
 
-@follow.defjvp
+@_follow.defjvp
 @precise
 def _follow_jvp(
     primals: tuple[Block, LowRank, Array], tangents: tuple[Block, LowRank, Array]
 ) -> tuple[LowRank, LowRank]:
     """Project the tangent on the tangent space. No difference of singular values appears."""
     block, _, moving = primals
-    result = follow(*primals)
+    result = _follow(*primals)
     dual_U, dual_V = _dual(result.U, moving), _dual(result.V, moving)
     _, (dU, dV) = jax.jvp(
         lambda x: (_times(x, dual_V), _adjoint_times(x, dual_U)), (block,), (tangents[0],)

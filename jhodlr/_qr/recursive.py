@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .._arguments import Options
 from .._dense import lapack
 from .._dense.arrays import adj, nonzero
-from .._dense.basis import basis_within
+from .._dense.basis import basis
 from .._dense.block_qr import recursive_wy
 from .._dense.lowrank import LowRank, compress, compress_reduced, join
 from .._failure import Loss
@@ -92,7 +92,7 @@ def recursive_hqr(A: Blocks, options: Options) -> tuple[tuple[Blocks, Blocks, Bl
 def _hqr(H: _Column, limits: _Limits) -> _Factors:
     A, B, C, real_A, real_B = H
     count = B.width if real_B is None else jnp.minimum(B.width, real_B.sum())
-    B_L = basis_within(B.U, real_B, count)  # line 3
+    B_L = basis(B.U, count, real_B)  # line 3
     B_R = (adj(B_L) @ B.U) @ adj(B.V)
     below = jnp.vstack([B_R, C])  # line 5: the rows of H~ beneath A
 
