@@ -1,5 +1,7 @@
 """The few habits that make every kernel safe under every JAX transformation."""
 
+import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -7,21 +9,43 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Tree = TypeVar("Tree")
 
+# 0.12.1 is the first release seen to need neither `durable` nor LAPACK calls made one at a time.
+OLD_JAX = jaxlib.version.__version_info__ < (0, 12, 1)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """A Python value that passes through JAX's transformations as a pytree without arrays."""
+
+    value: Any
+
+
+def _on_mesh_of(tree: Any) -> contextlib.AbstractContextManager:
+    """Arrays made from scratch can join a sharded batch only if they know its mesh."""
+    if jax.sharding.get_abstract_mesh().empty:
+        for x in jax.tree.leaves(tree):
+            if isinstance(x, jax.core.Tracer) and not jax.typeof(x).sharding.mesh.empty:
+                return jax.sharding.use_abstract_mesh(jax.typeof(x).sharding.mesh)
+    return contextlib.nullcontext()
+
 
 def precise(function: Function) -> Function:
-    """Multiply in full precision, which accelerators do not by default.
+    """Multiply in full precision, which accelerators do not by default, on the arguments' mesh.
 
     Derivative rules need this on their own: JAX traces them after their caller has returned.
     """
 
     @functools.wraps(function)
     def scoped(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), _on_mesh_of(args):
             return function(*args, **kwargs)
 
     return cast(Function, scoped)
@@ -65,3 +89,56 @@ def scan(
 ) -> tuple[Tree, Any]:
     """`lax.scan` from a constant start, also inside `shard_map`."""
     return lax.scan(step, vary_like(start, start, xs), xs, reverse=reverse)
+
+
+def linear_solve(
+    operands: Any,
+    b: Tree,
+    multiply: Callable[[Any, Tree], Tree],
+    solve: Callable[[Any, Tree], Tree],
+    solve_transposed: Callable[[Any, Tree], Tree],
+) -> Tree:
+    """`lax.custom_linear_solve` for three functions of `operands` and a vector.
+
+    Inside `shard_map` it needs all that they close over to vary alike. So they close over nothing
+    but `operands`, and `jit` keeps their constants to themselves.
+    """
+    if any(map(_is_manual, jax.tree.leaves((operands, b)))):
+        operands, b = vary_like((operands, b), operands, b)
+        multiply, solve, solve_transposed = map(jax.jit, (multiply, solve, solve_transposed))
+    return lax.custom_linear_solve(
+        lambda x: multiply(operands, x),
+        b,
+        lambda _, y: solve(operands, y),
+        lambda _, y: solve_transposed(operands, y),
+    )
+
+
+def durable(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a `custom_jvp` function so that its rule is still there for a second derivative.
+
+    When JAX 0.10 differentiates a scan in reverse, it inlines such calls in the body and forgets
+    their rules. It leaves a `cond` alone if the predicate seems to depend on the loop, as one of
+    `args[0]` does. XLA then removes the `cond`.
+    """
+    if not OLD_JAX:
+        return function(*args)
+    return _behind_cond(function, *args)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _behind_cond(function: Callable[..., Any], *args: Any) -> Any:
+    def never(*args: Any) -> Any:
+        shapes = jax.eval_shape(function, *args)
+        return vary_like(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), args[0])
+
+    return lax.cond(_always(lax.stop_gradient(args[0])), function, never, *args)
+
+
+@custom_vmap
+def _always(_: Any) -> jax.Array:
+    """True, and never batched: `vmap` would turn the `cond` into a `select`."""
+    return jnp.array(True)
+
+
+_always.def_vmap(lambda _size, _batched, x: (_always(x), False))

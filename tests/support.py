@@ -83,3 +83,43 @@ def count_equations(function, *args):
         )
 
     return size(jax.make_jaxpr(function)(*args).jaxpr)
+
+
+def qr_errors(qr, M):
+    """How far the m x m `I - Y T Y^H` is from unitary, and `Q R` from M."""
+    Y, T, R = (np.asarray(factor.to_dense()) for factor in qr)
+    Q = np.eye(len(Y)) - Y @ T @ Y.conj().T
+    return distance(Q.conj().T @ Q, np.eye(len(Q))), distance(Q[:, qr.pivots] @ R, M)
+
+
+def tree_distance(got, expected):
+    """The relative error of all arrays of a pytree together."""
+    got, expected = (
+        np.concatenate([np.ravel(x) for x in jax.tree.leaves(t)]) for t in (got, expected)
+    )
+    return np.linalg.norm(got - expected) / (np.linalg.norm(expected) or 1)
+
+
+def central_difference(f, x, dx, step=1e-6):
+    ahead, behind = (f(jax.tree.map(lambda a, b, h=h: a + h * b, x, dx)) for h in (step, -step))
+    return jax.tree.map(lambda a, b: np.asarray(a - b) / (2 * step), ahead, behind)
+
+
+def derivatives(f, x, dx, second=True):
+    """The value of a real scalar function, its gradient, and its slope and curvature along dx."""
+    if not second:
+        return jax.value_and_grad(f)(x)
+    (value, gradient), (slope, curvature) = jax.jvp(jax.value_and_grad(f), (x,), (dx,))
+    return value, gradient, slope, curvature
+
+
+def scalar(*arrays):
+    """A real scalar that depends on every entry, and not linearly."""
+    weights = (np.cos(np.arange(np.size(x))).reshape(np.shape(x)) for x in arrays)
+    return sum(
+        jnp.sum(jnp.real((w + 0.5j) * x + 0.1 * x**2)) for w, x in zip(weights, arrays, strict=True)
+    )
+
+
+def kernel_matrix(kernel, x, y=None):
+    return jax.vmap(jax.vmap(kernel, (None, 0)), (0, None))(x, x if y is None else y)

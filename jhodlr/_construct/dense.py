@@ -62,7 +62,7 @@ def _from_dense(M: Array, rows: Axis, cols: Axis, options: Options) -> HODLR:
     pairs, loss = [], Loss()
     for cap in options.caps or ():
         count, m, n = diagonal_blocks.shape
-        quarters = diagonal_blocks.reshape(count, 2, m // 2, 2, n // 2)
+        quarters = diagonal_blocks.reshape(count, 2, m // 2, n).reshape(count, 2, m // 2, 2, n // 2)
         diagonal_blocks, off_diagonal = (
             jnp.stack([quarters[:, 0, :, j], quarters[:, 1, :, 1 - j]], 1).reshape(
                 -1, m // 2, n // 2

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 from .._dense import lapack
 from .._dense.arrays import adj, diagonal_matrix
 from .._dense.lowrank import LowRank, join
+from .._tracing import linear_solve
 from .cross import Entries
 
 
@@ -31,13 +32,13 @@ def skeleton(entries: Entries, decomposed: LowRank) -> LowRank:
     def change(x: Array) -> Array:
         return x - lax.stop_gradient(x)
 
-    def solve(_: object, y: Array) -> Array:
-        return adj(right_inverse) @ (left_inverse @ y)
-
-    def solve_transposed(_: object, y: Array) -> Array:
-        return left_inverse.mT @ (jnp.conj(right_inverse) @ y)
-
-    dX = lax.custom_linear_solve(lambda x: core @ x, change(R - core @ X), solve, solve_transposed)
+    dX = linear_solve(
+        (core, left_inverse, adj(right_inverse)),
+        change(R - core @ X),
+        lambda given, x: given[0] @ x,
+        lambda given, y: given[2] @ (given[1] @ y),
+        lambda given, y: given[1].mT @ (given[2].mT @ y),
+    )
     return join(LowRank(W, adj(R)), LowRank(change(C - W @ core), adj(X + dX)))
 
 

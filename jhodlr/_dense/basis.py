@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._tracing import precise
+from .._tracing import durable, precise
 from . import lapack
 from .arrays import adj, nonzero, widen
 
@@ -41,9 +41,11 @@ def basis(
         return S
     weights = jnp.ones(S.shape[1], S.real.dtype) if weights is None else lax.stop_gradient(weights)
     if real is None:
-        return _basis(S, count, weights)
+        return durable(_basis, S, count, weights)
     place = jnp.where(real, jnp.cumsum(real), jnp.sum(real) + jnp.cumsum(~real)) - 1
-    return _basis(jnp.zeros_like(S).at[place].set(S, unique_indices=True), count, weights)[place]
+    return durable(_basis, jnp.zeros_like(S).at[place].set(S, unique_indices=True), count, weights)[
+        place
+    ]
 
 
 @jax.custom_jvp
@@ -55,12 +57,12 @@ def _basis(S: Array, count: Array | int, weights: Array) -> Array:
 @_basis.defjvp
 @precise
 def _basis_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    E, weights = _basis(*primals), primals[2]
+    E, weights = durable(_basis, *primals), primals[2]
     S, dS = primals[0] * weights, tangents[0] * weights
     # Only the span matters, so E moves at right angles to itself. Projecting first keeps the large
     # components of the tangent away from the small singular values, and projecting again removes
     # the roundoff that they amplify.
-    dE = (dS - E @ (adj(E) @ dS)) @ _pseudoinverse(adj(E) @ S)
+    dE = (dS - E @ (adj(E) @ dS)) @ durable(_pseudoinverse, adj(E) @ S)
     return E, dE - E @ (adj(E) @ dE)
 
 
@@ -77,6 +79,6 @@ def _pseudoinverse(a: Inexact[Array, "... k k"]) -> Inexact[Array, "... k k"]:
 def _pseudoinverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Golub and Pereyra's formula, for constant rank."""
     (a,), (da,) = primals, tangents
-    p = _pseudoinverse(a)
+    p = durable(_pseudoinverse, a)
     left, right = adj(da @ p), adj(p @ da)
     return p, -p @ da @ p + p @ (left - left @ (a @ p)) + (right - (p @ a) @ right) @ p

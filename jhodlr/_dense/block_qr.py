@@ -1,7 +1,5 @@
 """Algorithm 1 of Kressner and Šušnjara: recursive QR of a dense matrix, in compact WY form."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -10,7 +8,7 @@ from jaxtyping import Array, Inexact
 
 from .._arguments import as_array, as_count
 from .._failure import Report, raise_if_failed
-from .._tracing import kernel, precise, scan
+from .._tracing import Static, durable, kernel, precise, scan
 from . import lapack
 from .arrays import adj
 from .householder import householder, inverse_of_T, wy_tangents
@@ -46,24 +44,26 @@ def _checked(M: Array, block_size: int) -> tuple[Factors, Report]:
     return report.poison(recursive_wy(M, block_size)), report
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def recursive_wy(M: Inexact[Array, "m n"], block_size: int) -> Factors:
     """`block_qr` without its checks."""
+    return durable(_recursive_wy, M, Static(block_size))
+
+
+@jax.custom_jvp
+def _recursive_wy(M: Array, block_size: Static) -> Factors:
     m, n = M.shape
-    levels = (-(-n // block_size) - 1).bit_length()
+    levels = (-(-n // block_size.value) - 1).bit_length()
     width = -(-n >> levels) << levels  # zero columns at the end leave the others' factors alone
     padded = jnp.pad(M, [(0, max(width - m, 0)), (0, width - n)])
     Y, T, R = _recurse(padded, 0, levels)
     return Y[:m, :n], T[:n, :n], R[:n, :n]
 
 
-@recursive_wy.defjvp
+@_recursive_wy.defjvp
 @precise
-def _recursive_wy_jvp(
-    block_size: int, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Factors, Factors]:
-    factors = recursive_wy(*primals, block_size)
-    return factors, wy_tangents(*factors, *tangents)
+def _recursive_wy_jvp(primals: tuple, tangents: tuple) -> tuple[Factors, Factors]:
+    factors = durable(_recursive_wy, *primals)
+    return factors, wy_tangents(*factors, tangents[0])
 
 
 def _recurse(A: Array, top: int | Array, levels: int) -> tuple[Array, Array, Array]:

@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .._tracing import precise
+from .._tracing import durable, precise
 from . import lapack
 from .arrays import adj, diagonal, diagonal_matrix
 
 
-@jax.custom_jvp
 def householder(
     a: Inexact[Array, "m n"],
 ) -> tuple[Inexact[Array, "m n"], Inexact[Array, " n"], Inexact[Array, "n n"]]:
@@ -18,6 +17,11 @@ def householder(
     LAPACK skips a column that is already reduced (tau = 0), which makes T singular and the factors
     jump. The limit of its neighbours is tau = 2 with that row of R negated.
     """
+    return durable(_householder, a)
+
+
+@jax.custom_jvp
+def _householder(a: Array) -> tuple[Array, Array, Array]:
     packed, tau = lapack.packed_qr(a)
     skipped, n = tau == 0, a.shape[1]
     Y = jnp.tril(packed, -1) + jnp.eye(*a.shape, dtype=a.dtype)
@@ -51,7 +55,7 @@ def wy_tangents(Y: Array, T: Array, R: Array, da: Array) -> tuple[Array, Array, 
     return dY, jnp.triu(dT), jnp.triu(growth @ R)
 
 
-@householder.defjvp
+@_householder.defjvp
 @precise
 def _householder_jvp(
     primals: tuple[Array], tangents: tuple[Array]

@@ -10,31 +10,56 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._tracing import precise, vary_like
+from .._tracing import OLD_JAX, durable, kernel, linear_solve, precise
 from .arrays import adj
-
-# On the CPU, jaxlib 0.10.2 spreads a batched call over XLA's thread pool and waits for it there.
-# Two independent calls then hold all threads and hang. 0.12.1 is the first release seen not to.
-_BATCHES_HANG = jaxlib.version.__version_info__ < (0, 12, 1)
 
 
 def _safely(call: Callable[..., Any]) -> Callable[..., Any]:
-    """Where batches can hang, make `call` on one matrix at a time, also under a user's `vmap`."""
-    if not _BATCHES_HANG:
+    """Where batches can hang, make `call` on one matrix at a time, also under a user's `vmap`.
+
+    On the CPU, jaxlib 0.10 spreads a batched call over XLA's thread pool and waits for it there.
+    Two independent calls then hold all threads, and hang.
+    """
+    if not OLD_JAX:
         return call
 
-    def one_at_a_time(*stacks: Array) -> Any:
-        batch = stacks[0].shape[:-2]
-        if not batch:
-            return sequential_vmap(call)(*stacks)
-        return lax.map(lambda matrices: one_at_a_time(*matrices), stacks)
+    single = custom_vmap(call)
 
-    return jax.jit(lambda *stacks: lax.platform_dependent(*stacks, cpu=one_at_a_time, default=call))
+    def in_turn(*stacks: Array) -> Any:
+        return single(*stacks) if stacks[0].ndim == 2 else lax.map(lambda x: in_turn(*x), stacks)
+
+    @single.def_vmap
+    def batched(size: int, is_batched: list[bool], *args: Array) -> tuple[Any, Any]:
+        def loop(*args: Array) -> Any:
+            def member(i: Array) -> Any:
+                return single(*(x[i] if b else x for x, b in zip(args, is_batched, strict=True)))
+
+            return lax.map(member, jnp.arange(len(args[is_batched.index(True)])))
+
+        result = _on_each_device(loop, args, is_batched)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return jax.jit(lambda *stacks: lax.platform_dependent(*stacks, cpu=in_turn, default=call))
+
+
+def _on_each_device(
+    loop: Callable[..., Any], args: tuple[Array, ...], is_batched: list[bool]
+) -> Any:
+    """Let each device loop over its own part of a batch, or XLA would gather it on all of them."""
+    batch = args[is_batched.index(True)]
+    sharding = jax.typeof(batch).sharding
+    mesh, axes = sharding.mesh, sharding.spec[0]
+    if axes is None and mesh.auto_axes == mesh.axis_names and len(mesh.axis_names) == 1:
+        axes = mesh.axis_names[0] if len(batch) % mesh.size == 0 else None
+    if axes is None:
+        return loop(*args)
+    specs = tuple(PartitionSpec(axes if b else None) for b in is_batched)
+    return jax.shard_map(loop, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(axes))(*args)
 
 
 @_safely
@@ -77,7 +102,7 @@ def _substitution(lower: bool, transpose: bool) -> Callable[[Array, Array], Arra
     return _safely(lambda a, b: lax.linalg.triangular_solve(a, b, **options))
 
 
-@precise
+@kernel("lower", "adjoint")
 def triangular_solve(
     a: Inexact[Array, "... n n"],
     b: Inexact[Array, "... n k"],
@@ -88,19 +113,14 @@ def triangular_solve(
     """Solve `a x = b`, or `a^H x = b`, reading one triangle of `a`."""
     if b.size == 0:
         return b
-    a = jnp.conj(a) if adjoint else a
 
-    def multiply(x: Array) -> Array:
+    def multiply(a: Array, x: Array) -> Array:
         triangle = jnp.tril(a) if lower else jnp.triu(a)
         return (triangle.mT if adjoint else triangle) @ x
 
     # A call made one at a time cannot be transposed, so JAX is told its transpose.
-    return lax.custom_linear_solve(
-        multiply,
-        vary_like(b, a),
-        lambda _, x: _substitution(lower, adjoint)(a, x),
-        lambda _, x: _substitution(lower, not adjoint)(a, x),
-    )
+    solves = _substitution(lower, adjoint), _substitution(lower, not adjoint)
+    return linear_solve(jnp.conj(a) if adjoint else a, b, multiply, *solves)
 
 
 def triangular_inverse(a: Inexact[Array, "... n n"], *, lower: bool = False) -> Array:
@@ -108,16 +128,20 @@ def triangular_inverse(a: Inexact[Array, "... n n"], *, lower: bool = False) -> 
     return triangular_solve(a, identity, lower=lower)
 
 
-_cholesky = _safely(lambda a: lax.linalg.cholesky(a, symmetrize_input=False))
+def cholesky(a: Inexact[Array, "... n n"]) -> Inexact[Array, "... n n"]:
+    """The lower Cholesky factor from the lower triangle of `a`, or NaN if there is none."""
+    return durable(_cholesky, a)
+
+
+_potrf = _safely(lambda a: lax.linalg.cholesky(a, symmetrize_input=False))
 
 
 @jax.custom_jvp
-def cholesky(a: Inexact[Array, "... n n"]) -> Inexact[Array, "... n n"]:
-    """The lower Cholesky factor from the lower triangle of `a`, or NaN if there is none."""
-    return _cholesky(a)
+def _cholesky(a: Array) -> Array:
+    return _potrf(a)
 
 
-@cholesky.defjvp
+@_cholesky.defjvp
 @precise
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     factor = cholesky(*primals)

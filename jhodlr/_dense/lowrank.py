@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._arguments import roundoff
 from .._failure import Loss
-from .._tracing import precise
+from .._tracing import durable, precise
 from . import lapack
 from .arrays import adj, diagonal_matrix, length, nonzero, probes, widen
 from .basis import resolvable
@@ -57,7 +57,7 @@ def compress(block: Block, cap: int, threshold: ArrayLike) -> tuple[LowRank, Los
     kept, loss = _select(s, cap, threshold)
     u, v = u[..., :cap] * kept, v[..., :cap] * (kept * s[..., None, :cap])
     result = LowRank(u if left is None else left @ u, v if right is None else right @ v)
-    return _follow(block, result, kept).widen(cap), loss
+    return durable(_follow, result, block, kept).widen(cap), loss
 
 
 def compress_reduced(
@@ -75,7 +75,7 @@ def compress_reduced(
     u, s, v = u[..., :cap] * kept, s[..., None, :cap], v[..., :cap] * kept
     result = LowRank(U @ (adj(reduced.V) @ v / nonzero(s)), V @ (adj(reduced.U) @ u))
     sound = kept & (s > resolvable(s.dtype) * scale[..., None])
-    return _follow(block, result, sound).widen(cap), loss
+    return durable(_follow, result, block, sound).widen(cap), loss
 
 
 def shorten(
@@ -84,7 +84,8 @@ def shorten(
     """`compress`, given a truncation of the block that kept more."""
     U, V = lax.stop_gradient(decomposed)
     kept, loss = _select(length(V, -2), cap, threshold)
-    return _follow(block, LowRank(U[..., :cap] * kept, V[..., :cap] * kept), kept).widen(cap), loss
+    result = LowRank(U[..., :cap] * kept, V[..., :cap] * kept)
+    return durable(_follow, result, block, kept).widen(cap), loss
 
 
 def _select(
@@ -124,7 +125,7 @@ def _adjoint_times(block: Block, x: Array) -> Array:
 
 
 @jax.custom_jvp
-def _follow(block: Block, truncated: LowRank, moving: Bool[Array, "... 1 k"]) -> LowRank:
+def _follow(truncated: LowRank, block: Block, moving: Bool[Array, "... 1 k"]) -> LowRank:
     """`truncated`, whose `moving` columns follow `block` along the matrices of their rank."""
     return truncated
 
@@ -132,14 +133,14 @@ def _follow(block: Block, truncated: LowRank, moving: Bool[Array, "... 1 k"]) ->
 @_follow.defjvp
 @precise
 def _follow_jvp(
-    primals: tuple[Block, LowRank, Array], tangents: tuple[Block, LowRank, Array]
+    primals: tuple[LowRank, Block, Array], tangents: tuple[LowRank, Block, Array]
 ) -> tuple[LowRank, LowRank]:
     """Project the tangent on the tangent space. No difference of singular values appears."""
-    block, _, moving = primals
-    result = _follow(*primals)
+    _, block, moving = primals
+    result = durable(_follow, *primals)
     dual_U, dual_V = _dual(result.U, moving), _dual(result.V, moving)
     _, (dU, dV) = jax.jvp(
-        lambda x: (_times(x, dual_V), _adjoint_times(x, dual_U)), (block,), (tangents[0],)
+        lambda x: (_times(x, dual_V), _adjoint_times(x, dual_U)), (block,), (tangents[1],)
     )
     for _ in range(2):  # once leaves roundoff divided by the smallest singular value in the span
         dU = dU - result.U @ (adj(dual_U) @ dU)

@@ -27,7 +27,7 @@ from .._matrix.norms import rough_norm
 from .._matrix.partition import require_square_leaves
 from .._qr.factored import chain_width, implicit_solve, pivots_of
 from .._qr.hqr import warn_if_lossless_is_costly
-from .._tracing import kernel, vary_like
+from .._tracing import kernel
 
 _TRANS = {"N": "N", 0: "N", "T": "T", 1: "T", "C": "C", 2: "C"}
 
@@ -91,7 +91,7 @@ def _as_upper(T: Blocks, form: Form) -> tuple[Blocks, bool]:
 
 def substitute(R: Blocks | Chained, b: Padded, adjoint: bool) -> Padded:
     """`R^-1 b` or `R^-H b` for upper triangular R, with an implicit derivative."""
-    return implicit_solve(R, Chained.of(lax.stop_gradient(R)).substitute, vary_like(b, R), adjoint)
+    return implicit_solve(R, Chained.of(lax.stop_gradient(R)), Chained.substitute, b, adjoint)
 
 
 @kernel("form")

@@ -278,7 +278,9 @@ def _ranks(A: HODLR) -> Array:
 
 @kernel()
 def _to_dense(A: HODLR) -> Array:
-    return stored(A).to_dense()
+    # After a failure every entry is NaN, also in blocks that are not stored.
+    blocks = stored(A)
+    return blocks.to_dense() * jnp.where(jnp.isnan(blocks.leaves).any(), jnp.nan, 1)
 
 
 @kernel()

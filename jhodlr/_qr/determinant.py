@@ -3,8 +3,6 @@
 Differentiating the factors would miss any tangent that changes a rank. The trace does not.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -16,7 +14,7 @@ from .._chain.doubling import to_blocks
 from .._dense.arrays import adj, nonzero
 from .._dense.lowrank import LowRank
 from .._matrix.blocks import Blocks
-from .._tracing import precise
+from .._tracing import Static, durable, kernel, precise
 from .factored import Matrix, inverse, pivots_of, sweep_within
 
 SignAndLog = tuple[Inexact[Array, ""], Float[Array, ""]]
@@ -31,29 +29,28 @@ def log_determinant(A: Blocks, tau: Array, R: Matrix, width: int | None) -> Sign
         sign /= nonzero(jnp.abs(sign))
     else:
         sign *= (-1) ** A.cols.size
-    return _with_derivative(A, (sign + 0.0, jnp.sum(jnp.log(jnp.abs(pivots)))), width)
+    value = sign + 0.0, jnp.sum(jnp.log(jnp.abs(pivots)))  # adding zero turns -0 into 0
+    return durable(_with_derivative, value, A, Static(width))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _with_derivative(A: Blocks, value: SignAndLog, width: int | None) -> SignAndLog:
+@jax.custom_jvp
+def _with_derivative(value: SignAndLog, A: Blocks, width: Static) -> SignAndLog:
     return value
 
 
 @_with_derivative.defjvp
 @precise
-def _trace_rule(
-    width: int | None, primals: tuple[Blocks, SignAndLog], tangents: tuple[Blocks, SignAndLog]
-) -> tuple[SignAndLog, SignAndLog]:
-    (sign, log), dA = _with_derivative(*primals, width), tangents[0]
-    G = _gradient(primals[0], width)
+def _trace_rule(primals: tuple, tangents: tuple) -> tuple[SignAndLog, SignAndLog]:
+    (sign, log), dA = durable(_with_derivative, *primals), tangents[1]
+    G = durable(_gradient, *primals[1:])
     terms = zip((G.leaves, *G.U, *dA.V), (dA.leaves, *dA.U, *G.V), strict=True)
     trace = sum(jnp.sum(jnp.conj(a) * b) for a, b in terms)
     turn = sign * (trace - jnp.real(trace)) if jnp.iscomplexobj(sign) else jnp.zeros_like(sign)
     return (sign, log), (turn, jnp.real(trace))
 
 
-def _inverse_adjoint(A: Blocks, width: int | None) -> Chained:
-    return inverse(sweep_within(A, width)[0]).H
+def _inverse_adjoint(A: Blocks, width: Static) -> Chained:
+    return inverse(sweep_within(A, width.value)[0]).H
 
 
 def _pull_back(Z: Chained, A: Blocks) -> Blocks:
@@ -63,23 +60,21 @@ def _pull_back(Z: Chained, A: Blocks) -> Blocks:
     return A.with_pairs(factors).with_leaves(Z.leaves)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-@precise
-def _gradient(A: Blocks, width: int | None) -> Blocks:
+@jax.custom_jvp
+@kernel()
+def _gradient(A: Blocks, width: Static) -> Blocks:
     return _pull_back(_inverse_adjoint(A, width), A)
 
 
 @_gradient.defjvp
 @precise
-def _hessian_rule(
-    width: int | None, primals: tuple[Blocks], tangents: tuple[Blocks]
-) -> tuple[Blocks, Blocks]:
+def _hessian_rule(primals: tuple, tangents: tuple) -> tuple[Blocks, Blocks]:
     """`Z = A^-H` moves by `-Z dA^H Z`, which is linear in A's place and needs no basis."""
-    (A,) = primals
+    A, width = primals
     Z = _inverse_adjoint(A, width)
 
     def to_first_order(B: Blocks) -> Blocks:
         moved = algebra.multiply(Z, algebra.multiply(Chained.of(B).H, Z))
         return jax.tree.map(jnp.subtract, _pull_back(Z, B), _pull_back(moved, A))
 
-    return _gradient(A, width), jax.jvp(to_first_order, primals, tangents)[1]
+    return durable(_gradient, A, width), jax.jvp(to_first_order, (A,), tangents[:1])[1]

@@ -1,8 +1,9 @@
 """What one can do with Y, T and R, whether they are chains or HODLR blocks."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -15,10 +16,11 @@ from .._dense.arrays import diagonal, heighten
 from .._failure import Loss
 from .._matrix.blocks import Blocks, Padded, with_unit_padding
 from .._matrix.norms import rough_norm
-from .._tracing import vary_like
+from .._tracing import linear_solve
 from .sweep import Swept, sweep
 
 Matrix = Blocks | Chained
+Pair = tuple[Padded, Padded]
 
 _OVERSAMPLING = 4  # only R depends on the upper chain, so it may be wider than the caps
 
@@ -73,14 +75,15 @@ def pivots_of(R: Matrix) -> Array:
 
 
 def implicit_solve(
-    A: Matrix, solve: Callable[[Padded, bool], Padded], b: Padded, adjoint: bool
+    A: Matrix, factors: Any, solve: Callable[[Any, Padded, bool], Padded], b: Padded, adjoint: bool
 ) -> Padded:
-    """`solve(b, adjoint)`, which inverts A or its adjoint, differentiated through A alone."""
-    return lax.custom_linear_solve(
-        (A.H if adjoint else A).apply,
+    """`solve(factors, b, adjoint)`, which inverts A or its adjoint, differentiated through A."""
+    return linear_solve(
+        (A.H if adjoint else A, factors),
         b,
-        lambda _, y: solve(y, adjoint),
-        lambda _, y: jnp.conj(solve(jnp.conj(y), not adjoint)),
+        lambda given, x: given[0].apply(x),
+        lambda given, y: solve(given[1], y, adjoint),
+        lambda given, y: jnp.conj(solve(given[1], jnp.conj(y), not adjoint)),
     )
 
 
@@ -96,34 +99,31 @@ class Solver(NamedTuple):
     def of(cls, A: Blocks, Y: Matrix, T: Matrix, R: Matrix) -> "Solver":
         return cls(A, *lax.stop_gradient((Y, T, Chained.of(R))))
 
-    def square(self, b: Padded, adjoint: bool = False) -> Padded:
+    def square(self, b: Padded, adjoint: bool) -> Padded:
         """`A^-1 b` or `A^-H b`. The derivative is one more solve, exact for any tangent of A."""
+        return implicit_solve(self.A, self, Solver._square, b, adjoint)
 
-        def solve(b: Padded, adjoint: bool) -> Padded:
-            if adjoint:
-                return apply_Q(self.Y, self.T, self.R.substitute(b, adjoint=True))
-            return self.R.substitute(apply_Q_adjoint(self.Y, self.T, b))
+    def _square(self, b: Padded, adjoint: bool) -> Padded:
+        if adjoint:
+            return apply_Q(self.Y, self.T, self.R.substitute(b, adjoint=True))
+        return self.R.substitute(apply_Q_adjoint(self.Y, self.T, b))
 
-        return implicit_solve(self.A, solve, vary_like(b, self), adjoint)
-
-    def augmented(self, f: Padded, g: Padded) -> tuple[Padded, Padded]:
+    def augmented(self, f: Padded, g: Padded) -> Pair:
         """The solution (r, x) of the Hermitian system `r + A x = f`, `A^H r = g`.
 
         With g = 0, x solves least squares. With f = 0, r is the least-norm solution of `A^H r = g`.
         """
 
-        def multiply(unknowns: tuple[Padded, Padded]) -> tuple[Padded, Padded]:
+        def multiply(solver: Solver, unknowns: Pair) -> Pair:
             r, x = unknowns
-            return r + self.A.apply(x), self.A.H.apply(r)
+            return r + solver.A.apply(x), solver.A.H.apply(r)
 
-        def solve(_: object, right: tuple[Padded, Padded]) -> tuple[Padded, Padded]:
-            f, g = right
-            z = apply_Q_adjoint(self.Y, self.T, f) - self.R.substitute(g, adjoint=True)
-            return f - apply_Q(self.Y, self.T, z), self.R.substitute(z)
+        def solve_transposed(solver: Solver, right: Pair) -> Pair:
+            return jax.tree.map(jnp.conj, solver._augmented(jax.tree.map(jnp.conj, right)))
 
-        def solve_transposed(_: object, right: tuple[Padded, Padded]) -> tuple[Padded, Padded]:
-            r, x = solve(_, (jnp.conj(right[0]), jnp.conj(right[1])))
-            return jnp.conj(r), jnp.conj(x)
+        return linear_solve(self, (f, g), multiply, Solver._augmented, solve_transposed)
 
-        right = vary_like((f, g), self, f, g)
-        return lax.custom_linear_solve(multiply, right, solve, solve_transposed)
+    def _augmented(self, right: Pair) -> Pair:
+        f, g = right
+        z = apply_Q_adjoint(self.Y, self.T, f) - self.R.substitute(g, adjoint=True)
+        return f - apply_Q(self.Y, self.T, z), self.R.substitute(z)

@@ -1,0 +1,197 @@
+"""The cases of the speed benchmark. Each yields rows, and runs in a process of its own."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from measure import Compiled, race
+
+import jhodlr
+
+KEY = jax.random.key(0)
+
+
+class Row(NamedTuple):
+    case: str
+    against: str
+    ratio: float  # ours over theirs
+    target: float | None  # the largest ratio that meets it
+    run: float | None = None
+    compile: float | None = None
+    memory: int | None = None
+
+
+def versus(case, ours, against, theirs, target):
+    mine, other = race(ours, theirs)
+    return Row(case, against, mine / other, target, mine, ours.compile_time, ours.memory)
+
+
+def floor(n):
+    """LAPACK's QR of the leaves alone."""
+    leaves = jax.random.normal(KEY, (n // 250, 250, 250))
+    return Compiled(lambda x: jax.lax.map(functools.partial(jnp.linalg.qr, mode="raw"), x), leaves)
+
+
+def factor(A, **options):
+    ours = Compiled(lambda A: tuple(jhodlr.hqr(A, **options)), A)
+    jhodlr.check(ours())
+    return ours
+
+
+def random():
+    for n in 8_000, 64_000:
+        ours = factor(jhodlr.gallery.random(KEY, n))
+        yield versus(f"`hqr`, random, n = {n:,}", ours, "floor", floor(n), 3)
+        if n == 64_000:
+            qr, b = jhodlr.hqr(*ours.args), jnp.ones(n)
+            products = Compiled(lambda Y, T, R, b: R @ (Y @ (T @ (Y.H @ b))), *qr, b)
+            solve = Compiled(jhodlr.QR.solve, qr, b)
+            yield versus(
+                f"`qr.solve`, n = {n:,}", solve, "Y, Y^H, T and R times a vector", products, 3
+            )
+
+
+def cauchy():
+    for n in 8_000, 32_000:
+        A = jhodlr.gallery.cauchy(KEY, n)
+        ours, name = factor(A, max_rank=48), f"Cauchy, n = {n:,}"
+        yield versus(f"`hqr`, {name}", ours, "floor", floor(n), 8)
+        recursive = factor(A, max_rank=48, method="recursive")
+        yield versus(f"Algorithm 2, {name}", recursive, "floor", floor(n), 25)
+    gradient = Compiled(jax.value_and_grad(lambda A: jhodlr.slogdet(A, max_rank=48)[1]), A)
+    yield versus(f"`slogdet` and gradient, {name}", gradient, "`hqr`", ours, 6)
+
+
+def dense():
+    for n, target in (1_000, 1), (8_000, 1 / 50):
+        A = jhodlr.gallery.cauchy(KEY, n, leaf_size=None)
+        theirs = Compiled(jnp.linalg.qr, A.to_dense())
+        case = f"`hqr`, Cauchy, default leaves, n = {n:,}"
+        yield versus(case, factor(A, max_rank=48), "`jnp.linalg.qr`", theirs, target)
+
+
+def gradients():
+    for n in 8_000, 64_000:
+        A = jhodlr.gallery.random(KEY, n)
+        losses = {
+            "solve": (lambda A: jnp.sum(jhodlr.solve(A, jnp.ones(A.shape[0])) ** 2), 2),
+            "slogdet": (lambda A: jhodlr.slogdet(A)[1], 6),
+        }
+        for name, (loss, target) in losses.items():
+            ours = Compiled(jax.value_and_grad(loss), A)
+            yield versus(
+                f"`{name}` and gradient, random, n = {n:,}",
+                ours,
+                "its value",
+                Compiled(loss, A),
+                target,
+            )
+
+
+def george():
+    import george
+
+    def likelihood(logs, x, y):
+        def kernel(s, t):
+            return jnp.exp(logs[0] - (s - t) ** 2 / (2 * jnp.exp(logs[1])))
+
+        A = jhodlr.from_kernel(kernel, x, diag=0.01, hermitian=True, tol=1e-10, max_rank=12)
+        L = jhodlr.cholesky(A, max_rank=20)
+        z = jhodlr.solve_triangular(L, y, lower=True)
+        return -(z @ z + len(x) * np.log(2 * np.pi)) / 2 - jnp.log(L.diagonal()).sum()
+
+    def theirs(x, y, gradient):
+        gp = george.GP(
+            1.0 * george.kernels.ExpSquaredKernel(1.0), solver=george.HODLRSolver, tol=1e-10
+        )
+        gp.compute(x, 0.1)
+        return gp.log_likelihood(y), gp.grad_log_likelihood(y) if gradient else None
+
+    for n, gradient, target in (4_000, True, 1 / 10), (8_000, False, 1), (32_000, False, 1):
+        rng = np.random.default_rng(0)
+        x = np.sort(rng.uniform(0, 10, n))
+        y = np.sin(x) + 0.1 * rng.standard_normal(n)
+        ours = Compiled(
+            jax.value_and_grad(likelihood) if gradient else likelihood, jnp.zeros(2), x, y
+        )
+        peer = functools.partial(theirs, x, y, gradient)
+        for got, expected in zip(jax.tree.leaves(ours()), peer(), strict=False):
+            np.testing.assert_allclose(got, expected, rtol=1e-4)
+        case = f"likelihood{' and gradient' * gradient} from points, n = {n:,}"
+        yield versus(case, ours, f"george {george.__version__}", peer, target)
+
+
+def batch():
+    members = [
+        jhodlr.gallery.random(key, 1000, leaf_size=None) for key in jax.random.split(KEY, 64)
+    ]
+    one = factor(members[0])
+    stacked = jax.tree.map(lambda *x: jnp.stack(x), *members)
+    ours = Compiled(jax.vmap(lambda A: tuple(jhodlr.hqr(A))), stacked)
+    case = "`vmap` of `hqr`, 64 random matrices, n = 1,000"
+    yield versus(case, ours, "a loop of jitted calls", lambda: list(map(one.program, members)), 1)
+
+
+def first_call():
+    matrices = [jhodlr.gallery.random(KEY, n) for n in (500, 2_000, 64_000)]  # one to warm XLA up
+    times = []
+    for _ in range(3):
+        jax.clear_caches()
+        times.append([Compiled(jhodlr.hqr, A).compile_time for A in matrices])
+    _, small, large = np.min(times, 0)
+    yield Row("tracing and compiling `hqr`, n = 64,000", "n = 2,000", large / small, 2, None, large)
+
+
+def paper_size():
+    ours = factor(jhodlr.gallery.random(KEY, 256_000))
+    yield versus("`hqr`, random, n = 256,000", ours, "floor", floor(256_000), 5)
+
+
+def tenfold(name, program):
+    small, large = program(100_000), program(1_000_000)
+    row = versus(f"{name}, n = 1,000,000", large, "n = 100,000", small, 16)
+    return row, Row("its memory", "n = 100,000", large.memory / small.memory, 16)
+
+
+def million():
+    def program(n):
+        return Compiled(
+            lambda A: tuple(jhodlr.hqr(A)), jhodlr.gallery.random(KEY, n, leaf_size=None)
+        )
+
+    yield from tenfold("`hqr`, random, default leaves", program)
+
+
+def matern():
+    def residual(x, b):
+        A = jhodlr.from_kernel(
+            lambda s, t: (1 + abs(s - t)) * jnp.exp(-abs(s - t)), x, diag=0.1, max_rank=2
+        )
+        return jnp.linalg.norm(A @ jhodlr.solve(A, b, max_rank=6) - b) / jnp.linalg.norm(b)
+
+    def program(n):
+        x = jnp.sort(jax.random.uniform(KEY, (n,), maxval=n / 100))
+        ours = Compiled(residual, x, jnp.sin(x))
+        assert ours() < 1e-9
+        return ours
+
+    yield from tenfold("Matérn 3/2 built and solved", program)
+
+
+CASES = {
+    case.__name__: case
+    for case in (
+        random,
+        paper_size,
+        cauchy,
+        dense,
+        gradients,
+        george,
+        batch,
+        first_call,
+        million,
+        matern,
+    )
+}

@@ -1,0 +1,90 @@
+"""Solves, least squares and determinants against LAPACK."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from support import (
+    DTYPES,
+    TALL,
+    UNEVEN,
+    WIDE,
+    dense_from_factors,
+    distance,
+    draw,
+    eps,
+    norm2,
+    random_factors,
+    random_pair,
+)
+
+import jhodlr
+
+
+def ridge(M, b, damp):
+    u, s, vh = np.linalg.svd(M, full_matrices=False)
+    return vh.conj().T @ (s / (s**2 + damp**2) * (u.conj().T @ b))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_solve_is_backward_stable_and_slogdet_agrees(dtype):
+    for seed in range(5):
+        A, M = random_pair(seed, dtype=dtype)
+        b, qr = draw(np.random.default_rng(seed), (17, 2), dtype), jhodlr.hqr(A)
+        for x in jhodlr.solve(A, b), qr.solve(b):
+            assert x.dtype == dtype
+            assert norm2(M @ x - b) < 10 * eps(dtype) * norm2(M) * norm2(x)
+        for sign, log in jhodlr.slogdet(A), qr.slogdet():
+            assert (sign.dtype, log.dtype) == (dtype, np.finfo(dtype).dtype)
+            expected = np.linalg.slogdet(M.astype(complex))
+            np.testing.assert_allclose(
+                [sign, log], expected, atol=50 * eps(dtype) * np.linalg.cond(M)
+            )
+
+
+@pytest.mark.parametrize("partition", [TALL, WIDE])
+def test_lstsq_agrees_with_lapack_at_any_scale_and_damping(partition):
+    A, M = random_pair(0, partition, dtype=complex)
+    b = draw(np.random.default_rng(1), len(M), complex)
+    for scale in 1, 1e-150, 1e150:
+        assert distance(jhodlr.lstsq(scale * A, b) * scale, ridge(M, b, 0)) < 1e-13
+    for damp in 1e-12, 0.3, 100.0:
+        assert distance(jhodlr.lstsq(A, b, damp=damp), ridge(M, b, damp)) < 1e-13
+
+
+def test_a_factorization_solves_least_squares_for_a_complex_right_hand_side():
+    A, M = random_pair(0, TALL)
+    b = draw(np.random.default_rng(1), 23, complex)
+    assert distance(jhodlr.hqr(A).lstsq(b), ridge(M, b, 0)) < 1e-13
+
+
+def test_damping_allows_leaves_both_tall_and_wide():
+    A, M = random_pair(0, ((6, 2), (3, 4)))
+    with pytest.raises(ValueError, match="no leaf wide or no leaf tall"):
+        jhodlr.lstsq(A, np.ones(8))
+    assert distance(jhodlr.lstsq(A, np.ones(8), damp=0.1), ridge(M, np.ones(8), 0.1)) < 1e-13
+
+
+def test_lstsq_judges_each_pivot_by_its_own_column():
+    leaves, U, V = random_factors(0, TALL, dtype=complex)
+    b = np.ones(23, complex)
+    for x in leaves[0].T, *V:
+        x[1] *= 1e-30
+    x = jhodlr.lstsq(jhodlr.from_factors(leaves, U, V), b) * np.where(np.arange(14) == 1, 1e-30, 1)
+    assert distance(x, ridge(random_pair(0, TALL, dtype=complex)[1], b, 0)) < 1e-13
+
+    for x in leaves[0].T, *V:
+        x[1] = x[0] / 3 + x[2] / 7
+    deficient = jhodlr.from_factors(leaves, U, V)
+    with pytest.raises(np.linalg.LinAlgError, match="damp"):
+        jhodlr.lstsq(deficient, b)
+    expected = ridge(dense_from_factors(leaves, U, V), b, 0.1)
+    assert distance(jhodlr.lstsq(deficient, b, damp=0.1), expected) < 1e-12
+
+
+@pytest.mark.parametrize("lower", [False, True])
+@pytest.mark.parametrize(("trans", "unit_diagonal"), [("N", False), ("T", True), (2, False)])
+def test_solve_triangular_reads_one_triangle_as_scipy_does(lower, trans, unit_diagonal):
+    A, M = random_pair(0, UNEVEN, dtype=complex, shift=4)
+    options = {"lower": lower, "trans": trans, "unit_diagonal": unit_diagonal}
+    expected = scipy.linalg.solve_triangular(M, M[0], **options)
+    assert distance(jhodlr.solve_triangular(A, M[0], **options), expected) < 1e-12

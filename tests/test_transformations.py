@@ -1,0 +1,163 @@
+"""Batches, devices, export and the size of programs."""
+
+import os
+import subprocess
+import sys
+import textwrap
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+from support import TALL, count_equations, distance, random_pair, scalar, stack, tree_distance
+
+import jhodlr
+
+PAIR = ((5, 4),) * 2
+
+
+def objective(A, b):
+    qr = jhodlr.hqr(A)
+    return b @ qr.solve(b) + qr.slogdet()[1] + scalar(qr.R @ b)
+
+
+def run(script, **environment):
+    """Run a script in a process of its own, with JAX's default settings and a time limit."""
+    command = [sys.executable, "-W", "error::UserWarning", "-c", textwrap.dedent(script)]
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=400, env=os.environ | environment
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_nested_batches_of_matrices_and_right_hand_sides_equal_a_loop():
+    pairs = [random_pair(seed, TALL) for seed in range(2)]
+    b = np.random.default_rng(0).standard_normal((3, 23))
+    got = jax.jit(jax.vmap(jax.vmap(jhodlr.lstsq, (None, 0)), (0, None)))(
+        stack(*(A for A, _ in pairs)), b
+    )
+    for x, (_, M) in zip(got, pairs, strict=True):
+        assert distance(x.T, np.linalg.lstsq(M, b.T)[0]) < 1e-13
+
+
+def test_grad_commutes_with_vmap_scan_and_devices():
+    batch, b = stack(*(random_pair(seed, PAIR)[0] for seed in range(4))), jnp.arange(9.0)
+    study = jax.vmap(jax.grad(objective), (0, None))
+    expected = jax.jit(study)(batch, b)
+    assert (
+        tree_distance(
+            jax.jit(jax.grad(lambda A: jax.vmap(objective, (0, None))(A, b).sum()))(batch), expected
+        )
+        < 1e-12
+    )
+    assert (
+        tree_distance(
+            jax.jit(jax.grad(lambda A: jax.lax.map(lambda A: objective(A, b), A).sum()))(batch),
+            expected,
+        )
+        < 1e-12
+    )
+
+    mesh = Mesh(jax.devices(), "members")
+    spread = NamedSharding(mesh, P("members"))
+    batch = jax.device_put(batch, spread)
+    manual = jax.shard_map(study, mesh=mesh, in_specs=(P("members"), P()), out_specs=P("members"))
+    for function in study, manual:
+        compiled = jax.jit(function).lower(batch, b).compile()
+        got = compiled(batch, b)
+        assert tree_distance(got, expected) < 1e-12
+        assert got._blocks.leaves.sharding.is_equivalent_to(spread, 4)
+        assert not any(
+            op in compiled.as_text() for op in ("all-gather", "all-reduce", "all-to-all")
+        )
+
+
+def through_everything(c):
+    x = jnp.linspace(0, 1, 12)
+    A = jhodlr.from_kernel(
+        lambda s, t: jnp.exp(-c * abs(s - t)),
+        x[jhodlr.cluster(c * x)],
+        diag=1,
+        leaf_size=3,
+        max_rank=2,
+    )
+    B = jhodlr.from_matvec(lambda v: A @ v, lambda v: A.H @ v, 12, leaf_size=3, max_rank=2)
+    C = jhodlr.from_dense(B.to_dense(), leaf_size=3, max_rank=2)
+    matrices = [
+        jhodlr.inv(C, max_rank=2),
+        jhodlr.solve_triangular(jhodlr.cholesky(A, max_rank=2), A, lower=True),
+        jhodlr.hqr(A, method="recursive").R,
+        jhodlr.hqr(A, max_rank=2).Q.to_hodlr(max_rank=3),
+        *jhodlr.polar(A, max_rank=3),
+    ]
+    vectors = [
+        jhodlr.lstsq(A, x, damp=c),
+        jhodlr.solve_triangular(A, x),
+        *jhodlr.block_qr(c * np.eye(4), block_size=2),
+    ]
+    return scalar(*(M @ x for M in matrices), *vectors) + jhodlr.norm(A) + jhodlr.slogdet(A)[1]
+
+
+def test_every_function_passes_the_checks_of_shard_map_and_exports_without_callbacks():
+    mesh = Mesh(jax.devices(), "members")
+    manual = jax.shard_map(
+        jax.vmap(through_everything), mesh=mesh, in_specs=P("members"), out_specs=P("members")
+    )
+    program = jax.export.export(jax.jit(manual))(jnp.ones(4)).mlir_module()
+    assert "callback" not in program and "lapack_dgeqrf" in program
+
+
+def test_an_exported_gradient_runs():
+    A, b = random_pair(0, PAIR)[0], jnp.arange(9.0)
+    gradient = jax.jit(jax.grad(lambda c: objective(c * A, b)))
+    exported = jax.export.deserialize(jax.export.export(gradient)(1.0).serialize())
+    assert exported.call(1.5) == pytest.approx(float(gradient(1.5)), rel=1e-12)
+
+
+@pytest.mark.parametrize("method", ["sweep", "recursive"])
+def test_the_program_grows_with_the_depth_and_not_with_the_leaves(method):
+    def size(depth):
+        A = jax.eval_shape(lambda: jhodlr.gallery.random(0, 64 * 2**depth - 1, leaf_size=64))
+        return count_equations(lambda A: jhodlr.hqr(A, method=method).solve(np.ones(A.shape[0])), A)
+
+    assert size(6) < 3 * size(3)  # eight times the leaves
+
+
+def test_a_batched_gradient_never_hangs_and_equals_a_loop():
+    run("""
+        import jax, jax.numpy as jnp, numpy as np, jhodlr
+        jax.config.update("jax_enable_x64", True)
+        members = [jhodlr.gallery.random(seed, 1000, rank=20) for seed in range(4)]
+        def loss(A):
+            qr = jhodlr.hqr(A)
+            return jnp.sum(qr.solve(jnp.ones(1000))) + qr.slogdet()[1] + qr.R.diagonal().sum()
+        study = jax.jit(jax.vmap(jax.value_and_grad(loss)))
+        batch = jax.tree.map(lambda *x: jnp.stack(x), *members)
+        for _ in range(20):
+            values, _ = jax.block_until_ready(study(batch))
+        np.testing.assert_allclose(values, list(map(jax.jit(loss), members)), rtol=1e-9)
+    """)
+
+
+def test_defaults_need_no_optional_package_and_programs_reach_the_persistent_cache(tmp_path):
+    printed = run(
+        """
+        import sys
+        sys.modules.update(dict.fromkeys(["lineax", "tinygp", "matplotlib"]))
+        import jax, jhodlr
+        A = jhodlr.gallery.random(0, 8, leaf_size=4)
+        print(jax.jit(jhodlr.hqr)(A).R.dtype, jax.config.jax_enable_x64)
+        for use in (lambda: jhodlr.lineax, lambda: jhodlr.tinygp, lambda: jhodlr.plot(A)):
+            try:
+                use()
+            except ImportError as error:
+                print(error)
+        """,
+        JAX_COMPILATION_CACHE_DIR=str(tmp_path),
+        JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
+    )
+    assert printed.startswith("float32 False") and printed.count("pip install") == 3
+    assert list(tmp_path.glob("jit_hqr-*"))
