@@ -74,14 +74,23 @@ class Loss(NamedTuple):
     error: Float[Array, ""] | float = 0.0
     at_cap: Bool[Array, ""] | bool = False
 
+    @property
+    def nothing(self) -> bool:
+        """Whether no truncation was even tried, so that no norm has to be computed for it."""
+        return isinstance(self.error, float)
+
     def plus(self, other: "Loss") -> "Loss":
         return Loss(self.error + other.error, self.at_cap | other.at_cap)
 
     def worst(self, other: "Loss") -> "Loss":
+        if self.nothing or other.nothing:
+            return self.plus(other)
         return Loss(jnp.maximum(self.error, other.error), self.at_cap | other.at_cap)
 
     def relative_to(self, norm: ArrayLike) -> "Loss":
-        return Loss(self.error / jnp.where(norm == 0, 1, norm), self.at_cap)
+        return (
+            self if self.nothing else Loss(self.error / jnp.where(norm == 0, 1, norm), self.at_cap)
+        )
 
 
 class Report(eqx.Module):

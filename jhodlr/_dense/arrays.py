@@ -39,7 +39,7 @@ def take_rows(
     return jnp.where(source[..., None] < 0, 0, taken)
 
 
-def heighten(x: Inexact[Array, "leaves m k"], height: int) -> Inexact[Array, "leaves height k"]:
+def heighten(x: Inexact[Array, "... m k"], height: int) -> Inexact[Array, "... height k"]:
     """Append zero rows."""
     return widen(x.mT, height).mT
 

@@ -9,9 +9,8 @@ from jaxtyping import Array, Inexact
 from .._arguments import as_array, as_count
 from .._failure import Report, raise_if_failed
 from .._tracing import Static, durable, kernel, precise, scan
-from . import lapack
 from .arrays import adj
-from .householder import householder, inverse_of_T, wy_tangents
+from .householder import form_T, householder, unpack, wy_tangents
 
 Factors = tuple[Inexact[Array, "m n"], Inexact[Array, "n n"], Inexact[Array, "n n"]]
 
@@ -95,6 +94,7 @@ def _recurse(A: Array, top: int | Array, levels: int) -> tuple[Array, Array, Arr
 def _panel(A: Array, top: int | Array) -> tuple[Array, Array, Array]:
     """Lines 3 and 4, for a few columns at once. Finished rows roll to the end, as zeros."""
     finished = (jnp.arange(len(A)) < top)[:, None]
-    Y, tau, R = householder(jnp.roll(jnp.where(finished, 0, A), -top, axis=0))
+    packed, tau, _ = householder(jnp.roll(jnp.where(finished, 0, A), -top, axis=0), A[:, :0])
+    Y, R = unpack(packed)
     reduced = lax.dynamic_update_slice_in_dim(jnp.where(finished, A, 0), R, top, axis=0)
-    return jnp.roll(Y, top, axis=0), lapack.triangular_inverse(inverse_of_T(Y, tau)), reduced
+    return jnp.roll(Y, top, axis=0), form_T(Y, tau), reduced

@@ -4,44 +4,76 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .._tracing import durable, precise
+from .._tracing import Static, durable, precise
 from . import lapack
-from .arrays import adj, diagonal, diagonal_matrix
+from .arrays import adj, diagonal, diagonal_matrix, heighten, widen
+
+Reduced = tuple[Inexact[Array, "m n"], Inexact[Array, " n"], Inexact[Array, "m k"]]
+
+# OpenBLAS starts threads for a triangular solve from 32 x 32 on. Between XLA's own threaded
+# products, that can make it ten times slower.
+_UNTHREADED = 24
 
 
-def householder(
-    a: Inexact[Array, "m n"],
-) -> tuple[Inexact[Array, "m n"], Inexact[Array, " n"], Inexact[Array, "n n"]]:
-    """`(Y, tau, R)` for m >= n, where no reflector is the identity.
+def householder(A: Inexact[Array, "m n"], B: Inexact[Array, "m k"]) -> Reduced:
+    """The QR decomposition of A, with m >= n, as `(packed, tau, Q^H B)`. See `unpack`.
 
-    LAPACK skips a column that is already reduced (tau = 0), which makes T singular and the factors
-    jump. The limit of its neighbours is tau = 2 with that row of R negated.
+    No reflector is the identity. LAPACK skips a column that is already reduced (tau = 0), which
+    makes T singular and the factors jump. The limit of its neighbours is tau = 2, which negates
+    that row.
     """
-    return durable(_householder, a)
+    return durable(_householder, jnp.hstack([A, B]), Static(A.shape[1]))
+
+
+def unpack(packed: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m n"], Array]:
+    """Y and R."""
+    m, n = packed.shape[-2:]
+    return jnp.tril(packed, -1) + jnp.eye(m, n, dtype=packed.dtype), jnp.triu(packed[..., :n, :])
 
 
 @jax.custom_jvp
-def _householder(a: Array) -> tuple[Array, Array, Array]:
-    packed, tau = lapack.packed_qr(a)
-    skipped, n = tau == 0, a.shape[1]
-    Y = jnp.tril(packed, -1) + jnp.eye(*a.shape, dtype=a.dtype)
-    R = jnp.triu(jnp.where(skipped[:, None], -packed[:n], packed[:n]))
-    return Y, jnp.where(skipped, 2, tau), R
+def _householder(both: Array, columns: Static) -> Reduced:
+    """One LAPACK call reduces A and updates B, so that `Q^H B` costs no T."""
+    n, (packed, tau) = columns.value, lapack.packed_qr(both)
+    skipped = (tau == 0) & (jnp.arange(len(tau)) < n)
+    negated = jnp.triu(jnp.broadcast_to(widen(skipped, len(both))[:, None], both.shape))
+    packed = jnp.where(negated, -packed, packed)
+    rest = packed[n:, n:]
+    if rest.size:  # LAPACK went on to factor what is beneath A's pivots. Zero rows must stay so.
+        reflectors = lapack.reflector_product(rest[:, : len(tau) - n], tau[n:])
+        rest = reflectors @ jnp.triu(rest[: len(tau) - n]) * jnp.any(both[n:] != 0, 1)[:, None]
+    return packed[:, :n], jnp.where(skipped, 2, tau)[:n], jnp.vstack([packed[:n, n:], rest])
 
 
-def inverse_of_T(Y: Inexact[Array, "m n"], tau: Inexact[Array, " n"]) -> Inexact[Array, "n n"]:
-    """The upper triangular inverse of T, which `Q^H Q = I` fixes as `T^-1 + T^-H = Y^H Y`."""
-    return jnp.triu(adj(Y) @ Y, 1) + diagonal_matrix(1 / tau)
+def form_T(Y: Inexact[Array, "m n"], tau: Inexact[Array, " n"]) -> Inexact[Array, "n n"]:
+    """The upper triangular T, whose inverse `Q^H Q = I` fixes by `T^-1 + T^-H = Y^H Y`."""
+    n = len(tau)
+    levels = (-(-n // _UNTHREADED) - 1).bit_length()
+    gap = (-(-n >> levels) << levels) - n
+    pivots = jnp.pad(1 / tau, (0, gap), constant_values=1)
+    return _invert(jnp.triu(jnp.pad(adj(Y) @ Y, (0, gap)), 1) + diagonal_matrix(pivots)[None])[
+        0, :n, :n
+    ]
 
 
-def wy_tangents(Y: Array, T: Array, R: Array, da: Array) -> tuple[Array, Array, Array]:
-    """The tangents of Y, T and R for the tangent `da` of a matrix of full column rank."""
+def _invert(a: Inexact[Array, "count n n"]) -> Inexact[Array, "count n n"]:
+    """Upper triangular matrices by halves, which takes a third of the work of a solve."""
+    h = a.shape[-1] // 2
+    if a.shape[-1] <= _UNTHREADED:
+        return lapack.triangular_inverse(a)
+    first, second = jnp.split(_invert(jnp.concatenate([a[:, :h, :h], a[:, h:, h:]])), 2)
+    corner = -(first @ a[:, :h, h:] @ second)
+    return jnp.block([[first, corner], [jnp.zeros_like(first), second]])
+
+
+def wy_tangents(Y: Array, T: Array, R: Array, dA: Array) -> tuple[Array, Array, Array]:
+    """The tangents of Y, T and R for the tangent `dA` of a matrix of full column rank."""
     n = Y.shape[1]
     upper = T @ adj(Y[:n])
     Q = jnp.eye(*Y.shape, dtype=Y.dtype) - Y @ upper
 
     # As for any QR: Q^H dQ is skew, and dR R^-1 is upper triangular with a real diagonal.
-    scaled = adj(lapack.triangular_solve(R, adj(da), adjoint=True))
+    scaled = adj(lapack.triangular_solve(R, adj(dA), adjoint=True))
     mixed = adj(Q) @ scaled
     real_diagonal = diagonal_matrix(diagonal(mixed).real)
     growth = jnp.triu(mixed, 1) + adj(jnp.tril(mixed, -1)) + real_diagonal
@@ -57,9 +89,14 @@ def wy_tangents(Y: Array, T: Array, R: Array, da: Array) -> tuple[Array, Array, 
 
 @_householder.defjvp
 @precise
-def _householder_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
-    Y, tau, R = householder(*primals)
-    dY, dT, dR = wy_tangents(Y, lapack.triangular_inverse(inverse_of_T(Y, tau)), R, *tangents)
-    return (Y, tau, R), (dY, diagonal(dT), dR)
+def _householder_jvp(primals: tuple, tangents: tuple) -> tuple[Reduced, Reduced]:
+    reduced = packed, tau, _ = durable(_householder, *primals)
+    (Y, R), n = unpack(packed), len(tau)
+    T = form_T(Y, tau)
+    dY, dT, dR = wy_tangents(Y, T, R, tangents[0][:, :n])
+    _, dB = jax.jvp(
+        lambda Y, T, B: B - Y @ (adj(T) @ (adj(Y) @ B)),
+        (Y, T, primals[0][:, n:]),
+        (dY, dT, tangents[0][:, n:]),
+    )
+    return reduced, (dY + heighten(dR, len(Y)), diagonal(dT), dB)

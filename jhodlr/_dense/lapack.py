@@ -76,6 +76,14 @@ def qr(a: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m k"], Inexact
     return q, r
 
 
+def reflector_product(packed: Inexact[Array, "m k"], tau: Inexact[Array, " k"]) -> Array:
+    """The first k columns of the Q that `packed_qr` stands for."""
+    return _orgqr(packed, tau)
+
+
+_orgqr = _safely(lax.linalg.householder_product)
+
+
 def triangular_factor(a: Inexact[Array, "... m n"]) -> Inexact[Array, "... k n"]:
     """R of the QR decomposition alone."""
     return jnp.triu(packed_qr(a)[0][..., : a.shape[-1], :])

@@ -195,7 +195,7 @@ class Blocks(eqx.Module):
             coupling = U @ adj(V)
             dense = jnp.block([[dense[::2], coupling[::2]], [coupling[1::2], dense[1::2]]])
         rows = self.rows.unpad(by_leaf(dense, self.rows))
-        return self.cols.unpad(by_leaf(rows.T, self.cols)).T
+        return self.cols.unpad(by_leaf(rows.T[None], self.cols)).T
 
 
 def _spread(x: Array, first: bool) -> Array:

@@ -27,7 +27,7 @@ from .._matrix.partition import Axis
 from .._matrix.truncation import with_caps
 from .._tracing import scan, vary_like
 
-_PANEL = 128  # Algorithm 1 hands panels of this many columns to LAPACK
+_PANEL = 256  # Algorithm 1 hands panels of this many columns to LAPACK
 
 
 class _Limits(NamedTuple):

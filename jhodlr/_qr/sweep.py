@@ -9,10 +9,9 @@ from jaxtyping import Array, Inexact
 
 from .._chain.chain import Chain, Chained, boundary_depths
 from .._chain.compression import basis_sizes
-from .._dense import lapack
 from .._dense.arrays import adj, length, probes, take_rows, widen
 from .._dense.basis import basis
-from .._dense.householder import householder, inverse_of_T
+from .._dense.householder import form_T, householder, unpack
 from .._matrix.blocks import with_unit_padding
 from .._matrix.partition import Axis
 from .._tracing import scan
@@ -50,15 +49,11 @@ class _Leaf(NamedTuple):
     left_over: tuple[Array, Array | None, Array] | None  # what `basis` takes, for tall leaves
 
 
-class _Factored(NamedTuple):
-    Y: Inexact[Array, "m n"]
-    T: Inexact[Array, "n n"]
-    R: Inexact[Array, "n n"]
+class _Reduced(NamedTuple):
+    packed: Inexact[Array, "front n"]  # R, and the reflectors beneath it
     tau: Inexact[Array, " n"]
-    Y_beneath: Inexact[Array, "n lower"]
-    Y_links: Links
-    T_links: Links
     R_rows: Inexact[Array, "n state"]
+    L: Inexact[Array, "extra+left_over left_over"]  # the basis of the rows left over
 
 
 def sweep(A: Chained) -> Swept:
@@ -85,15 +80,21 @@ def sweep(A: Chained) -> Swept:
         width, left_over = _plan_left_over(Chain(h, t, h, since), extra, order)
     start = _Carry(*(jnp.zeros((k, len(since)), A.dtype) for k in (lower.width, width)))
     leaves = _Leaf(D, adj(lower.g), later, E, h, t, left_over)
-    _, out = scan(lambda carry, leaf: _step(carry, leaf, order), start, leaves)
+    _, out = scan(lambda carry, leaf: _reduce(carry, leaf, order), start, leaves)
+    # T has a loop of its own. `jit` drops it if it goes unused, and apart, XLA's threads and
+    # LAPACK's do not fight over the cores.
+    (Y_leaves, y_below), (T_leaves, T_links), R_leaves = lax.map(lambda x: _unpack(*x), (out, E))
 
+    (m, n), K = D.shape[1:], lower.width
     spare = tuple(sorted(since)[:width])
-    beneath = Chain(out.Y_beneath, lower.t, lower.h, lower.since)
-    Y = Chained(cols.clear(out.Y.mT).mT, Chain(*out.Y_links, spare), beneath, rows, cols)
+    new = jnp.pad(out.L[:, : m - n], [(0, 0), (n, 0), (0, 0)])
+    above = Chain(new, out.L[:, m - n :], y_below[..., K:], spare)
+    beneath = Chain(y_below[..., :K], lower.t, lower.h, lower.since)
+    Y = Chained(cols.clear(Y_leaves.mT).mT, above, beneath, rows, cols)
     if from_front is not None:
         Y = Y.map_rows(lambda x: take_rows(x, from_front), rows)
-    T = Chained.triangular(cols.clear(out.T), Chain(*out.T_links, lower.since + spare), cols)
-    R = Chained.triangular(cols.clear(out.R), Chain(out.R_rows, t, h, since), cols)
+    T = Chained.triangular(cols.clear(T_leaves), Chain(*T_links, lower.since + spare), cols)
+    R = Chained.triangular(cols.clear(R_leaves), Chain(out.R_rows, t, h, since), cols)
     return Swept(Y, T, R, out.tau)
 
 
@@ -128,37 +129,31 @@ def _front_order(cols: Axis, extra: np.ndarray) -> tuple[np.ndarray | None, np.n
     return to_front, from_front
 
 
-def _step(carry: _Carry, leaf: _Leaf, order: np.ndarray) -> tuple[_Carry, _Factored]:
+def _reduce(carry: _Carry, leaf: _Leaf, order: np.ndarray) -> tuple[_Carry, _Reduced]:
     """Reduce one leaf's columns. The front's rows are the leaf's, those beneath, and left over."""
     (S, C), (D, beneath, later, E, h, t, left_over) = carry, leaf
-    (m, n), K, dtype = D.shape, len(beneath), D.dtype
+    (m, n), K = D.shape, len(beneath)
     front = jnp.vstack([jnp.vstack([D, beneath]) + E @ (S @ adj(h)), C @ adj(h)])
-    rest = jnp.vstack([later + E @ (S @ t), C @ t])
-    y, tau, R = householder(front)
-    T_inverse = inverse_of_T(y, tau)
-    W = rest - y @ lapack.triangular_solve(T_inverse, adj(y) @ rest, adjoint=True)
-
+    packed, tau, W = householder(front, jnp.vstack([later + E @ (S @ t), C @ t]))
     spare = jnp.vstack([W[n:m], W[m + K :]])
     L = spare[:, :0] if left_over is None else basis(spare[:, order], *left_over)[:, : len(C)]
-    new, old = jnp.pad(L[: m - n], [(n, 0), (0, 0)]), L[m - n :]
+    return _Carry(W[m : m + K] - later[m:], adj(L) @ spare), _Reduced(packed, tau, W[:n], L)
 
-    # T's state is the coordinates of earlier reflectors in the bases that enter and leave.
-    enter = _block_diagonal(E, jnp.eye(len(C), dtype=dtype))
-    leave = jnp.hstack(
-        [jnp.eye(len(y), K, -m, dtype), jnp.vstack([new, jnp.zeros((K, len(C)), dtype), old])]
-    )
-    T = lapack.triangular_inverse(T_inverse)
-    g_T, overlap = -T @ (adj(y) @ leave), adj(enter) @ y
-    return _Carry(W[m : m + K] - later[m:], adj(L) @ spare), _Factored(
-        Y=y[:m],
-        T=T,
-        R=R,
-        tau=tau,
-        Y_beneath=adj(y[m : m + K]),
-        Y_links=(new, old, adj(y[m + K :])),
-        T_links=(g_T, adj(enter) @ leave + overlap @ g_T, adj(overlap @ T)),
-        R_rows=W[:n],
-    )
+
+def _unpack(leaf: _Reduced, E: Array) -> tuple[tuple[Array, Array], tuple[Array, Links], Array]:
+    """One leaf of Y with its rows further down, of T with its step of T's chain, and of R.
+
+    T's state is the coordinates of earlier reflectors in the bases that enter and leave the front.
+    """
+    (y, R), L = unpack(leaf.packed), leaf.L
+    n, K, c = y.shape[1], E.shape[1], L.shape[1]
+    m, dtype = len(E) - K, y.dtype
+    enter = _block_diagonal(E, jnp.eye(c, dtype=dtype))
+    spare = jnp.vstack([jnp.zeros((n, c), dtype), L[: m - n], jnp.zeros((K, c), dtype), L[m - n :]])
+    T, overlap = form_T(y, leaf.tau), adj(y) @ enter
+    g = -(T @ jnp.hstack([adj(y[m : m + K]), adj(y) @ spare]))
+    t = jnp.hstack([adj(enter[m : m + K]), adj(enter) @ spare]) + adj(overlap) @ g
+    return (y[:m], adj(y[m:])), (T, (g, t, adj(T) @ overlap)), R
 
 
 def _block_diagonal(a: Array, b: Array) -> Array:
