@@ -56,7 +56,8 @@ def hardware():
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     processor = model[1].strip() if model else platform.machine()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return f"{cores} cores of an {processor}, Python {platform.python_version()}, JAX {jax.__version__}"
+    software = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    return f"{cores} cores ({processor}), {software}"
 
 
 def table(header, rows):

@@ -81,7 +81,7 @@ def cauchy_accuracy(variant, n):
 
 
 def stored_entries(A):
-    """How many numbers A takes with dense leaves and each block at its own rank, as in the paper."""
+    """How many numbers A takes with dense leaves and each block at its own rank."""
     _, U, V = A.to_factors()
     total = np.dot(*A.partition)
     for depth, factors in enumerate(zip(U, V, strict=True)):

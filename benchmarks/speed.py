@@ -24,9 +24,15 @@ def line(row, resident):
         else f"{row.target:.3g}{'' if row.ratio <= row.target else ', **missed**'}"
     )
     return [
-        row.case, show(row.compile, "{:.1f}"), show(row.run, "{:.3g}"), show(row.memory and row.memory / 1e9, "{:.2f}"),
-        f"{resident / 1e9:.1f}", row.against, f"{row.ratio:.3g}", met,
-    ]  # fmt: skip
+        row.case,
+        show(row.compile, "{:.1f}"),
+        show(row.run, "{:.3g}"),
+        show(row.memory and row.memory / 1e9, "{:.2f}"),
+        f"{resident / 1e9:.1f}",
+        row.against,
+        f"{row.ratio:.3g}",
+        met,
+    ]
 
 
 def draw(rows):

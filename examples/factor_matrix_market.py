@@ -93,7 +93,8 @@ def main(arguments):
     else:
         x = qr.lstsq(b)
     residual, size = np.linalg.norm(S @ np.asarray(x) - b), np.linalg.norm(x)
-    print(f"  solved with {arguments.rhs and Path(arguments.rhs).name or 'b = A @ ones'}: ", end="")
+    source = Path(arguments.rhs).name if arguments.rhs else "b = A @ ones"
+    print(f"  solved with {source}: ", end="")
     print(f"residual norm {residual:.11g}, solution norm {size:.11g}")
     if m == n:
         print(f"  backward error {residual / (norm * size + np.linalg.norm(b) or 1):.1e}")

@@ -26,7 +26,7 @@ SOURCE, LISTENER = 0.1 + 0.2j, -3 + 0j  # points of the plane are complex number
 
 
 def hankel(order, z):
-    """H0 or H1 of the first kind, which JAX lacks: a power series, then Gauss-Laguerre quadrature."""
+    """H0 or H1 of the first kind, which JAX lacks: a series, then Gauss-Laguerre quadrature."""
     small, large, j = jnp.minimum(z, 6), jnp.maximum(z, 6), np.arange(22)[::-1]
     terms = 1 / (scipy.special.factorial(j) * scipy.special.factorial(j + order))
     digammas = scipy.special.digamma(j + 1) + scipy.special.digamma(j + order + 1)

@@ -46,9 +46,8 @@ for step in range(60):
     history.append((np.exp(log_damp), np.exp(error / 2), x))
     if step % 10 == 0 or step == 59:
         mistake = np.linalg.norm(x - truth) / np.linalg.norm(truth)
-        print(
-            f"damp {history[-1][0]:.4f}: held-out error {history[-1][1]:.4f}, signal error {mistake:.3f}"
-        )
+        damp, rms, _ = history[-1]
+        print(f"damp {damp:.4f}: held-out error {rms:.4f}, signal error {mistake:.3f}")
     update, state = optimizer.update(slope, state)
     log_damp += update
 

@@ -56,7 +56,7 @@ def projector(A):
 
 
 def select(P):
-    """Which columns a Cholesky decomposition keeps, and its factor, with unit pivots for the rest."""
+    """Which columns a Cholesky decomposition keeps, and its factor, unit in the others."""
     leaves, U, V = P.to_factors()
     if P.depth == 0:
         leaf = np.asarray(leaves[0])

@@ -6,7 +6,7 @@ poisons its result with it. The public function then passes the report to `raise
 
 import enum
 import functools
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -139,7 +139,10 @@ class Report(eqx.Module):
 class Result(eqx.Module):
     """A matrix or factorization that carries the report of the call that made it."""
 
-    _report: eqx.AbstractVar[Report]
+    if TYPE_CHECKING:  # a field of one subclass, and a property of the other
+
+        @property
+        def _report(self) -> Report: ...
 
     @property
     def error(self) -> Float[Array, ""]:
@@ -158,10 +161,13 @@ class Result(eqx.Module):
 
 @functools.partial(jax.jit, static_argnames="batch_axes")
 def all_finite(tree: Any, batch_axes: int = 0) -> Bool[Array, "..."]:
-    finite = jnp.array(True)
-    for x in jax.tree.leaves(tree):
-        finite &= jnp.all(jnp.isfinite(x), axis=range(batch_axes, jnp.ndim(x)))
-    return finite
+    """One reduction for all arrays, because XLA takes long to compile each."""
+    flags = [
+        lax.collapse(jnp.isfinite(x)[..., None], batch_axes)
+        for x in jax.tree.leaves(tree)
+        if jnp.size(x)
+    ]
+    return jnp.all(jnp.concatenate(flags, -1), -1) if flags else jnp.array(True)
 
 
 def raise_if_failed(name: str, report: Report, values: Any, options: Options | None = None) -> None:

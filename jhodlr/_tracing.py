@@ -53,7 +53,11 @@ def precise(function: Function) -> Function:
 
 def kernel(*static: str) -> Callable[[Function], Function]:
     """Compile a function in full precision, with the named arguments static."""
-    return lambda function: cast(Function, jax.jit(precise(function), static_argnames=static))
+
+    def decorate(function: Function) -> Function:
+        return cast(Function, jax.jit(precise(function), static_argnames=static))
+
+    return decorate
 
 
 def filtered_kernel(function: Function) -> Function:

@@ -79,9 +79,14 @@ def cauchy(
 
 @kernel("n", "variant")
 def _points(key: PRNGKeyArray, n: int, variant: int) -> Array:
-    start, end = jnp.array([_X_INTERVAL, _Y_INTERVALS[variant]]).T[..., None]
-    even = start + (end - start) / (_POINTS - 1) * jnp.arange(n)
-    return even + _JITTER * jax.random.rademacher(key, even.shape, even.dtype)
+    first, last = np.subtract(_Y_INTERVALS[variant], _X_INTERVAL).tolist()
+    spacing, index = (_X_INTERVAL[1] - _X_INTERVAL[0]) / (_POINTS - 1), jnp.arange(n)
+    # y is spaced a hair wider than x. Far beyond the paper's n the two would drift into each other
+    # and make an entry infinite, so the drift stops short of that.
+    drift = jnp.minimum((last - first) / (_POINTS - 1) * index, -first % spacing - 2.5 * _JITTER)
+    x = _X_INTERVAL[0] + spacing * index
+    even = jnp.stack([x, x + first + drift])
+    return even + _JITTER * jax.random.rademacher(key, even.shape, as_dtype(float))
 
 
 def _reciprocal(s: Array, t: Array) -> Array:

@@ -144,10 +144,15 @@ class HQR(lx.AbstractLinearSolver):
         operator = lx.linearise(operator)
         forward, backward = _OnVectors(operator), _OnVectors(lx.conj(operator.transpose()))
         return from_matvec(
-            forward, backward, (operator.out_size(), operator.in_size()),
-            dtype=jnp.result_type(*jax.tree.leaves(operator.in_structure())), leaf_size=self.leaf_size,
-            tol=self.tol, max_rank=self.max_rank, strict=self.strict,
-        )  # fmt: skip
+            forward,
+            backward,
+            (operator.out_size(), operator.in_size()),
+            dtype=jnp.result_type(*jax.tree.leaves(operator.in_structure())),
+            leaf_size=self.leaf_size,
+            tol=self.tol,
+            max_rank=self.max_rank,
+            strict=self.strict,
+        )
 
     def compute(
         self, state: _State, vector: Any, options: dict[str, Any]

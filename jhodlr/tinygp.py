@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int
 from ._arguments import MaxRank, Options, as_array, missing
 from ._chain.chain import Chained
 from ._construct.cluster import cluster, coordinates
-from ._construct.kernel import Sampled, from_samples
+from ._construct.kernel import from_samples
+from ._construct.sampling import Source
 from ._failure import Report, raise_if_failed
 from ._linalg.cholesky import chained_cholesky
 from ._linalg.triangular import substitute
@@ -73,7 +74,7 @@ class HODLRSolver(Solver):
         places = jnp.hstack([coordinates(as_array(x, "X")) for x in jax.tree.leaves(X)])
         self._order = order = cluster(places, leaf_size=leaf_size)
         points, places = (order, jax.tree.map(lambda x: x[order], X)), places[order]
-        source = Sampled(
+        source = Source(
             _Covariance(kernel, noise, covariance), points, points, places, places, True
         )
         diag = noise.diagonal()[order] if covariance is None else None

@@ -51,16 +51,27 @@ def square(M, b, _):
 
 
 SOLVERS = {
-    "functions": (UNEVEN, complex, lambda A, b, _: (jhodlr.solve(A, b), *jhodlr.slogdet(A)), square),
+    "functions": (
+        UNEVEN,
+        complex,
+        lambda A, b, _: (jhodlr.solve(A, b), *jhodlr.slogdet(A)),
+        square,
+    ),
     "methods": (UNEVEN, float, by_methods, square),
     "tall": (TALL, complex, lambda A, b, _: [jhodlr.lstsq(A, b)], lambda M, b, _: [ridge(M, b, 0)]),
-    "wide, damped": (WIDE, float, lambda A, b, damp: [jhodlr.lstsq(A, b, damp=damp)], lambda *x: [ridge(*x)]),
+    "wide, damped": (
+        WIDE,
+        float,
+        lambda A, b, damp: [jhodlr.lstsq(A, b, damp=damp)],
+        lambda *x: [ridge(*x)],
+    ),
     "triangular": (
-        UNEVEN, complex,
+        UNEVEN,
+        complex,
         lambda A, b, _: [jhodlr.solve_triangular(A, b, lower=True)],
         lambda M, b, _: [jax.scipy.linalg.solve_triangular(M, b, lower=True)],
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", SOLVERS)

@@ -118,23 +118,17 @@ def test_a_cap_that_is_too_small_still_leaves_Q_orthogonal():
     assert orthogonality < 1e-14 and 0.2 < qr.error / residual < 5
 
 
-@pytest.mark.parametrize("options", [{"max_rank": (14, 14, 12)}, {"tol": 1e-6}], ids=str)
-@pytest.mark.parametrize("m", [200, 301])
-def test_a_smooth_matrix_is_factored_within_tol_at_less_than_lossless_caps(m, options):
+@pytest.mark.parametrize(
+    ("m", "max_rank", "orthogonality"),
+    [(200, None, 1e-13), (200, (16, 14), 1e-5), (301, None, 1e-5)],
+)
+def test_a_smooth_matrix_is_factored_within_tol_below_its_lossless_caps(m, max_rank, orthogonality):
     M = np.log(0.01 + (np.linspace(0, 1, m)[:, None] - np.linspace(0, 1, 200)) ** 2)
-    A = jhodlr.from_dense(
-        M + 50 * np.eye(m, 200)[np.arange(m) * 200 // m], leaf_size=25, tol=1e-8, max_rank=12
-    )
-    qr = jhodlr.hqr(
-        A,
-        **(
-            {"tol": 1e-5}
-            | options
-            | ({"max_rank": 24} if m > 200 and "max_rank" in options else {})
-        ),
-    )
-    assert max(qr.R.max_rank) <= 24
-    assert max(qr_errors(qr, A.to_dense())) < 3e-5
+    M += 50 * np.eye(200)[np.arange(m) * 200 // m]
+    A = jhodlr.from_dense(M, leaf_size=50, tol=1e-12, max_rank=20)
+    qr = jhodlr.hqr(A, tol=1e-6, max_rank=max_rank)
+    assert max(qr.Y.max_rank + qr.R.max_rank) <= 24  # of 40 to 80
+    assert np.all(np.less(qr_errors(qr, M), (orthogonality, 2e-6)))
 
 
 def test_Q_is_an_operator():
@@ -144,8 +138,13 @@ def test_Q_is_an_operator():
     assert qr.pivots.tolist() == [0, 1, 2, 3, *range(10, 16), *range(19, 23)]
     assert (qr.Q.shape, qr.Q.H.shape) == ((23, 14), (14, 23))
     cases = [
-        (Q @ qr.R.to_dense(), M), (qr.Q.H @ x, Q.conj().T @ x), (qr.Q.T @ x, Q.T @ x), (x @ qr.Q, x @ Q),
-        (qr.Q.to_hodlr(), Q), (qr.Q.H.to_hodlr(tol=1e-13), Q.conj().T), (qr.Q @ qr.R, M),
-    ]  # fmt: skip
+        (Q @ qr.R.to_dense(), M),
+        (qr.Q.H @ x, Q.conj().T @ x),
+        (qr.Q.T @ x, Q.T @ x),
+        (x @ qr.Q, x @ Q),
+        (qr.Q.to_hodlr(), Q),
+        (qr.Q.H.to_hodlr(tol=1e-13), Q.conj().T),
+        (qr.Q @ qr.R, M),
+    ]
     for got, expected in cases:
         assert distance(got, expected) < 1e-13

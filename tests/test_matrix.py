@@ -74,7 +74,7 @@ def test_to_factors_returns_what_from_factors_took(partition):
 
 
 def test_a_triangular_matrix_stores_one_side_and_still_adds_and_multiplies():
-    A, M = random_pair(0)
+    A, _ = random_pair(0)
     Y, _, R = jhodlr.hqr(A)
     y, r = np.asarray(Y.to_dense()), np.asarray(R.to_dense())
     assert R.nbytes < jhodlr.from_factors(*R.to_factors()).nbytes

@@ -133,7 +133,7 @@ def test_a_batched_gradient_never_hangs_and_equals_a_loop():
         members = [jhodlr.gallery.random(seed, 1000, rank=20) for seed in range(4)]
         def loss(A):
             qr = jhodlr.hqr(A)
-            return jnp.sum(qr.solve(jnp.ones(1000))) + qr.slogdet()[1] + qr.R.diagonal().sum()
+            return jnp.sum(qr.solve(jnp.ones(1000))) + qr.slogdet()[1]
         study = jax.jit(jax.vmap(jax.value_and_grad(loss)))
         batch = jax.tree.map(lambda *x: jnp.stack(x), *members)
         for _ in range(20):

@@ -117,8 +117,8 @@ def _substitute(D: Array, r: Chain, B: Chained, lower: bool) -> Chained:
     leaves, g = rest[..., : B.cols.width], rest[..., B.cols.width :]
     t = _coupled(r, above) + heighten(adj(r.h) @ g, g.shape[-1])
     h = _beside(adj(leaves) @ r.h + below.g @ adj(r.transitions @ after), above.h)
-    lower = Chain(below.g, below.t, h_below, below.since)
-    return Chained(leaves, Chain(g, t, h, r.since + above.since), lower, B.rows, B.cols)
+    beneath = Chain(below.g, below.t, h_below, below.since)
+    return Chained(leaves, Chain(g, t, h, r.since + above.since), beneath, B.rows, B.cols)
 
 
 def _reverse(A: Chained) -> Chained:

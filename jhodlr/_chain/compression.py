@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._arguments import roundoff
@@ -82,7 +81,7 @@ def _is_full(E: Array, S: Array) -> Bool[Array, ""]:
 def compress_chains(A: Chained, lower: int | None, upper: int | None) -> tuple[Chained, Loss]:
     """A with an orthonormal lower chain, and chains no wider than given (None: as they are).
 
-    The loss is absolute. It is measured on the difference, by the power method.
+    The loss is absolute. If a sketch was full, the power method measures it.
     """
     below, full = orthonormalize(A.lower, A.rows, lower)
     above = A.upper
@@ -92,7 +91,9 @@ def compress_chains(A: Chained, lower: int | None, upper: int | None) -> tuple[C
     result = Chained(A.leaves, above, below, A.rows, A.cols)
     if (below.width, above.width) == (A.lower.width, A.upper.width):
         return result, Loss()
-    return result, Loss(_distance(*lax.stop_gradient((A, result))), full)
+    frozen = lax.stop_gradient((A, result))
+    nothing = vary_like(jnp.zeros((), A.leaves.real.dtype), frozen)
+    return result, Loss(lax.cond(full, lambda: _distance(*frozen), lambda: nothing), full)
 
 
 def narrow(A: Chained, width: int | None) -> tuple[Chained, Loss]:
@@ -116,7 +117,7 @@ def _distance(A: Chained, B: Chained) -> Float[Array, ""]:
     )
 
 
-def width_needed(chain: Chain, cols: Axis, threshold: ArrayLike) -> Array:
+def width_needed(chain: Chain, cols: Axis, threshold: Array) -> Array:
     """The least `width` at which `orthonormalize` loses no more than about `threshold`."""
     K = chain.width
     if K == 0:

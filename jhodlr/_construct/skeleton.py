@@ -24,7 +24,8 @@ def skeleton(entries: Entries, decomposed: LowRank) -> LowRank:
     rows, left_inverse = _interpolate(decomposed.U, kept)
     cols, right_inverse = _interpolate(decomposed.V, kept)
     W, X = decomposed.U @ left_inverse, adj(decomposed.V @ right_inverse)
-    C, R = entries(None, cols) * kept, entries(rows, None) * kept.mT
+    block, m, n = jnp.arange(len(W))[:, None], W.shape[1], X.shape[2]
+    C, R = entries(None, block * n + cols) * kept, entries(block * m + rows, None) * kept.mT
     core = jnp.take_along_axis(C, rows[..., None], 1) * kept.mT
 
     # The core is as ill-conditioned as the block, but the interpolation matrices W and X are not.

@@ -61,7 +61,7 @@ def _recursive_wy(M: Array, block_size: Static) -> Factors:
 @_recursive_wy.defjvp
 @precise
 def _recursive_wy_jvp(primals: tuple, tangents: tuple) -> tuple[Factors, Factors]:
-    factors = durable(_recursive_wy, *primals)
+    factors: Factors = durable(_recursive_wy, *primals)
     return factors, wy_tangents(*factors, tangents[0])
 
 

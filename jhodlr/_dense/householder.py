@@ -70,7 +70,7 @@ def wy_tangents(Y: Array, T: Array, R: Array, dA: Array) -> tuple[Array, Array, 
     """The tangents of Y, T and R for the tangent `dA` of a matrix of full column rank."""
     n = Y.shape[1]
     upper = T @ adj(Y[:n])
-    Q = jnp.eye(*Y.shape, dtype=Y.dtype) - Y @ upper
+    Q = jnp.eye(len(Y), n, dtype=Y.dtype) - Y @ upper
 
     # As for any QR: Q^H dQ is skew, and dR R^-1 is upper triangular with a real diagonal.
     scaled = adj(lapack.triangular_solve(R, adj(dA), adjoint=True))

@@ -68,7 +68,7 @@ def _schedule(dtype: np.dtype) -> np.ndarray:
 
 
 def _qr_step(X: Chained, weights: Weights) -> Chained:
-    """With `[X; I / sqrt(c)] = [Q1; Q2] R`, the product `Q1 Q2^H` is `sqrt(c) X (I + c X^H X)^-1`."""
+    """If `[X; I / sqrt(c)] = [Q1; Q2] R`, then `Q1 Q2^H = sqrt(c) X (I + c X^H X)^-1`."""
     a, b, c = weights
     stacked, _ = compress_chains(stack_on_identity(X, lax.rsqrt(c)), None, None)
     Q1, Q2 = unstack(form_Q(sweep(stacked)), X.rows)

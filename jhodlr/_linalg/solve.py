@@ -72,8 +72,8 @@ def lstsq(
         return _run("lstsq", A, b, as_array(damp, "damp"), tol, max_rank, strict)
     if not (no_leaf_wide(rows, cols) or no_leaf_wide(cols, rows)):
         raise ValueError(
-            f"`lstsq` without `damp` needs no leaf wide or no leaf tall, but A has shape {A.shape}, "
-            f"with row partition {rows} and column partition {cols}. Repartition, or pass `damp`."
+            f"`lstsq` without `damp` needs no leaf wide or no leaf tall, but A has shape "
+            f"{A.shape}, with partition ({rows}, {cols}). Repartition, or pass `damp`."
         )
     return _run("lstsq", A, b, None, tol, max_rank, strict)
 

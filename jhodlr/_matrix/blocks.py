@@ -42,7 +42,7 @@ def interleave(first: Array, second: Array) -> Array:
     return jnp.stack([first, second], 1).reshape(2 * len(first), *first.shape[1:])
 
 
-def _regroup(x: Array, count: int) -> Array:
+def regroup(x: Array, count: int) -> Array:
     """Cut a stack's rows into `count` matrices. JAX 0.10 cannot shard this as one reshape."""
     rows, rest = len(x) * x.shape[1], x.shape[2:]
     shape = count, rows // count, *rest
@@ -51,12 +51,12 @@ def _regroup(x: Array, count: int) -> Array:
 
 def by_sibling(x: Padded, depth: int) -> Inexact[Array, "siblings rows k"]:
     """Group the leaves into the `2**(depth + 1)` siblings of a depth."""
-    return _regroup(x, 2 << depth)
+    return regroup(x, 2 << depth)
 
 
 def by_leaf(x: Inexact[Array, "siblings rows k"], axis: Axis) -> Padded:
     """Undo `by_sibling`."""
-    return _regroup(x, axis.count)
+    return regroup(x, axis.count)
 
 
 class Blocks(eqx.Module):

@@ -36,8 +36,8 @@ class HODLR(Result):
     Build one with `from_dense`, `from_kernel` or another constructor. It is an immutable pytree of
     floating-point arrays, with a static partition and static rank caps.
 
-    `A @ x`, `x @ A`, `c * A`, `A / c` and `-A` are exact. So are `A + B`, `A - B` and `A @ B`, whose
-    caps grow to what suffices: follow them with `truncate`.
+    `A @ x`, `x @ A`, `c * A`, `A / c` and `-A` are exact. So are `A + B`, `A - B` and `A @ B`,
+    whose caps grow to what suffices: follow them with `truncate`.
 
     `jax.grad(f)(A)` is a `HODLR` that holds the cotangents of A's factors, not a matrix. Apply it
     with `jax.tree.map` or Optax, never as `A - step * gradient`.

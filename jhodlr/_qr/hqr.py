@@ -71,7 +71,8 @@ def hqr(
     raise_if_failed("hqr", factors[2]._report, factors[2]._blocks.leaves, options)
     if options.shrink:
         factors = [HODLR(shrink(x._blocks), x._report) for x in factors]
-    return QR(*factors, A, None if options.shrink else width)  # type: ignore[call-arg]
+    Y, T, R = factors
+    return QR(Y, T, R, A, None if options.shrink else width)
 
 
 def warn_if_lossless_is_costly(name: str, A: Blocks, options: Options) -> None:

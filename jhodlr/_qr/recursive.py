@@ -91,6 +91,7 @@ def recursive_hqr(A: Blocks, options: Options) -> tuple[tuple[Blocks, Blocks, Bl
 
 def _hqr(H: _Column, limits: _Limits) -> _Factors:
     A, B, C, real_A, real_B = H
+    nothing = Loss(jnp.zeros((), limits.norm.dtype), jnp.array(False))
     count = B.width if real_B is None else jnp.minimum(B.width, real_B.sum())
     B_L = basis(B.U, count, real_B)  # line 3
     B_R = (adj(B_L) @ B.U) @ adj(B.V)
@@ -98,13 +99,9 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
 
     if A.depth == 0:
         n = A.cols.size
-        Y, T, R = recursive_wy(jnp.vstack([A.leaves[0], below]), _PANEL)  # line 7
-        Y_A, T, R = (
-            Blocks(x[None], (), (), A.rows, A.cols, part)
-            for x, part in ((Y[:n], "lower"), (T, "upper"), (R, "upper"))
-        )
-        nothing = Loss(jnp.zeros((), limits.norm.dtype), jnp.array(False))
-        return _Factors(Y_A, LowRank(B_L, adj(Y[n : n + B.width])), Y[n + B.width :], T, R, nothing)
+        y, t, r = recursive_wy(jnp.vstack([A.leaves[0], below]), _PANEL)  # line 7
+        Y_A, T, R = _leaf(y[:n], A, "lower"), _leaf(t, A, "upper"), _leaf(r, A, "upper")
+        return _Factors(Y_A, LowRank(B_L, adj(y[n : n + B.width])), y[n + B.width :], T, R, nothing)
 
     (A11, A22), (A12, A21) = _split(A)  # line 9
     below_1, below_2 = jnp.split(below, 2, axis=1)
@@ -135,7 +132,6 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
         return lax.cond(is_first, lambda: vary_like(update(factors), carry), lambda: carry), factors
 
     zero = LowRank(A12.U[:, :0], A12.V[:, :0]).widen(limits.R[0])
-    nothing = Loss(jnp.zeros((), limits.norm.dtype), jnp.array(False))
     start = _Column(A11, A21, below_1, real_1, real_2), zero, nothing
     (_, R12, loss), both = scan(factor_column, start, jnp.array([True, False]))
     first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
@@ -176,6 +172,10 @@ def _split(A: Blocks) -> tuple[list[Blocks], list[LowRank]]:
     inner = Blocks(A.leaves, A.U[1:], A.V[1:], half, half)
     diagonal = [jax.tree.map(lambda x, i=i: jnp.split(x, 2)[i], inner) for i in (0, 1)]
     return diagonal, [LowRank(A.U[0][i], A.V[0][1 - i]) for i in (0, 1)]
+
+
+def _leaf(x: Array, A: Blocks, part: Part) -> Blocks:
+    return Blocks(x[None], (), (), A.rows, A.cols, part)
 
 
 def _assemble(halves: Blocks, coupling: LowRank, A: Blocks, part: Part) -> Blocks:

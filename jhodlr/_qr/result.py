@@ -38,7 +38,7 @@ class QR(Result):
     _width: int | None = eqx.field(static=True)  # of A's chains, if the sweep compressed them
 
     @property
-    def _report(self) -> Report:  # type: ignore[override]
+    def _report(self) -> Report:
         return self.R._report
 
     def _entries(self) -> Any:

@@ -83,7 +83,9 @@ def sweep(A: Chained) -> Swept:
     _, out = scan(lambda carry, leaf: _reduce(carry, leaf, order), start, leaves)
     # T has a loop of its own. `jit` drops it if it goes unused, and apart, XLA's threads and
     # LAPACK's do not fight over the cores.
-    (Y_leaves, y_below), (T_leaves, T_links), R_leaves = lax.map(lambda x: _unpack(*x), (out, E))
+    (Y_leaves, y_below), (T_leaves, (g_T, t_T, h_T)), R_leaves = lax.map(
+        lambda x: _unpack(*x), (out, E)
+    )
 
     (m, n), K = D.shape[1:], lower.width
     spare = tuple(sorted(since)[:width])
@@ -93,7 +95,7 @@ def sweep(A: Chained) -> Swept:
     Y = Chained(cols.clear(Y_leaves.mT).mT, above, beneath, rows, cols)
     if from_front is not None:
         Y = Y.map_rows(lambda x: take_rows(x, from_front), rows)
-    T = Chained.triangular(cols.clear(T_leaves), Chain(*T_links, lower.since + spare), cols)
+    T = Chained.triangular(cols.clear(T_leaves), Chain(g_T, t_T, h_T, lower.since + spare), cols)
     R = Chained.triangular(cols.clear(R_leaves), Chain(out.R_rows, t, h, since), cols)
     return Swept(Y, T, R, out.tau)
 

@@ -21,7 +21,7 @@ from ._common import deeper, merge, settings, split
 def lu_qr(
     A: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
 ) -> tuple[HODLR, HODLR]:
-    """The LU-based QR of a square matrix. Every leading block on the way must be well conditioned."""
+    """The LU-based QR of a square matrix. Its leading blocks must all be well conditioned."""
     return _lu_qr(A, settings("lu_qr", A, tol, max_rank, strict, square=True))
 
 

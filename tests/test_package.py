@@ -1,0 +1,50 @@
+"""The shape of the package itself."""
+
+import ast
+import re
+from pathlib import Path
+
+import jhodlr
+
+PACKAGE = Path(jhodlr.__file__).parent
+SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
+CORE = [
+    "_tracing",
+    "_arguments",
+    "_failure",
+    "_dense",
+    "_matrix",
+    "_chain",
+    "_construct",
+    "_qr",
+    "_linalg",
+]
+
+
+def test_imports_point_down():
+    def layer(name):
+        return CORE.index(name) if name in CORE else len(CORE)
+
+    for path, source in SOURCES.items():
+        for node in ast.walk(ast.parse(source)):
+            if (
+                isinstance(node, ast.ImportFrom)
+                and node.level == len(path.parts)
+                and path != Path("__init__.py")
+            ):
+                assert layer(node.module.split(".")[0]) < layer(Path(path.parts[0]).stem), path
+
+
+def test_one_module_calls_lapack():
+    callers = [
+        path for path, source in SOURCES.items() if re.search(r"\.linalg\.[a-z_]+\(", source)
+    ]
+    assert callers == [Path("_dense/lapack.py")]
+
+
+def test_the_exports_are_what_the_reference_documents():
+    reference = (Path(__file__).parents[1] / "docs" / "reference.md").read_text()
+    documented = set(re.findall(r"^::: jhodlr\.(\w+)$", reference, re.MULTILINE))
+    adapters = {"lineax", "scipy", "tinygp"}  # `import *` must not need their packages
+    assert set(jhodlr.__all__) == documented - adapters
+    assert all(getattr(jhodlr, name).__doc__ for name in documented)
