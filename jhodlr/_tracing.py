@@ -75,17 +75,19 @@ def is_traced(*trees: Any) -> bool:
 def vary_like(tree: Tree, *others: Any) -> Tree:
     """`tree`, marked as varying over every device axis that `others` vary over.
 
-    `shard_map` demands that a loop's carry keep its type. Adding an empty sum says so at no cost.
+    `shard_map` demands that a loop's carry keep its type. Outside it, this does nothing.
     """
-    arrays = [lax.stop_gradient(x) for x in jax.tree.leaves(others) if _is_manual(x)]
-    if not arrays:
-        return tree
-    zero = sum(jnp.sum(jnp.ravel(x)[:0] != 0) for x in arrays)
-    return jax.tree.map(lambda x: x + jnp.asarray(zero, jnp.result_type(x)), tree)
+    axes = _varying(others)
+
+    def mark(x: Any) -> Any:
+        return lax.pcast(x, tuple(axes - _varying(x)), to="varying") if axes - _varying(x) else x
+
+    return jax.tree.map(mark, tree) if axes else tree
 
 
-def _is_manual(x: Any) -> bool:
-    return isinstance(x, jax.core.Tracer) and bool(jax.sharding.get_abstract_mesh().manual_axes)
+def _varying(tree: Any) -> frozenset[Any]:
+    traced = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer))
+    return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in traced))
 
 
 def scan(
@@ -107,7 +109,7 @@ def linear_solve(
     Inside `shard_map` it needs all that they close over to vary alike. So they close over nothing
     but `operands`, and `jit` keeps their constants to themselves.
     """
-    if any(map(_is_manual, jax.tree.leaves((operands, b)))):
+    if _varying((operands, b)):
         operands, b = vary_like((operands, b), operands, b)
         multiply, solve, solve_transposed = map(jax.jit, (multiply, solve, solve_transposed))
     return lax.custom_linear_solve(

@@ -120,6 +120,12 @@ def test_factors_have_the_derivatives_of_finite_differences(partition, dtype, op
     )
 
 
+def test_least_squares_has_a_gradient_in_b_alone():
+    A, M = random_pair(0, TALL)
+    gradient = jax.jit(jax.grad(lambda b: jhodlr.lstsq(A, b).sum()))(np.ones(23))
+    assert distance(gradient, np.linalg.pinv(M).sum(0)) < 1e-13
+
+
 def test_factors_have_second_derivatives():
     def loss(factors):
         A = jhodlr.truncate(jhodlr.from_factors(*factors), max_rank=2)

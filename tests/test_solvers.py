@@ -88,3 +88,11 @@ def test_solve_triangular_reads_one_triangle_as_scipy_does(lower, trans, unit_di
     options = {"lower": lower, "trans": trans, "unit_diagonal": unit_diagonal}
     expected = scipy.linalg.solve_triangular(M, M[0], **options)
     assert distance(jhodlr.solve_triangular(A, M[0], **options), expected) < 1e-12
+
+
+def test_the_solvers_take_the_method_of_hqr():
+    A, M = random_pair(0)
+    options = {"method": "recursive", "max_rank": 16}
+    for solver in jhodlr.solve, jhodlr.lstsq:
+        assert distance(solver(A, M[:, 0], **options), np.eye(17)[0]) < 1e-12
+    np.testing.assert_allclose(jhodlr.slogdet(A, **options), np.linalg.slogdet(M))

@@ -91,9 +91,9 @@ def compress_chains(A: Chained, lower: int | None, upper: int | None) -> tuple[C
     result = Chained(A.leaves, above, below, A.rows, A.cols)
     if (below.width, above.width) == (A.lower.width, A.upper.width):
         return result, Loss()
-    frozen = lax.stop_gradient((A, result))
-    nothing = vary_like(jnp.zeros((), A.leaves.real.dtype), frozen)
-    return result, Loss(lax.cond(full, lambda: _distance(*frozen), lambda: nothing), full)
+    frozen = vary_like(lax.stop_gradient((A, result)), A)
+    nothing = vary_like(jnp.zeros((), A.leaves.real.dtype), A)
+    return result, Loss(lax.cond(full, _distance, lambda *_: nothing, *frozen), full)
 
 
 def narrow(A: Chained, width: int | None) -> tuple[Chained, Loss]:

@@ -6,34 +6,34 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._arguments import Options, require_caps, warn
+from .._failure import Cause
 from .._matrix.arithmetic import full_ranks
 from .._matrix.hodlr import HODLR, settle
 from .._matrix.partition import Axis
 
 _FIRST_CAP = 32
 _GROWTH = 3  # each try is compiled, so few large steps beat many small ones
-_WORTH_A_WARNING = 256  # a smaller matrix costs next to nothing, whatever its ranks
+_WORTH_A_WARNING = 200  # a smaller matrix costs next to nothing, whatever its ranks
 
 
 def search_caps(
     name: str, build: Callable[[Options], Sequence[HODLR]], rows: Axis, cols: Axis, options: Options
 ) -> list[HODLR]:
-    """Run the kernel `build` at the user's caps, or at growing ones until none is in the way."""
+    """Run the kernel `build` at the user's caps, or at growing ones until none overflows."""
     require_caps(options, name)
-    if options.caps is not None:
-        return [settle(name, A, options) for A in build(options)]
-    limits = np.array(full_ranks(rows, cols), int)
-    caps = np.minimum(_FIRST_CAP, limits)
+    trial, limits, cap = options, full_ranks(rows, cols), _FIRST_CAP
     while True:
-        trial = dataclasses.replace(options, caps=tuple(map(int, caps)), strict=False)
-        results = [settle(name, A, trial) for A in build(trial)]
-        report = results[0]._report
-        short = np.max([A.max_rank for A in results], 0) == caps
-        if report.error > max(rows.depth, 1) * options.tol and not np.any(short & (caps < limits)):
-            short[:] = True
-        if not np.any(short & (caps < limits)):
-            return results
-        caps = np.minimum(np.where(short, _GROWTH * caps, caps), limits)
+        if options.caps is None:
+            caps = tuple(min(cap, limit) for limit in limits)
+            trial = dataclasses.replace(options, caps=caps, strict=options.strict or caps != limits)
+        results = build(trial)
+        if (
+            options.caps is not None
+            or trial.caps == limits
+            or results[0]._report.cause != Cause.OVERFLOW
+        ):
+            return [settle(name, A, trial) for A in results]
+        cap *= _GROWTH
 
 
 def construct(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -13,7 +14,7 @@ from .._failure import Report
 from .._matrix.blocks import Blocks, by_sibling
 from .._matrix.hodlr import HODLR, finish, settle
 from .._matrix.partition import Axis, parse_partition
-from .._tracing import is_traced, kernel
+from .._tracing import kernel
 
 
 def from_factors(
@@ -68,7 +69,8 @@ def _stack(leaves: Any) -> tuple[Array, Axis, Axis]:
     sizes = tuple(zip(*shapes, strict=True))
     rows, cols = parse_partition(tuple(map(sum, sizes)), None, sizes)
     if not stacked:
-        xp = jnp if is_traced(leaves) else np  # NumPy does not compile one pad for each shape
+        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(leaves))
+        xp = jnp if traced else np  # NumPy does not compile one pad for each shape
         gaps = [((0, rows.width - m), (0, cols.width - n)) for m, n in shapes]
         leaves = xp.stack([xp.pad(xp.asarray(x), gap) for x, gap in zip(leaves, gaps, strict=True)])
     return as_array(leaves, "leaves"), rows, cols

@@ -1,6 +1,6 @@
 """Linear systems, least squares and determinants in one call.
 
-These never form the HODLR blocks of Y, T and R: they use the sweep's chains as they come.
+By the sweep, these never form the HODLR blocks of Y, T and R: they use its chains as they come.
 """
 
 import jax
@@ -18,7 +18,7 @@ from .._matrix.partition import no_leaf_wide, require_square_leaves
 from .._matrix.stacking import stack_on_identity, upper_rows
 from .._qr.determinant import SignAndLog, log_determinant
 from .._qr.factored import Solver, chain_width, sweep_within
-from .._qr.hqr import warn_if_lossless_is_costly
+from .._qr.hqr import Method, hqr, warn_if_lossless_is_costly
 from .._qr.solves import pseudo_solve
 from .._tracing import kernel
 
@@ -30,6 +30,7 @@ def solve(
     tol: float | None = None,
     max_rank: MaxRank = None,
     strict: bool = True,
+    method: Method = "sweep",
 ) -> Inexact[Array, "n ..."]:
     """`A^-1 b` by QR. It is backward stable, and fails only on a pivot that is exactly zero.
 
@@ -41,8 +42,11 @@ def solve(
         tol: As for `hqr`.
         max_rank: As for `hqr`.
         strict: As for `hqr`.
+        method: As for `hqr`.
     """
     require_square_leaves(stored(A).rows, stored(A).cols, "solve")
+    if method != "sweep":
+        return hqr(A, tol=tol, max_rank=max_rank, strict=strict, method=method).solve(b)
     return _run("solve", A, b, None, tol, max_rank, strict)
 
 
@@ -54,6 +58,7 @@ def lstsq(
     tol: float | None = None,
     max_rank: MaxRank = None,
     strict: bool = True,
+    method: Method = "sweep",
 ) -> Inexact[Array, "n ..."]:
     """The x that minimizes `|A x - b|^2 + damp^2 |x|^2`, and the shortest such x if A is wide.
 
@@ -64,11 +69,17 @@ def lstsq(
         tol: As for `hqr`.
         max_rank: As for `hqr`.
         strict: As for `hqr`.
+        method: As for `hqr`.
     """
     rows, cols = stored(A).rows, stored(A).cols
     if np.ndim(damp) != 0 or jnp.iscomplexobj(damp):
         raise ValueError(f"`damp` must be a real scalar, not {damp!r}. Batch with `jax.vmap`.")
-    if isinstance(damp, jax.core.Tracer) or np.asarray(damp) != 0:
+    damped = isinstance(damp, jax.core.Tracer) or np.asarray(damp) != 0
+    if method != "sweep":
+        if damped:
+            raise ValueError(f'`damp` makes the matrix tall, so it needs "sweep", not {method!r}.')
+        return hqr(A, tol=tol, max_rank=max_rank, strict=strict, method=method).lstsq(b)
+    if damped:
         return _run("lstsq", A, b, as_array(damp, "damp"), tol, max_rank, strict)
     if not (no_leaf_wide(rows, cols) or no_leaf_wide(cols, rows)):
         raise ValueError(
@@ -79,7 +90,12 @@ def lstsq(
 
 
 def slogdet(
-    A: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
+    A: HODLR,
+    *,
+    tol: float | None = None,
+    max_rank: MaxRank = None,
+    strict: bool = True,
+    method: Method = "sweep",
 ) -> SignAndLog:
     """`(sign, log abs det)` by QR, as `numpy.linalg.slogdet`. A zero pivot gives `(0, -inf)`.
 
@@ -88,8 +104,11 @@ def slogdet(
         tol: As for `hqr`.
         max_rank: As for `hqr`.
         strict: As for `hqr`.
+        method: As for `hqr`.
     """
     require_square_leaves(stored(A).rows, stored(A).cols, "slogdet")
+    if method != "sweep":
+        return hqr(A, tol=tol, max_rank=max_rank, strict=strict, method=method).slogdet()
     options = options_for(A, tol, max_rank, strict)
     warn_if_lossless_is_costly("slogdet", stored(A), options)
     value, report = _slogdet(A, options)

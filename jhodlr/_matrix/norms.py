@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._dense import lapack
 from .._dense.arrays import adj, length, nonzero, power_norm, probes
 from .._tracing import vary_like
-from .blocks import Blocks, Padded, by_leaf
+from .blocks import Blocks, Padded, by_leaf, by_sibling
 from .partition import Axis
 
 _POWER_STEPS = 3  # a tolerance needs only the first digit of the norm
@@ -68,13 +68,16 @@ def two_norm(A: Blocks) -> Float[Array, ""]:
 
 def column_norms(A: Blocks) -> Float[Array, "leaves width"]:
     """The Euclidean norm of each column, from the Gram matrices of the left factors."""
-    parts = [length(A.leaves, -2)]
+    terms, sizes = [], [jnp.abs(A.leaves).max(1)]
     for U, V in A.H.restrict("full").pairs():  # the rows of the adjoint, which come in order
-        scales = nonzero(length(lax.stop_gradient(V), -2))[:, None]
-        V, U = V / scales, U * scales
-        size = nonzero(length(lax.stop_gradient(U), -1))[..., None]
-        U /= size
-        squares = jnp.sum((U @ (adj(V) @ V)) * jnp.conj(U), -1, keepdims=True).real
-        root = jnp.sqrt(jnp.where(squares <= 0, 1, squares)) * (squares > 0)
-        parts.append(by_leaf(root * size, A.cols)[..., 0])
-    return length(jnp.stack(parts), 0)
+        scales = length(lax.stop_gradient(V), -2)[:, None]
+        terms.append((U * nonzero(scales), V / nonzero(scales)))
+        sizes.append(by_leaf(jnp.abs(U) * scales, A.cols).max(2, initial=0))
+    size = nonzero(lax.stop_gradient(jnp.stack(sizes).max(0)))[..., None]
+
+    squares = jnp.vecdot(A.leaves.mT / size, A.leaves.mT / size)
+    for depth, (U, V) in enumerate(terms):
+        U /= by_sibling(size, depth)
+        squares += by_leaf(jnp.vecdot(U, U @ (adj(V) @ V))[..., None], A.cols)[..., 0]
+    squares = jnp.where(squares.real < 0, 0, squares.real)
+    return jnp.sqrt(nonzero(squares)) * (squares != 0) * size[..., 0]

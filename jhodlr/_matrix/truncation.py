@@ -63,14 +63,19 @@ def shrink(A: Blocks) -> Blocks:
 _with_caps = jax.jit(with_caps, static_argnums=1)
 
 
-def warn_if_larger_than_dense(name: str, A: Blocks, caps: Sequence[int], use: str = "") -> None:
-    """Warn before allocating lossless factors that outgrow a dense matrix, and 256 MB."""
+def warn_if_larger_than_dense(
+    name: str, A: Blocks, caps: Sequence[int], use: str = "", scratch: int = 0
+) -> None:
+    """Warn before allocating lossless factors that outgrow a dense matrix, and 256 MB.
+
+    `use` names the function that takes a cap, and `scratch` counts entries needed on the way.
+    """
     limits = full_ranks(A.rows, A.cols)
-    needed = sum(A.shape) * sum(map(min, caps, limits)) * A.dtype.itemsize
+    needed = (sum(A.shape) * sum(map(min, caps, limits)) + scratch) * A.dtype.itemsize
     dense = math.prod(A.shape) * A.dtype.itemsize
     if needed > max(dense, 256e6):
         warn(
-            f"`{name}` without `max_rank` uses lossless rank caps, whose factors take "
+            f"`{name}` without `max_rank` uses lossless rank caps, which take "
             f"{needed / 1e9:.2g} GB here, against {dense / 1e9:.2g} GB for the dense matrix. "
             f"Pass `max_rank` to `{use or name}`, or `truncate` its input."
         )

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -20,7 +19,6 @@ from .._tracing import linear_solve
 from .sweep import Swept, sweep
 
 Matrix = Blocks | Chained
-Pair = tuple[Padded, Padded]
 
 _OVERSAMPLING = 4  # only R depends on the upper chain, so it may be wider than the caps
 
@@ -108,22 +106,25 @@ class Solver(NamedTuple):
             return apply_Q(self.Y, self.T, self.R.substitute(b, adjoint=True))
         return self.R.substitute(apply_Q_adjoint(self.Y, self.T, b))
 
-    def augmented(self, f: Padded, g: Padded) -> Pair:
+    def augmented(self, f: Padded, g: Padded) -> tuple[Padded, Padded]:
         """The solution (r, x) of the Hermitian system `r + A x = f`, `A^H r = g`.
 
         With g = 0, x solves least squares. With f = 0, r is the least-norm solution of `A^H r = g`.
         """
 
-        def multiply(solver: Solver, unknowns: Pair) -> Pair:
-            r, x = unknowns
-            return r + solver.A.apply(x), solver.A.H.apply(r)
+        m = self.A.rows.width  # r and x share one array: JAX mishandles a pair with one tangent
 
-        def solve_transposed(solver: Solver, right: Pair) -> Pair:
-            return jax.tree.map(jnp.conj, solver._augmented(jax.tree.map(jnp.conj, right)))
+        def multiply(solver: Solver, unknowns: Padded) -> Padded:
+            r, x = unknowns[:, :m], unknowns[:, m:]
+            return jnp.hstack([r + solver.A.apply(x), solver.A.H.apply(r)])
 
-        return linear_solve(self, (f, g), multiply, Solver._augmented, solve_transposed)
+        def solve(solver: Solver, right: Padded) -> Padded:
+            (_, Y, T, R), f, g = solver, right[:, :m], right[:, m:]
+            z = apply_Q_adjoint(Y, T, f) - R.substitute(g, adjoint=True)
+            return jnp.hstack([f - apply_Q(Y, T, z), R.substitute(z)])
 
-    def _augmented(self, right: Pair) -> Pair:
-        f, g = right
-        z = apply_Q_adjoint(self.Y, self.T, f) - self.R.substitute(g, adjoint=True)
-        return f - apply_Q(self.Y, self.T, z), self.R.substitute(z)
+        def solve_transposed(solver: Solver, right: Padded) -> Padded:
+            return jnp.conj(solve(solver, jnp.conj(right)))
+
+        solution = linear_solve(self, jnp.hstack([f, g]), multiply, solve, solve_transposed)
+        return solution[:, :m], solution[:, m:]

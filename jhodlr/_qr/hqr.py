@@ -11,6 +11,7 @@ from .._chain.chain import Chained
 from .._chain.compression import width_needed
 from .._chain.doubling import deliver
 from .._failure import Loss, Report, raise_if_failed
+from .._matrix.arithmetic import full_ranks
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, blocks_of, finish, options_for, stored
 from .._matrix.norms import rough_norm
@@ -21,6 +22,8 @@ from .factored import chain_width, sweep_within
 from .recursive import recursive_hqr
 from .result import QR
 
+Method = Literal["sweep", "recursive"]
+
 
 def hqr(
     A: HODLR,
@@ -28,7 +31,7 @@ def hqr(
     tol: float | None = None,
     max_rank: MaxRank = None,
     strict: bool = True,
-    method: Literal["sweep", "recursive"] = "sweep",
+    method: Method = "sweep",
 ) -> QR:
     """Householder QR of a HODLR matrix: `A = Q R`, `Q = (I - Y T Y^H)[:, pivots]`, all HODLR.
 
@@ -78,7 +81,9 @@ def hqr(
 def warn_if_lossless_is_costly(name: str, A: Blocks, options: Options) -> None:
     """Warn before a sweep without caps, whose state has a slot for each column of each depth."""
     if options.caps is None:
-        warn_if_larger_than_dense(name, A, (2 * np.cumsum(A.caps)).tolist())
+        caps = 2 * np.cumsum(np.minimum(A.caps, full_ranks(A.rows, A.cols)))
+        transitions = A.rows.count * int(caps.max(initial=0)) ** 2
+        warn_if_larger_than_dense(name, A, caps.tolist(), scratch=transitions)
 
 
 @kernel()
