@@ -34,8 +34,8 @@ RANKS = {
 LARGEST = {
     "sweep": 256_000,
     "Algorithm 2": 256_000,
-    "CholQR": 256_000,
-    "CholQR2": 256_000,
+    "CholQR": 32_000,
+    "CholQR2": 32_000,
     "dense QR": 4_000,
 }
 
@@ -43,7 +43,7 @@ LARGEST = {
 def plan(quick):
     """The experiments, as a function's name and its arguments."""
     n, m = (500, 1_000) if quick else (2_000, 8_000)
-    sizes = [1_000] if quick else [1_000, 4_000, 16_000, 64_000, 256_000]
+    sizes = [1_000] if quick else [1_000, 4_000, 32_000, 256_000]
     return [
         *(("random_accuracy", n) for n in ([1_000] if quick else list(ACCURACY)[:5])),
         *(("cauchy_accuracy", variant, n) for variant in ([3] if quick else [1, 2, 3])),

@@ -57,16 +57,10 @@ def absolute(A):
 
 
 def compare(A):
-    """The paper's arithmetic truncates absolutely, and Algorithm 2 relative to the norm of A."""
-    norm = float(jhodlr.norm(A))
-    tolerances = {
-        "sweep": None,
-        "Algorithm 2": TOL,
-        "CholQR": TOL / norm**2,
-        "CholQR2": TOL / norm**2,
+    found = {
+        name: accuracy_of(name, A, TOL) for name in ("sweep", "Algorithm 2", "CholQR", "CholQR2")
     }
-    found = {method: accuracy_of(method, A, tol) for method, tol in tolerances.items()}
-    return found | {"condition": norm * two_norm(inverse_operator(jhodlr.hqr(A)))}
+    return found | {"condition": float(jhodlr.norm(A)) * two_norm(inverse_operator(jhodlr.hqr(A)))}
 
 
 def random_accuracy(n):
@@ -135,13 +129,13 @@ def dense_tolerance(n):
 def timing(n, methods):
     """Seconds for each method after its first call, or None if it breaks down."""
     A = jhodlr.gallery.random(KEY, n)
-    tol, calls, found = TOL / float(jhodlr.norm(A)) ** 2, {}, {}
+    calls, found = {}, {}
     for method in methods:
         if method == "dense QR":
             M = A.to_dense()
             call = jax.tree_util.Partial(jnp.linalg.qr, M)
         else:
-            call = jax.tree_util.Partial(METHODS[method], A, tol if "Chol" in method else TOL)
+            call = jax.tree_util.Partial(METHODS[method], A, TOL)
         try:
             seconds(call)
             calls[method] = call

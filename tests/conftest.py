@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
@@ -8,6 +9,9 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 # Compilation dominates the suite, and tiny matrices gain nothing from optimized code.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):  # the older code generator compiles twice as fast
+    with mock.patch.dict(os.environ, XLA_FLAGS="--xla_cpu_use_fusion_emitters=false"):
+        jax.devices()  # XLA reads its flags now, and subprocesses keep the defaults
 
 
 @pytest.fixture

@@ -40,7 +40,9 @@ def test_a_loose_tolerance_costs_residual_and_no_orthogonality():
 
 def test_algorithm_2_reaches_the_papers_accuracy_where_cholqr_breaks_down():
     A = cauchy(3)
-    orthogonality, residual = errors(jhodlr.hqr(A, method="recursive"), A)
+    qr = jhodlr.hqr(A, method="recursive")
+    orthogonality, residual = errors(qr, A)
+    assert np.all(np.less_equal([max(factor.max_rank) for factor in qr], [21, 21, 33]))
     assert orthogonality <= 1.5e-9 and residual * jhodlr.norm(A) <= 2.2e-8
     with pytest.raises(np.linalg.LinAlgError):
         jhodlr.baselines.cholqr(A)

@@ -92,7 +92,8 @@ def recursive_hqr(A: Blocks, options: Options) -> tuple[tuple[Blocks, Blocks, Bl
 def _hqr(H: _Column, limits: _Limits) -> _Factors:
     A, B, C, real_A, real_B = H
     nothing = Loss(jnp.zeros((), limits.norm.dtype), jnp.array(False))
-    count = B.width if real_B is None else jnp.minimum(B.width, real_B.sum())
+    count = jnp.any(B.U != 0, 0).sum()  # a truncated block's columns in use come first
+    count = count if real_B is None else jnp.minimum(count, real_B.sum())
     B_L = basis(B.U, count, real_B)  # line 3
     B_R = (adj(B_L) @ B.U) @ adj(B.V)
     below = jnp.vstack([B_R, C])  # line 5: the rows of H~ beneath A

@@ -2,7 +2,7 @@
 
 Each returns HODLR matrices `(Q, R)` with `A = Q R`, and raises `numpy.linalg.LinAlgError` if it
 breaks down. They take `tol`, `max_rank` and `strict` as constructors do, and apply them to every
-intermediate result. They need concrete values.
+intermediate result but `A^H A`. They need concrete values.
 """
 
 from ._cholesky import cholqr, cholqr2, polar_cholqr

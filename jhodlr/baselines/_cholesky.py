@@ -1,6 +1,6 @@
 """QR from the Cholesky decomposition of `A^H A`, after Lintner."""
 
-from .._arguments import MaxRank
+from .._arguments import MaxRank, roundoff
 from .._linalg.cholesky import cholesky
 from .._linalg.polar import polar
 from .._linalg.triangular import solve_triangular
@@ -14,7 +14,10 @@ def cholqr(
 ) -> tuple[HODLR, HODLR]:
     """CholQR: `A^H A = R^H R`, then `Q = A R^-1`. It loses orthogonality like cond(A)^2."""
     options = settings("cholqr", A, tol, max_rank, strict)
-    L = cholesky(matmul(A.H, A, **options), **options)
+    # A^H A has the squares of A's singular values. Truncating it at tol would make the method break
+    # down long before roundoff does.
+    gram = matmul(A.H, A, tol=max(options["tol"] ** 2, 8 * roundoff(A.dtype)))
+    L = cholesky(gram, **options)
     return solve_triangular(L, A.H, lower=True, **options).H, L.H
 
 
