@@ -82,7 +82,7 @@ def main():
         ]
         text = f"Measured on {hardware()}.\n\n{table(header, [line(*row) for row in rows])}"
         publish(DOCS / "performance.md", {"speed": text})
-        draw([row for row, _ in rows])
+        draw([row for row, _ in rows if row.target])
 
 
 if __name__ == "__main__":

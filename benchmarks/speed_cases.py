@@ -72,6 +72,23 @@ def dense():
         yield versus(case, factor(A, max_rank=48), "`jnp.linalg.qr`", theirs, target)
 
 
+def leaf_sizes():
+    builders = {
+        "random": lambda size: factor(jhodlr.gallery.random(KEY, 8_000, leaf_size=size)),
+        "Cauchy": lambda size: factor(
+            jhodlr.gallery.cauchy(KEY, 8_000, leaf_size=size), max_rank=48
+        ),
+    }
+    for name, build in builders.items():
+        programs = {size: build(size) for size in (250, 125, 63)}
+        times = race(*programs.values(), budget=3)
+        for (size, ours), run in list(zip(programs.items(), times, strict=True))[1:]:
+            case = f"`hqr`, {name}, n = 8,000, leaves of {size}"
+            yield Row(
+                case, "leaves of 250", run / times[0], None, run, ours.compile_time, ours.memory
+            )
+
+
 def gradients():
     for n in 8_000, 64_000:
         A = jhodlr.gallery.random(KEY, n)
@@ -187,6 +204,7 @@ CASES = {
         paper_size,
         cauchy,
         dense,
+        leaf_sizes,
         gradients,
         george,
         batch,

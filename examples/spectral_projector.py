@@ -43,8 +43,8 @@ def tridiagonal(eigenvalues):
 
 def gapped_matrix(m, leaf_size):
     """A tridiagonal matrix whose eigenvalues are uniform in [-1, -0.1] and [0.1, 1]."""
-    half = np.linspace(0.1, 1, m // 2)
-    diagonal, off = tridiagonal(np.concatenate([-half, half]))
+    eigenvalues = np.random.default_rng(0).uniform(0.1, 1, m) * (-1) ** np.arange(m)
+    diagonal, off = tridiagonal(eigenvalues)
     bands = [np.append(0, off), diagonal, np.append(off, 0)]
     return jhodlr.from_banded((1, 1), np.array(bands), leaf_size=leaf_size)
 

@@ -16,14 +16,14 @@ from .._chain.chain import Chain, Chained
 from .._chain.compression import compress_chains, narrow
 from .._chain.doubling import deliver
 from .._construct.adaptive import search_caps
-from .._dense.arrays import adj, heighten, nonzero, power_norm, probes, widen
+from .._dense.arrays import adj, heighten, nonzero, widen
 from .._failure import Cause, Loss, Report
 from .._matrix.hodlr import HODLR, blocks_of, finish, options_for, stored
-from .._matrix.norms import two_norm
+from .._matrix.norms import departure, two_norm
 from .._matrix.stacking import stack_on_identity, unstack
 from .._qr.factored import form_Q
 from .._qr.sweep import sweep
-from .._tracing import kernel, scan, vary_like
+from .._tracing import kernel, scan
 
 Weights = tuple[Array, Array, Array]
 
@@ -104,17 +104,6 @@ def _iterate(
     return X, Loss(jnp.max(losses.error), jnp.any(losses.at_cap))
 
 
-def _departure(U: Chained) -> Array:
-    """How far the columns of U, or its rows if there are fewer, are from orthonormal."""
-    U = lax.stop_gradient(U if U.rows.size >= U.cols.size else U.H)
-    start = vary_like(U.cols.clear(probes((U.cols.count, U.cols.width, 1), U.dtype)), U)
-
-    def defect(x: Array) -> Array:
-        return U.H.apply(U.apply(x)) - x
-
-    return power_norm(defect, defect, start, 2)
-
-
 @kernel()
 def _polar(A: HODLR, options: Options) -> tuple[HODLR, HODLR]:
     blocks = blocks_of(A)
@@ -135,6 +124,8 @@ def _polar(A: HODLR, options: Options) -> tuple[HODLR, HODLR]:
     hermitian = Chained(leaves, product.upper, product.upper, A._blocks.cols, A._blocks.cols)
     (U, loss_U), (H, loss_H) = deliver(X, options, 1.0), deliver(hermitian, options, norm)
     report = Report.on(A.dtype, A).truncated(loss.plus(loss_U.worst(loss_H)), options, A.depth)
-    converged = _departure(X) <= 100 * jnp.maximum(options.tol, report.error)
+    converged = departure(X if X.rows.size >= X.cols.size else X.H) <= 100 * jnp.maximum(
+        options.tol, report.error
+    )
     report = report.fail(~converged, Cause.SINGULAR)
     return finish(U, report), finish(H, report)

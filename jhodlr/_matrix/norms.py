@@ -39,6 +39,16 @@ def rough_norm(A: Operator) -> Float[Array, ""]:
     return power_norm(A.apply, A.H.apply, _start(A), _POWER_STEPS)
 
 
+def departure(Q: Operator) -> Float[Array, ""]:
+    """A cheap estimate of `|Q^H Q - I|` from below."""
+    Q = lax.stop_gradient(Q)
+
+    def defect(x: Padded) -> Padded:
+        return Q.H.apply(Q.apply(x)) - x
+
+    return power_norm(defect, defect, _start(Q), _POWER_STEPS)
+
+
 def two_norm(A: Blocks) -> Float[Array, ""]:
     """`|A v|` at the Ritz vector v of a Golub-Kahan bidiagonalization, never above the 2-norm.
 

@@ -14,7 +14,7 @@ from .._arguments import as_count
 
 Partition: TypeAlias = Sequence[int] | tuple[Sequence[int], Sequence[int]] | None
 
-DEFAULT_LEAF_SIZE = 96
+DEFAULT_LEAF_SIZE = 128  # low ranks are faster with less, and ranks near 50 with more
 
 
 @jax.tree_util.register_static

@@ -72,7 +72,7 @@ def sweep(A: Chained) -> Swept:
     later = _block_diagonal(
         upper.g, jnp.broadcast_to(jnp.eye(lower.width, dtype=A.dtype), lower.t.shape)
     )
-    h = jnp.concatenate([upper.h, adj(D) @ lower.h + lower.g @ adj(lower.t)], 2)
+    h = jnp.concatenate([upper.h, adj(adj(lower.h) @ D) + lower.g @ adj(lower.t)], 2)
     t = jnp.concatenate([widen(upper.transitions, len(since)), adj(E) @ later], 1)
 
     order, width, left_over = np.argsort(since, kind="stable"), 0, None

@@ -1,12 +1,17 @@
 """QR from the Cholesky decomposition of `A^H A`, after Lintner."""
 
 from .._arguments import MaxRank, roundoff
+from .._failure import Cause, Report
 from .._linalg.cholesky import cholesky
 from .._linalg.polar import polar
 from .._linalg.triangular import solve_triangular
-from .._matrix.hodlr import HODLR
+from .._matrix.hodlr import HODLR, blocks_of, finish, settle
+from .._matrix.norms import departure
 from .._matrix.operations import matmul
+from .._tracing import kernel
 from ._common import settings
+
+_COLLAPSED = 0.9
 
 
 def cholqr(
@@ -18,7 +23,16 @@ def cholqr(
     # down long before roundoff does.
     gram = matmul(A.H, A, tol=max(options["tol"] ** 2, 8 * roundoff(A.dtype)))
     L = cholesky(gram, **options)
-    return solve_triangular(L, A.H, lower=True, **options).H, L.H
+    Q = solve_triangular(L, A.H, lower=True, **options).H
+    return settle("cholqr", _unless_collapsed(Q)), L.H
+
+
+@kernel()
+def _unless_collapsed(Q: HODLR) -> HODLR:
+    """A pivot lost to roundoff may come out positive. Q then loses rank: a breakdown too."""
+    blocks, report = blocks_of(Q), Report.on(Q.dtype, Q)
+    report = report.fail(departure(blocks) > _COLLAPSED, Cause.NOT_POSITIVE)
+    return finish(blocks, Report(Q.error, report.cause))
 
 
 def cholqr2(
