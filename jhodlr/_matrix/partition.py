@@ -14,7 +14,10 @@ from .._arguments import as_count
 
 Partition: TypeAlias = Sequence[int] | tuple[Sequence[int], Sequence[int]] | None
 
-DEFAULT_LEAF_SIZE = 128  # low ranks are faster with less, and ranks near 50 with more
+
+def default_leaf_size(n: int) -> int:
+    """128 suits low and high ranks alike. For a large matrix, saving memory matters more."""
+    return 128 if n < 150_000 else 64
 
 
 @jax.tree_util.register_static
@@ -102,7 +105,11 @@ def parse_partition(
     if 0 in shape:
         raise ValueError(f"The matrix is empty (shape {shape}): it needs a row and a column.")
     if partition is None:
-        limit = DEFAULT_LEAF_SIZE if leaf_size is None else as_count(leaf_size, "leaf_size", 1)
+        limit = (
+            default_leaf_size(shape[1])
+            if leaf_size is None
+            else as_count(leaf_size, "leaf_size", 1)
+        )
         depth = (-(-shape[1] // limit) - 1).bit_length()
         return Axis.split(shape[0], depth), Axis.split(shape[1], depth)
     if leaf_size is not None:
