@@ -1,12 +1,13 @@
 """The experiments of the paper's sections 5 and 6. Each returns a dict of plain numbers."""
 
+import functools
 import sys
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from measure import race, seconds
+from measure import seconds
 from scipy.sparse.linalg import LinearOperator, svds
 
 import jhodlr
@@ -127,18 +128,15 @@ def dense_tolerance(n):
 
 
 def timing(n, methods):
-    """Seconds for each method after its first call, or None if it breaks down."""
-    A = jhodlr.gallery.random(KEY, n)
-    calls, found = {}, {}
+    """Seconds for each method's second call, or None if it breaks down."""
+    A, found = jhodlr.gallery.random(KEY, n), {}
     for method in methods:
         if method == "dense QR":
-            M = A.to_dense()
-            call = jax.tree_util.Partial(jnp.linalg.qr, M)
+            call = functools.partial(jnp.linalg.qr, A.to_dense())
         else:
-            call = jax.tree_util.Partial(METHODS[method], A, TOL)
+            call = functools.partial(METHODS[method], A, TOL)
         try:
-            seconds(call)
-            calls[method] = call
+            found[method] = [seconds(call) for _ in range(2)][1]
         except np.linalg.LinAlgError:
             found[method] = None
-    return found | dict(zip(calls, race(*calls.values(), budget=2), strict=True))
+    return found

@@ -22,7 +22,9 @@ from .groups import Groups, at, positions
 Entries = Callable[[Int[Array, "stacks a"] | None, Int[Array, "stacks b"] | None], Array]
 
 _SAMPLES = 12  # whole rows, and whole columns, in each check
-_PATIENCE = 2  # negligible crosses in a row that end a round of fitting
+# A round of fitting ends after two negligible crosses in a row, or eight that were passed over. In
+# exact arithmetic those lead to ever larger pivots, but in roundoff they can go in a circle.
+_PATIENCE, _NEGLIGIBLE = 8, 4
 _DOMINANCE = 8  # a pivot this much smaller than the largest entry of its column is passed over
 
 
@@ -131,7 +133,8 @@ def _add_cross(blocks: Sampler, search: _Search, tol: float) -> _Search:
     )
     untried = positions(column) != i[:, None]
     lead = jnp.where(matters[:, None], jnp.abs(column), suspicion) * untried
-    return _Search(fit, suspicion * untried, lead, jnp.where(matters, 0, misses + 1))
+    misses = jnp.where(accepted, 0, misses + jnp.where(matters, 1, _NEGLIGIBLE))
+    return _Search(fit, suspicion * untried, lead, misses)
 
 
 def _check(
