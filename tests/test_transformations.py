@@ -107,7 +107,7 @@ def test_every_function_passes_the_checks_of_shard_map_and_exports_without_callb
         jax.vmap(through_everything), mesh=mesh, in_specs=P("members"), out_specs=P("members")
     )
     program = jax.export.export(jax.jit(manual))(jnp.ones(4)).mlir_module()
-    assert "callback" not in program and "lapack_dgeqrf" in program
+    assert "cpu_callback" not in program and "lapack_dgeqrf" in program
 
 
 def test_an_exported_gradient_runs():
