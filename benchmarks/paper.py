@@ -126,7 +126,7 @@ def draw_tolerance(results, path):
             ls="--",
             label="dense QR",
         )
-        ax.set(xlabel="tol", title=f"Cauchy A3: {title}")
+        ax.set(xlabel="tol", xticks=tolerances[::2], title=f"Cauchy A3: {title}")
         ax.invert_xaxis()
     ax.legend()
     figure.savefig(path, dpi=90)

@@ -61,5 +61,5 @@ if __name__ == "__main__":
     n = parser.parse_args().n
     jax.config.update("jax_enable_x64", True)
     key = jax.random.key(0)
-    show("The Cauchy matrix A3, condition number about 1e12", jhodlr.gallery.cauchy(key))
+    show("The Cauchy matrix A3, condition number about 1e13", jhodlr.gallery.cauchy(key))
     show("A random matrix with off-diagonal rank 1", jhodlr.gallery.random(key, n))

@@ -66,7 +66,7 @@ def cauchy(
         key: A `jax.random` key.
         n: The size. The points have the same spacing for any n.
         variant: 1, 2 or 3 for the paper's A1, A2 or A3, whose condition numbers at n = 2000 are
-            about 1e6, 1e8 and 1e12.
+            about 1e6, 1e9 and 1e13.
         leaf_size: The most columns that a leaf may have. None means the library's default.
         tol: As for `from_dense`.
         max_rank: As for `from_dense`.
