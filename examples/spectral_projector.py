@@ -102,11 +102,12 @@ if __name__ == "__main__":
     P = projector(gapped_matrix(m, leaf_size=250))
     print(f"projector: trace {P.diagonal().sum():.6f}, ranks {P.ranks.tolist()}")
     C = well_conditioned_columns(P)
-    qr = jhodlr.hqr(C, tol=TOL)
+    qr = jhodlr.hqr(C)
     print(f"{C.shape[1]} columns kept: {errors(C, qr.Q, qr.R, float(jhodlr.norm(C)))}")
     print(
         ", ".join(
-            f"{name}: rank {max(x.max_rank, default=0)}" for name, x in zip("YTR", qr, strict=True)
+            f"{name}: rank {max(jhodlr.truncate(x).max_rank, default=0)}"
+            for name, x in zip("YTR", qr, strict=True)
         )
     )
     x = qr.Q @ np.random.default_rng(0).standard_normal(C.shape[1])
