@@ -17,7 +17,7 @@ from jaxtyping import Array, Inexact
 
 MaxRank: TypeAlias = int | Sequence[int] | None
 
-_DTYPES = ("float32", "float64", "complex64", "complex128")
+DTYPES = ("float32", "float64", "complex64", "complex128")
 
 
 def as_dtype(dtype: DTypeLike | None) -> np.dtype:
@@ -25,8 +25,8 @@ def as_dtype(dtype: DTypeLike | None) -> np.dtype:
     if dtype is None or jnp.dtype(dtype).kind in "biu":
         dtype = float
     found = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
-    if found.name not in _DTYPES:
-        raise TypeError(f"The dtype {found} is not supported: cast to one of {', '.join(_DTYPES)}.")
+    if found.name not in DTYPES:
+        raise TypeError(f"The dtype {found} is not supported: cast to one of {', '.join(DTYPES)}.")
     return found
 
 

@@ -18,7 +18,7 @@ from ._linalg.cholesky import chained_cholesky
 from ._linalg.triangular import substitute
 from ._matrix.blocks import Padded, on_columns
 from ._matrix.hodlr import HODLR, blocks_of
-from ._qr.factored import pivots_of
+from ._qr.factored import chain_width, pivots_of
 from ._tracing import kernel
 
 try:
@@ -145,7 +145,7 @@ class _Covariance(eqx.Module):
 
 @kernel()
 def _factor(A: HODLR, options: Options) -> tuple[Chained, Report]:
-    width = None if options.caps is None else max(options.caps, default=0) + _ROOM
+    width = chain_width(options, _ROOM)
     L, report = chained_cholesky(blocks_of(A), width, options, Report.on(A.dtype, A))
     return report.poison(L), report
 

@@ -16,6 +16,16 @@ def adj(x: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
     return jnp.conj(x).mT
 
 
+def halvings(n: int, limit: int) -> int:
+    """How often n must be halved, rounding up, to be at most `limit`."""
+    return (-(-n // limit) - 1).bit_length()
+
+
+def halvable(n: int, levels: int) -> int:
+    """The least size from n on that can be halved exactly `levels` times."""
+    return -(-n >> levels) << levels
+
+
 def widen(x: Inexact[Array, "... k"], width: int) -> Inexact[Array, "... width"]:
     """Append zero columns."""
     if x.shape[-1] == width:

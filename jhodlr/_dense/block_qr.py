@@ -9,7 +9,7 @@ from jaxtyping import Array, Inexact
 from .._arguments import as_array, as_count
 from .._failure import Report, raise_if_failed
 from .._tracing import Static, durable, kernel, precise, scan
-from .arrays import adj
+from .arrays import adj, halvable, halvings
 from .householder import form_T, householder, unpack, wy_tangents
 
 Factors = tuple[Inexact[Array, "m n"], Inexact[Array, "n n"], Inexact[Array, "n n"]]
@@ -51,8 +51,8 @@ def recursive_wy(M: Inexact[Array, "m n"], block_size: int) -> Factors:
 @jax.custom_jvp
 def _recursive_wy(M: Array, block_size: Static) -> Factors:
     m, n = M.shape
-    levels = (-(-n // block_size.value) - 1).bit_length()
-    width = -(-n >> levels) << levels  # zero columns at the end leave the others' factors alone
+    levels = halvings(n, block_size.value)
+    width = halvable(n, levels)  # zero columns at the end leave the others' factors alone
     padded = jnp.pad(M, [(0, max(width - m, 0)), (0, width - n)])
     Y, T, R = _recurse(padded, 0, levels)
     return Y[:m, :n], T[:n, :n], R[:n, :n]

@@ -6,7 +6,7 @@ from jaxtyping import Array, Inexact
 
 from .._tracing import Static, durable, precise
 from . import lapack
-from .arrays import adj, diagonal, diagonal_matrix, heighten, widen
+from .arrays import adj, diagonal, diagonal_matrix, halvable, halvings, heighten, widen
 
 Reduced = tuple[Inexact[Array, "m n"], Inexact[Array, " n"], Inexact[Array, "m k"]]
 
@@ -48,12 +48,10 @@ def _householder(both: Array, columns: Static) -> Reduced:
 def form_T(Y: Inexact[Array, "m n"], tau: Inexact[Array, " n"]) -> Inexact[Array, "n n"]:
     """The upper triangular T, whose inverse `Q^H Q = I` fixes by `T^-1 + T^-H = Y^H Y`."""
     n = len(tau)
-    levels = (-(-n // _UNTHREADED) - 1).bit_length()
-    gap = (-(-n >> levels) << levels) - n
+    gap = halvable(n, halvings(n, _UNTHREADED)) - n
     pivots = jnp.pad(1 / tau, (0, gap), constant_values=1)
-    return _invert(jnp.triu(jnp.pad(adj(Y) @ Y, (0, gap)), 1) + diagonal_matrix(pivots)[None])[
-        0, :n, :n
-    ]
+    inverse = jnp.triu(jnp.pad(adj(Y) @ Y, (0, gap)), 1) + diagonal_matrix(pivots)
+    return _invert(inverse[None])[0, :n, :n]
 
 
 def _invert(a: Inexact[Array, "count n n"]) -> Inexact[Array, "count n n"]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._arguments import DTYPES
 from .._failure import Report
 from .._matrix.blocks import Blocks, Part, sides_of
 from .._matrix.hodlr import HODLR
@@ -18,7 +19,6 @@ from . import archive
 from .archive import Archive, BadFile
 
 VERSION = 1
-_DTYPES = ("float32", "float64", "complex64", "complex128")
 
 
 def save(path: str | os.PathLike[str], x: HODLR | QR) -> None:
@@ -138,7 +138,7 @@ def _read_qr(file: Archive) -> QR:
 
 
 def _usable(dtype: np.dtype) -> np.dtype:
-    if dtype.name not in _DTYPES:
+    if dtype.name not in DTYPES:
         raise BadFile(f"is damaged: its entries have dtype {dtype}")
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
         raise BadFile(

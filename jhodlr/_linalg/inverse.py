@@ -1,14 +1,12 @@
 """The inverse of a HODLR matrix."""
 
-import jax.numpy as jnp
-
 from .._arguments import MaxRank, Options
 from .._chain.doubling import deliver
-from .._failure import Cause, Report
+from .._failure import Report
 from .._matrix.hodlr import HODLR, blocks_of, finish, options_for, settle, stored
 from .._matrix.norms import rough_norm
 from .._matrix.partition import require_square_leaves
-from .._qr.factored import chain_width, inverse, pivots_of, sweep_within
+from .._qr.factored import chain_width, fail_if_singular, inverse, sweep_within
 from .._qr.hqr import warn_if_lossless_is_costly
 from .._tracing import kernel
 
@@ -36,10 +34,9 @@ def inv(
 
 @kernel()
 def _inv(A: HODLR, options: Options) -> HODLR:
-    width = chain_width(options)
-    swept, loss, _ = sweep_within(blocks_of(A), None if width is None else width + _ROOM)
+    swept, loss, _ = sweep_within(blocks_of(A), chain_width(options, _ROOM))
     report = Report.on(A.dtype, A).truncated(loss, options, A.depth)
-    report = report.fail(jnp.any(pivots_of(swept.R) == 0), Cause.SINGULAR)
+    report = fail_if_singular(report, swept.R)
     X = inverse(swept)
     blocks, loss = deliver(X, options, rough_norm(X))
     return finish(blocks, report.truncated(loss, options, A.depth))

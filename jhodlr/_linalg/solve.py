@@ -32,7 +32,7 @@ def solve(
     strict: bool = True,
     method: Method = "sweep",
 ) -> Inexact[Array, "n ..."]:
-    """`A^-1 b` by QR. It is backward stable, and fails only on a pivot that is exactly zero.
+    """`A^-1 b` by QR. It is backward stable, and only an exactly zero pivot counts as singular.
 
     To solve with one matrix many times, call `hqr` once and use `QR.solve`.
 

@@ -12,7 +12,7 @@ from .._chain import algebra
 from .._chain.chain import Chained
 from .._chain.compression import narrow
 from .._chain.doubling import deliver
-from .._failure import Cause, Report, raise_if_failed
+from .._failure import Report, raise_if_failed
 from .._matrix.blocks import Blocks, Padded, identity_leaves, on_columns
 from .._matrix.hodlr import (
     HODLR,
@@ -25,7 +25,7 @@ from .._matrix.hodlr import (
 )
 from .._matrix.norms import rough_norm
 from .._matrix.partition import require_square_leaves
-from .._qr.factored import chain_width, implicit_solve, pivots_of
+from .._qr.factored import chain_width, fail_if_singular, implicit_solve
 from .._qr.hqr import warn_if_lossless_is_costly
 from .._tracing import kernel
 
@@ -97,7 +97,7 @@ def substitute(R: Blocks | Chained, b: Padded, adjoint: bool) -> Padded:
 @kernel("form")
 def _with_array(T: HODLR, b: Array, form: Form) -> tuple[Array, Report]:
     R, adjoint = _as_upper(blocks_of(T, b.dtype), form)
-    report = Report.on(b.dtype, T, b).fail(jnp.any(pivots_of(R) == 0), Cause.SINGULAR)
+    report = fail_if_singular(Report.on(b.dtype, T, b), R)
     return report.poison(on_columns(lambda y: substitute(R, y, adjoint), b, R.rows, R.rows)), report
 
 
@@ -105,7 +105,7 @@ def _with_array(T: HODLR, b: Array, form: Form) -> tuple[Array, Report]:
 def _with_matrix(T: HODLR, B: HODLR, form: Form, options: Options) -> HODLR:
     dtype = jnp.result_type(T.dtype, B.dtype)
     triangle, adjoint = _as_upper(blocks_of(T, dtype), form)
-    report = Report.on(dtype, T, B).fail(jnp.any(pivots_of(triangle) == 0), Cause.SINGULAR)
+    report = fail_if_singular(Report.on(dtype, T, B), triangle)
     # The operands may have higher ranks than the solution, so their chains get twice its room.
     width = chain_width(options)
     width = None if width is None else 2 * width + 16

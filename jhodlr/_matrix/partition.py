@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, Shaped
 
 from .._arguments import as_count
+from .._dense.arrays import halvings
 
 Partition: TypeAlias = Sequence[int] | tuple[Sequence[int], Sequence[int]] | None
 
@@ -110,7 +111,7 @@ def parse_partition(
             if leaf_size is None
             else as_count(leaf_size, "leaf_size", 1)
         )
-        depth = (-(-shape[1] // limit) - 1).bit_length()
+        depth = halvings(shape[1], limit)
         return Axis.split(shape[0], depth), Axis.split(shape[1], depth)
     if leaf_size is not None:
         raise ValueError("Give `leaf_size` or `partition`, not both.")

@@ -12,7 +12,7 @@ from .._chain import algebra
 from .._chain.chain import Chained
 from .._chain.compression import compress_chains
 from .._dense.arrays import diagonal, heighten
-from .._failure import Loss
+from .._failure import Cause, Loss, Report
 from .._matrix.blocks import Blocks, Padded, with_unit_padding
 from .._matrix.norms import rough_norm
 from .._tracing import linear_solve
@@ -36,9 +36,9 @@ def sweep_within(
     return sweep(chained), loss.relative_to(norm), norm
 
 
-def chain_width(options: Options) -> int | None:
-    """The widest chain whose blocks fit some cap."""
-    return max(options.caps) if options.caps else None
+def chain_width(options: Options, room: int = 0) -> int | None:
+    """The widest chain whose blocks fit some cap, and `room` more. None if there is no cap."""
+    return max(options.caps) + room if options.caps else None
 
 
 def pivot_rows(Y: Matrix, x: Padded) -> Padded:
@@ -70,6 +70,11 @@ def inverse(swept: Swept) -> Chained:
 def pivots_of(R: Matrix) -> Array:
     """R's diagonal by leaf, with ones for its padding."""
     return diagonal(with_unit_padding(R.leaves, R.cols))
+
+
+def fail_if_singular(report: Report, R: Matrix) -> Report:
+    """As in LAPACK, only a pivot that is exactly zero is a failure."""
+    return report.fail(jnp.any(pivots_of(R) == 0), Cause.SINGULAR)
 
 
 def implicit_solve(

@@ -10,7 +10,7 @@ from .._arguments import roundoff
 from .._failure import Cause, Report
 from .._matrix.blocks import Padded, on_columns
 from .._matrix.norms import column_norms
-from .factored import Solver, pivots_of
+from .factored import Solver, fail_if_singular, pivots_of
 
 
 def pseudo_solve(solver: Solver, b: Array, report: Report, adjoint: bool) -> tuple[Array, Report]:
@@ -24,8 +24,8 @@ def pseudo_solve(solver: Solver, b: Array, report: Report, adjoint: bool) -> tup
         zero = jnp.zeros((target.count, target.width, b.shape[-1]), b.dtype)
         return solver.augmented(zero, b)[0] if adjoint else solver.augmented(b, zero)[1]
 
-    if rows == cols:  # as in LAPACK, only a pivot that is exactly zero is a failure
-        report = report.fail(jnp.any(pivots_of(solver.R) == 0), Cause.SINGULAR)
+    if rows == cols:
+        report = fail_if_singular(report, solver.R)
     else:
         report = _require_full_rank(solver, report)
     return report.poison(on_columns(solve, b, source, target)), report
