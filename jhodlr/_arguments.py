@@ -1,13 +1,10 @@
 """Checks and conversions of what users pass in, each with a message that names the remedy."""
 
-import dataclasses
 import inspect
-import math
 import operator
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
-MaxRank: TypeAlias = int | Sequence[int] | None
+from ._tracing import scoped
 
 DTYPES = ("float32", "float64", "complex64", "complex128")
 
@@ -30,6 +27,12 @@ def as_dtype(dtype: DTypeLike | None) -> np.dtype:
     return found
 
 
+@scoped
+def common_dtype(*operands: Any) -> np.dtype:
+    """The one of the four dtypes in which these arrays or dtypes are combined."""
+    return as_dtype(jnp.result_type(*operands))
+
+
 def as_array(x: Any, name: str, dtype: DTypeLike | None = None) -> Inexact[Array, "..."]:
     """`x` in one of the four dtypes: its own, or the one it has in common with `dtype`."""
     if hasattr(x, "tocoo"):
@@ -41,7 +44,7 @@ def as_array(x: Any, name: str, dtype: DTypeLike | None = None) -> Inexact[Array
         array = jnp.asarray(x)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be an array of numbers, not {type(x).__name__}.") from error
-    return array.astype(as_dtype(array.dtype if dtype is None else jnp.result_type(dtype, array)))
+    return array.astype(as_dtype(array.dtype) if dtype is None else common_dtype(dtype, array))
 
 
 def as_operand(x: Any, name: str, shape: tuple[int, int], axis: int, dtype: DTypeLike) -> Array:
@@ -121,89 +124,3 @@ def warn(message: str) -> None:
 def roundoff(dtype: DTypeLike) -> float:
     """The relative size below which a computed singular value is noise."""
     return 4 * float(jnp.finfo(dtype).eps)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """What `tol`, `max_rank` and `strict` ask of one call.
-
-    Attributes:
-        tol: The relative tolerance, with the default filled in and no less than roundoff.
-        caps: The cap at each depth, if `max_rank` was given.
-        strict: Whether exceeding the tolerance at a cap is a failure.
-        shrink: Whether values are concrete and the caps are to be what `tol` needs.
-    """
-
-    tol: float
-    caps: tuple[int, ...] | None = None
-    strict: bool = True
-    shrink: bool = False
-
-    @property
-    def lossless(self) -> bool:
-        """Whether nothing was asked for, so that caps must provably suffice."""
-        return self.caps is None and not self.shrink
-
-
-def parse_options(
-    tol: float | None,
-    max_rank: MaxRank,
-    strict: bool,
-    *,
-    shape: tuple[int, int],
-    depth: int,
-    dtype: DTypeLike,
-    traced: bool,
-    compresses: bool = False,
-) -> Options:
-    """Validate the three options. A function that `compresses` does so even if given none."""
-    if isinstance(strict, jax.core.Tracer):
-        raise TypeError("`strict` cannot be traced: close over it or name it in `static_argnames`.")
-    caps = _parse_caps(max_rank, depth, min(shape))
-    shrink = caps is None and not traced and (compresses or tol is not None)
-    return Options(_parse_tol(tol, dtype), caps, bool(strict), shrink)
-
-
-def require_caps(options: Options, name: str) -> None:
-    """Refuse a traced call of a function that has no lossless caps to fall back on."""
-    if options.lossless:
-        raise TypeError(
-            f"`{name}` needs `max_rank` under a JAX transformation (jit, vmap, grad), because "
-            "array shapes cannot depend on values there. Call it once outside the transformation "
-            "and read `.max_rank` to see what `tol` needs."
-        )
-
-
-def _parse_tol(tol: float | None, dtype: DTypeLike) -> float:
-    single = jnp.finfo(dtype).bits == 32
-    if tol is None:
-        return 1e-5 if single else 1e-10
-    if isinstance(tol, jax.core.Tracer):
-        raise TypeError(
-            "`tol` cannot be traced: pass a Python number, and under `jax.jit` close over it or "
-            "name it in `static_argnames`."
-        )
-    if np.ndim(tol) != 0 or np.asarray(tol).dtype.kind not in "iuf":
-        raise TypeError(f"`tol` must be a real number, not {tol!r}.")
-    if not 0 <= tol < math.inf:
-        raise ValueError(f"`tol` must be finite and not negative, such as 1e-10, not {tol}.")
-    if single and tol < roundoff(dtype):
-        warn(
-            f"tol={tol:g} is below single precision's roundoff, so {roundoff(dtype):.1e} is used. "
-            'For more, set `jax.config.update("jax_enable_x64", True)` and pass float64 values.'
-        )
-    return max(float(tol), roundoff(dtype))
-
-
-def _parse_caps(max_rank: Any, depth: int, largest: int) -> tuple[int, ...] | None:
-    if max_rank is None:
-        return None
-    if not isinstance(max_rank, Sequence) and np.ndim(max_rank) == 0:
-        return (min(as_count(max_rank, "max_rank", 0), largest),) * depth
-    if len(max_rank) != depth:
-        raise ValueError(
-            f"`max_rank` has {len(max_rank)} entries, but the matrix has depth {depth}: "
-            "give one integer, or one for each depth, coarsest first."
-        )
-    return tuple(min(as_count(cap, "max_rank", 0), largest) for cap in max_rank)

@@ -1,8 +1,4 @@
-"""How a call fails: an exception where values are concrete, and NaN where they are traced.
-
-A kernel starts a `Report` from its inputs, adds to it what it truncated and what went wrong, and
-poisons its result with it. The public function then passes the report to `raise_if_failed`.
-"""
+"""How a call fails: an exception where values are concrete, and NaN where they are traced."""
 
 import enum
 import functools
@@ -16,8 +12,8 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from ._arguments import Options
-from ._tracing import is_traced
+from ._ranks import Options
+from ._tracing import is_traced, scoped
 
 Tree = TypeVar("Tree")
 
@@ -87,6 +83,14 @@ class Loss(NamedTuple):
             return self.plus(other)
         return Loss(jnp.maximum(self.error, other.error), self.at_cap | other.at_cap)
 
+    def largest(self) -> "Loss":
+        """Of the losses of blocks side by side."""
+        return self if self.nothing else Loss(jnp.max(self.error), jnp.any(self.at_cap))
+
+    def total(self) -> "Loss":
+        """Of the losses of different depths."""
+        return self if self.nothing else Loss(jnp.sum(self.error), jnp.any(self.at_cap))
+
     def relative_to(self, norm: ArrayLike) -> "Loss":
         return (
             self if self.nothing else Loss(self.error / jnp.where(norm == 0, 1, norm), self.at_cap)
@@ -133,7 +137,7 @@ class Report(eqx.Module):
     def poison(self, tree: Tree) -> Tree:
         """`tree`, or NaN after a failure. Multiplying makes its derivatives NaN as well."""
         factor = jnp.where(self.cause == 0, 1, jnp.nan).astype(self.cause.dtype)
-        return jax.tree.map(lambda x: x * factor, tree)
+        return jax.tree.map(lambda x: x * factor if eqx.is_inexact_array(x) else x, tree)
 
 
 class Result(eqx.Module):
@@ -156,6 +160,10 @@ class Result(eqx.Module):
 
     def _entries(self) -> Any:
         """The arrays that a failure turns into NaN."""
+        raise NotImplementedError
+
+    def _open(self) -> Any:
+        """What compiled code computes with."""
         raise NotImplementedError
 
 
@@ -188,6 +196,7 @@ def raise_if_failed(name: str, report: Report, values: Any, options: Options | N
     raise exception(f"`{name}`: {message}")
 
 
+@scoped
 def check(result: Tree) -> Tree:
     """Return `result`, or raise with the cause if it failed, also inside `jax.jit`.
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ._arguments import missing
 from ._failure import check
-from ._matrix.hodlr import HODLR, blocks_of
+from ._matrix.hodlr import HODLR, layout
+from ._tracing import scoped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,6 +16,7 @@ _LEAF_COLOR = "#39424e"
 _SMALLEST_LABELLED = 1 / 40  # of the matrix's side: a rank would not fit in a smaller block
 
 
+@scoped
 def plot(A: HODLR, ax: "Axes | None" = None) -> "Axes":
     """Draw the block structure: leaves dark, and each other block with its rank, white if zero.
 
@@ -32,7 +34,7 @@ def plot(A: HODLR, ax: "Axes | None" = None) -> "Axes":
         from matplotlib.patches import Polygon
     except ImportError as error:
         raise missing("matplotlib", "jhodlr.plot", "plot") from error
-    blocks = blocks_of(check(A) if isinstance(A, HODLR) else A).restrict("full")
+    blocks = layout(check(A) if isinstance(A, HODLR) else A)
     axes = pyplot.subplots()[1] if ax is None else ax
     (m, n), largest = A.shape, max(np.asarray(A.ranks).max(initial=0), 1)
 
@@ -42,11 +44,11 @@ def plot(A: HODLR, ax: "Axes | None" = None) -> "Axes":
     def box(top: int, bottom: int, left: int, right: int) -> list[tuple[float, float]]:
         return [(left, top), (right, top), (right, bottom), (left, bottom)]
 
-    for depth, ranks in enumerate(blocks.block_ranks()):
+    for depth, ranks in enumerate(np.asarray(blocks.columns_in_use()).T):
         rows, cols = (
             np.cumsum([0, *axis.sibling_sizes(depth)]) for axis in (blocks.rows, blocks.cols)
         )
-        for a, rank in enumerate(np.asarray(ranks)):
+        for a, rank in enumerate(ranks[:: len(ranks) >> (depth + 1)]):
             top, bottom, left, right = rows[a], rows[a + 1], cols[a ^ 1], cols[(a ^ 1) + 1]
             shade = colormaps["Blues"](0.12 + 0.4 * rank / largest) if rank else "white"
             draw(box(top, bottom, left, right), shade)
@@ -56,7 +58,7 @@ def plot(A: HODLR, ax: "Axes | None" = None) -> "Axes":
                 axes.text(x, y, str(rank), ha="center", va="center", fontsize=size)
 
     rows, cols = (np.cumsum([0, *sizes]) for sizes in A.partition)
-    leaves = np.asarray(blocks.leaves)
+    leaves = np.asarray(blocks.cleared().leaves)
     above, beneath = np.triu(leaves, 1).any(), np.tril(leaves, -1).any()
     for top, bottom, left, right in zip(rows, rows[1:], cols, cols[1:], strict=False):
         corners, side = box(top, bottom, left, right), min(bottom - top, right - left)

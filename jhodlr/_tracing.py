@@ -1,8 +1,9 @@
-"""The few habits that make every kernel safe under every JAX transformation."""
+"""The few habits that make every function safe under every JAX transformation."""
 
 import contextlib
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -37,32 +38,36 @@ def _on_mesh_of(tree: Any) -> contextlib.AbstractContextManager:
     return contextlib.nullcontext()
 
 
-def precise(function: Function) -> Function:
-    """Multiply in full precision, which accelerators do not by default, on the arguments' mesh.
+def scoped(function: Function) -> Function:
+    """Run under the library's own settings, whatever the user's are, on the arguments' mesh.
 
-    Derivative rules need this on their own: JAX traces them after their caller has returned.
+    Those are NumPy's rules of promotion, and products in full precision, which accelerators do not
+    use by default. Derivative rules need this too: JAX traces them after their caller has returned.
     """
 
     @functools.wraps(function)
-    def scoped(*args: Any, **kwargs: Any) -> Any:
-        with jax.default_matmul_precision("highest"), _on_mesh_of(args):
+    def within(*args: Any, **kwargs: Any) -> Any:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            _on_mesh_of(args),
+        ):
             return function(*args, **kwargs)
 
-    return cast(Function, scoped)
+    return cast(Function, within)
 
 
-def kernel(*static: str) -> Callable[[Function], Function]:
-    """Compile a function in full precision, with the named arguments static."""
-
-    def decorate(function: Function) -> Function:
-        return cast(Function, jax.jit(precise(function), static_argnames=static))
-
-    return decorate
+def compiled(function: Function) -> Function:
+    """`jax.jit` of a `scoped` function, whose keyword-only arguments are static."""
+    parameters = inspect.signature(function).parameters.values()
+    static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    return cast(Function, jax.jit(scoped(function), static_argnames=static))
 
 
-def filtered_kernel(function: Function) -> Function:
-    """`kernel` for a function that takes the user's callables, whose arrays alone are traced."""
-    return cast(Function, eqx.filter_jit(precise(function)))
+def filter_compiled(function: Function) -> Function:
+    """`compiled` for a function that takes the user's callables, whose arrays alone are traced."""
+    return cast(Function, eqx.filter_jit(scoped(function)))
 
 
 def is_traced(*trees: Any) -> bool:
@@ -91,10 +96,14 @@ def _varying(tree: Any) -> frozenset[Any]:
 
 
 def scan(
-    step: Callable[[Tree, Any], tuple[Tree, Any]], start: Tree, xs: Any, reverse: bool = False
+    step: Callable[[Tree, Any], tuple[Tree, Any]],
+    start: Tree,
+    xs: Any,
+    reverse: bool = False,
+    reads: Any = (),
 ) -> tuple[Tree, Any]:
-    """`lax.scan` from a constant start, also inside `shard_map`."""
-    return lax.scan(step, vary_like(start, start, xs), xs, reverse=reverse)
+    """`lax.scan` from a constant start, also inside `shard_map`. `step` closes over `reads`."""
+    return lax.scan(step, vary_like(start, start, xs, reads), xs, reverse=reverse)
 
 
 def linear_solve(

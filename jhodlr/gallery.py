@@ -6,12 +6,13 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-from ._arguments import MaxRank, as_count, as_dtype, as_key, as_shape
+from ._arguments import as_count, as_dtype, as_key, as_shape
 from ._construct.factors import assemble
 from ._construct.kernel import from_kernel
 from ._matrix.hodlr import HODLR
 from ._matrix.partition import Axis, parse_partition
-from ._tracing import kernel
+from ._ranks import MaxRank
+from ._tracing import compiled
 
 __all__ = ["cauchy", "random"]
 
@@ -39,16 +40,16 @@ def random(
         dtype: By default JAX's default float.
     """
     rows, cols = parse_partition(as_shape(shape), leaf_size, None)
-    return _random(as_key(key), rows, cols, as_count(rank, "rank", 0), as_dtype(dtype))
+    return _random(as_key(key), rows, cols, rank=as_count(rank, "rank", 0), dtype=as_dtype(dtype))
 
 
-@kernel("rank", "dtype")
-def _random(key: PRNGKeyArray, rows: Axis, cols: Axis, rank: int, dtype: np.dtype) -> HODLR:
+@compiled
+def _random(key: PRNGKeyArray, rows: Axis, cols: Axis, *, rank: int, dtype: np.dtype) -> HODLR:
     for_leaves, for_U, for_V = jax.random.split(key, 3)
-    leaves = jax.random.normal(for_leaves, (rows.count, rows.width, cols.width), dtype)
+    leaves = jax.random.normal(for_leaves, (rows.count, rows.padded_size, cols.padded_size), dtype)
     U = jax.random.normal(for_U, (rows.depth, rows.size, rank), dtype)
     V = jax.random.normal(for_V, (cols.depth, cols.size, rank), dtype)
-    return assemble(leaves, list(U), list(V), rows, cols)
+    return assemble.attempt(leaves, list(U), list(V), rows=rows, cols=cols)[0]
 
 
 def cauchy(
@@ -73,12 +74,12 @@ def cauchy(
     """
     if variant not in tuple(_Y_INTERVALS):
         raise ValueError(f"`variant` must be 1, 2 or 3, not {variant!r}.")
-    x, y = _points(as_key(key), as_count(n, "n", 1), variant)
+    x, y = _points(as_key(key), n=as_count(n, "n", 1), variant=variant)
     return from_kernel(_reciprocal, x, y, leaf_size=leaf_size, tol=tol, max_rank=max_rank)
 
 
-@kernel("n", "variant")
-def _points(key: PRNGKeyArray, n: int, variant: int) -> Array:
+@compiled
+def _points(key: PRNGKeyArray, *, n: int, variant: int) -> Array:
     first, last = np.subtract(_Y_INTERVALS[variant], _X_INTERVAL).tolist()
     spacing, index = (_X_INTERVAL[1] - _X_INTERVAL[0]) / (_POINTS - 1), jnp.arange(n)
     # y is spaced a hair wider than x. Far beyond the paper's n the two would drift into each other

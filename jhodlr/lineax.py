@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Inexact
 
-from ._arguments import MaxRank, missing
+from ._arguments import common_dtype, missing
 from ._construct.matvec import from_matvec
 from ._matrix.arithmetic import superdiagonal
-from ._matrix.hodlr import HODLR, blocks_of, stored
+from ._matrix.hodlr import HODLR, layout
 from ._qr.hqr import hqr
 from ._qr.result import QR, solve_with
+from ._ranks import MaxRank
+from ._tracing import scoped
 
 try:
     import lineax as lx
@@ -35,7 +37,7 @@ class HODLROperator(lx.AbstractLinearOperator):
     tags: frozenset[object] = eqx.field(static=True)
 
     def __init__(self, matrix: HODLR, tags: Any = ()) -> None:
-        stored(matrix, "matrix")
+        layout(matrix, "matrix")
         self.matrix = matrix
         self.tags = frozenset(tags if hasattr(tags, "__iter__") else [tags])
 
@@ -87,9 +89,10 @@ lx.diagonal.register(HODLROperator, lambda operator: operator.matrix.diagonal())
 
 
 @lx.tridiagonal.register(HODLROperator)
+@scoped
 def _tridiagonal(operator: HODLROperator) -> tuple[Array, Array, Array]:
     A = operator.matrix
-    return A.diagonal(), superdiagonal(blocks_of(A.T)), superdiagonal(blocks_of(A))
+    return A.diagonal(), superdiagonal(layout(A.T)), superdiagonal(layout(A))
 
 
 class _State(eqx.Module):
@@ -147,7 +150,7 @@ class HQR(lx.AbstractLinearSolver):
             forward,
             backward,
             (operator.out_size(), operator.in_size()),
-            dtype=jnp.result_type(*jax.tree.leaves(operator.in_structure())),
+            dtype=common_dtype(*jax.tree.leaves(operator.in_structure())),
             leaf_size=self.leaf_size,
             tol=self.tol,
             max_rank=self.max_rank,
@@ -158,7 +161,7 @@ class HQR(lx.AbstractLinearSolver):
         self, state: _State, vector: Any, options: dict[str, Any]
     ) -> tuple[Any, lx.RESULTS, dict[str, Any]]:
         b = ravel_pytree(vector)[0].astype(state.qr.R.dtype)
-        x, _ = solve_with(state.qr, b, state.adjoint)
+        x, _ = solve_with.attempt(state.qr, b, adjoint=state.adjoint)
         leaves, definition = state.structures[0]
         return _unravel(x, jax.tree.unflatten(definition, leaves)), lx.RESULTS.successful, {}
 

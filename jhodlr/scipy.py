@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ._arguments import as_array, missing
-from ._failure import check, raise_if_failed
-from ._matrix.hodlr import HODLR, stored
+from ._failure import check
+from ._matrix.hodlr import HODLR, layout
 from ._qr.orthogonal import Orthogonal
 from ._qr.result import QR, solve_with
 
@@ -22,7 +22,7 @@ __all__ = ["aslinearoperator", "inverse_operator"]
 def aslinearoperator(A: HODLR | Orthogonal) -> LinearOperator:
     """A `LinearOperator` that multiplies by a HODLR matrix, or by the Q of a factorization."""
     if not isinstance(A, Orthogonal):
-        stored(A)
+        layout(A)
     A, adjoint = check(A), A.H
     return _operator(A.shape, A.dtype, lambda x: A @ x, lambda y: adjoint @ y)
 
@@ -34,12 +34,10 @@ def inverse_operator(qr: QR) -> LinearOperator:
     """
     if not isinstance(qr, QR):
         raise TypeError(f"`inverse_operator` takes what `hqr` returns, not {type(qr).__name__}.")
-    (m, n), dtype = stored(check(qr).Y, "qr").shape, qr.Y.dtype
+    (m, n), dtype = layout(check(qr).Y, "qr").shape, qr.Y.dtype
 
     def solve(b: np.ndarray, adjoint: bool) -> Array:
-        x, report = solve_with(qr, as_array(b, "b", dtype), adjoint)
-        raise_if_failed("inverse_operator", report, x)
-        return x
+        return solve_with("inverse_operator", qr, as_array(b, "b", dtype), adjoint=adjoint)
 
     return _operator((n, m), dtype, lambda b: solve(b, False), lambda b: solve(b, True))
 

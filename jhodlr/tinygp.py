@@ -8,18 +8,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ._arguments import MaxRank, Options, as_array, missing
-from ._chain.chain import Chained
+from ._arguments import as_array, missing
+from ._call import Operation
+from ._chain.chain import Chain, Chained, pivots
 from ._construct.cluster import cluster, coordinates
 from ._construct.kernel import from_samples
 from ._construct.sampling import Source
-from ._failure import Report, raise_if_failed
+from ._failure import Report
 from ._linalg.cholesky import chained_cholesky
-from ._linalg.triangular import substitute
-from ._matrix.blocks import Padded, on_columns
-from ._matrix.hodlr import HODLR, blocks_of
-from ._qr.factored import chain_width, pivots_of
-from ._tracing import kernel
+from ._matrix.blocks import Blocks
+from ._matrix.hodlr import HODLR, layout
+from ._matrix.partition import Padded, on_columns
+from ._ranks import FACTOR_ROOM, MaxRank, Options, chain_width
+from ._rules.implicit import solve_triangle
+from ._tracing import compiled, scoped
 
 try:
     from tinygp import kernels, noise
@@ -28,8 +30,6 @@ except ImportError as error:
     raise missing("tinygp", "jhodlr.tinygp", "tinygp") from error
 
 __all__ = ["HODLRSolver"]
-
-_ROOM = 8  # the Cholesky factor's ranks are somewhat higher than the covariance's
 
 
 class HODLRSolver(Solver):
@@ -56,8 +56,10 @@ class HODLRSolver(Solver):
     X: Any
     _order: Int[Array, " n"]
     _matrix: HODLR
-    _factor: Chained
+    _leaves: Array  # of the Cholesky factor
+    _chain: Chain | None  # beneath them, unless its arrays would be empty
 
+    @scoped
     def __init__(
         self,
         kernel: kernels.Kernel,
@@ -81,8 +83,12 @@ class HODLRSolver(Solver):
         self._matrix, options = from_samples(
             "HODLRSolver", source, diag, leaf_size, None, tol, max_rank, strict
         )
-        self._factor, report = _factor(self._matrix, options)
-        raise_if_failed("HODLRSolver", report, (), options)
+        self._leaves, self._chain = _cholesky("HODLRSolver", self._matrix, options=options)
+
+    @property
+    def _factor(self) -> Chained:
+        zero, axis = Chain.empty(self._leaves), layout(self._matrix).rows
+        return Chained(self._leaves, zero, self._chain or zero, axis, axis)
 
     def variance(self) -> Float[Array, " n"]:
         """The diagonal of the covariance."""
@@ -94,26 +100,24 @@ class HODLRSolver(Solver):
 
     def normalization(self) -> Float[Array, ""]:
         """Half the log determinant of 2 pi times the covariance."""
-        log_pivots = jnp.log(pivots_of(self._factor).real)
+        log_pivots = jnp.log(pivots(self._factor).real)
         return jnp.sum(log_pivots) + len(self._order) / 2 * math.log(2 * math.pi)
 
     def solve_triangular(self, y: Array, *, transpose: bool = False) -> Array:
         """Solve with the square root of the covariance, or with its transpose."""
-        return _through(
-            self._factor, self._order, jnp.asarray(y), "solve transposed" if transpose else "solve"
-        )
+        operation = "solve transposed" if transpose else "solve"
+        return _through(self._factor, self._order, jnp.asarray(y), operation=operation)
 
     def dot_triangular(self, y: Array) -> Array:
         """Multiply by the square root of the covariance."""
-        return _through(self._factor, self._order, jnp.asarray(y), "multiply")
+        return _through(self._factor, self._order, jnp.asarray(y), operation="multiply")
 
+    @scoped
     def condition(self, kernel: kernels.Kernel, X_test: Any | None, noise: noise.Noise) -> Array:
         """The dense covariance at the test points, given the data."""
         X_test = self.X if X_test is None else X_test
         whitened = self.solve_triangular(kernel(self.X, X_test))
-        return (
-            noise + kernel(X_test, X_test) - jnp.matmul(whitened.T, whitened, precision="highest")
-        )
+        return noise + kernel(X_test, X_test) - whitened.T @ whitened
 
 
 class _Covariance(eqx.Module):
@@ -143,23 +147,24 @@ class _Covariance(eqx.Module):
         )
 
 
-@kernel()
-def _factor(A: HODLR, options: Options) -> tuple[Chained, Report]:
-    width = chain_width(options, _ROOM)
-    L, report = chained_cholesky(blocks_of(A), width, options, Report.on(A.dtype, A))
-    return report.poison(L), report
+@Operation
+def _cholesky(report: Report, A: Blocks, *, options: Options) -> tuple[tuple, Report]:
+    L, report = chained_cholesky(report, A, chain_width(options, FACTOR_ROOM), options)
+    return (L.leaves, L.lower if L.lower.width else None), report
 
 
 def _restore(x: Array, order: Array) -> Array:
     return jnp.zeros_like(x).at[order].set(x, unique_indices=True)
 
 
-@kernel("operation")
-def _through(L: Chained, order: Array, y: Array, operation: str) -> Array:
+@compiled
+def _through(L: Chained, order: Array, y: Array, *, operation: str) -> Array:
     """Apply L or its inverse in the clustered order, to an array with any trailing axes."""
 
     def apply(x: Padded) -> Padded:
-        return L.apply(x) if operation == "multiply" else substitute(L.H, x, operation == "solve")
+        if operation == "multiply":
+            return L.apply(x)
+        return solve_triangle(L, x, adjoint=operation != "solve", lower=True)
 
     if y.shape[:1] != order.shape:
         raise ValueError(f"Expected {len(order)} values, one for each point, not shape {y.shape}.")

@@ -11,10 +11,13 @@ SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob
 CORE = [
     "_tracing",
     "_arguments",
+    "_ranks",
     "_failure",
+    "_call",
     "_dense",
     "_matrix",
     "_chain",
+    "_rules",
     "_construct",
     "_qr",
     "_linalg",

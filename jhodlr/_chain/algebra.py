@@ -3,15 +3,15 @@
 Widths add up. In the formulas a lower chain's block (i, j) is `h[i] t[i-1]^H ... t[j+1]^H g[j]^H`.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from .._dense import lapack
-from .._dense.arrays import adj, heighten
-from .._matrix.blocks import identity_leaves, with_unit_padding
-from .._matrix.partition import Axis
+from .._dense.arrays import adj, pad_rows
+from .._matrix.partition import Axis, identity_leaves
 from .._tracing import scan
-from .chain import Chain, Chained
+from .chain import Chain, Chained, Leaves
 from .compression import orthonormalize
 
 
@@ -21,7 +21,7 @@ def _beside(*parts: Array) -> Array:
 
 def _coupled(first: Chain, second: Chain, coupling: Array | None = None) -> Array:
     """The transitions `[[first.t, coupling], [0, second.t]]`."""
-    zero = jnp.zeros((len(first.g), first.width, second.width), first.g.dtype)
+    zero = jnp.zeros((*first.g.shape[:-2], first.width, second.width), first.g.dtype)
     corner = zero if coupling is None else coupling
     return jnp.block([[first.transitions, corner], [zero.mT, second.transitions]])
 
@@ -34,8 +34,8 @@ def combine(a: Array | float, A: Chained, b: Array | float, B: Chained) -> Chain
             _beside(a * x.g, b * y.g), _coupled(x, y), _beside(x.h, y.h), x.since + y.since
         )
 
-    leaves = a * A.leaves + b * B.leaves
-    return Chained(leaves, both(A.upper, B.upper), both(A.lower, B.lower), A.rows, A.cols)
+    (D, *x), (E, *y) = A.read(), B.read()
+    return Chained(a * D + b * E, both(x[0], y[0]), both(x[1], y[1]), A.rows, A.cols)
 
 
 def shift(a: Array | float, A: Chained) -> Chained:
@@ -56,79 +56,67 @@ def _gather(first: Array, second: Array, terms: Array, reverse: bool) -> Array:
 
 def multiply(A: Chained, B: Chained) -> Chained:
     """`A @ B` in two scans, for what meets in the leaves before each leaf and in those after it."""
+    (D, a_above, a_below), (E, b_above, b_below) = A.read(), B.read()
     before = _gather(
-        adj(A.lower.transitions), B.upper.transitions, adj(A.lower.g) @ B.upper.g, False
+        adj(a_below.transitions), b_above.transitions, adj(a_below.g) @ b_above.g, False
     )
-    after = _gather(A.upper.transitions, adj(B.lower.transitions), adj(A.upper.h) @ B.lower.h, True)
-    leaves = (
-        A.leaves @ B.leaves
-        + A.lower.h @ before @ adj(B.upper.h)
-        + A.upper.g @ after @ adj(B.lower.g)
-    )
+    after = _gather(a_above.transitions, adj(b_below.transitions), adj(a_above.h) @ b_below.h, True)
+    leaves = D @ E + a_below.h @ before @ adj(b_above.h) + a_above.g @ after @ adj(b_below.g)
     upper = _product_above(A, B, before, after)
     lower = _product_above(B.H, A.H, adj(before), adj(after))
     return Chained(leaves, upper, lower, A.rows, B.cols)
 
 
 def _product_above(A: Chained, B: Chained, before: Array, after: Array) -> Chain:
-    a, b = A.upper, B.upper
-    g = _beside(a.g, A.leaves @ b.g + A.lower.h @ (before @ b.transitions))
-    h = _beside(adj(B.leaves) @ a.h + B.lower.g @ adj(a.transitions @ after), b.h)
+    (D, a, a_below), (E, b, b_below) = A.read(), B.read()
+    g = _beside(a.g, D @ b.g + a_below.h @ (before @ b.transitions))
+    h = _beside(adj(E) @ a.h + b_below.g @ adj(a.transitions @ after), b.h)
     return Chain(g, _coupled(a, b, adj(a.h) @ b.g), h, a.since + b.since)
 
 
 def solve_upper(R: Chained, B: Chained) -> Chained:
     """`R^-1 B` by back substitution, reading the upper triangle of R alone."""
-    R = _orthonormal(R)
-    return _substitute(with_unit_padding(R.leaves, R.cols), R.upper, B, lower=False)
+    return _substitute(R, B, lower=False)
 
 
 def solve_lower(L: Chained, B: Chained) -> Chained:
     """`L^-1 B` by forward substitution, which is back substitution over the leaves in reverse."""
-    D, below = with_unit_padding(L.leaves, L.cols)[::-1], _orthonormal(_reverse(L))
-    return _reverse(_substitute(D, below.upper, _reverse(B), lower=True))
+    return _reverse(_substitute(_reverse(L), _reverse(B), lower=True))
 
 
-def _orthonormal(R: Chained) -> Chained:
-    """R's upper triangle, in a basis where g is as small as the rows of R are.
+def _substitute(R: Chained, B: Chained, lower: bool) -> Chained:
+    """Solve with the chain above R's leaves, which are `lower` or upper triangular."""
+    # In a redundant basis the terms of R's chain cancel. The transitions of the solution,
+    # `t - h^H D^-1 g`, would then be as large as R's condition number, and lose its square.
+    chain = orthonormalize(R.upper, R.rows, R.cols, R.dtype)[0]
+    n, width = B.cols.padded_size, chain.width
 
-    In a redundant basis its terms cancel. The transitions of the solution, `t - h^H D^-1 g`, would
-    then be as large as R's condition number, and their products would lose its square.
-    """
-    return Chained.triangular(R.leaves, orthonormalize(R.upper, R.cols)[0], R.cols)
+    def step(after: Array, leaf: tuple) -> tuple[Array, tuple[Array, Chain, Chain]]:
+        """`after` takes the state of B's lower chain to that of R's, through the later leaves."""
+        D, (r, E, above, below) = leaf[0].read(), leaf[1:]
+        reach, passed = r.g @ after, r.t @ after
+        right = _beside(
+            E - reach @ adj(below.g), -r.g, above.g, below.h - reach @ adj(below.transitions)
+        )
+        solved = lapack.triangular_solve(D, right, lower=lower)
+        X, g, h_below = jnp.split(solved, [n, n + width + above.width], axis=1)
+        t = _coupled(r, above) + pad_rows(adj(r.h) @ g, g.shape[1])
+        h = _beside(adj(X) @ r.h + below.g @ adj(passed), above.h)
+        links = Chain(g, t, h, r.since + above.since), Chain(below.g, below.t, h_below, below.since)
+        return passed @ adj(below.transitions) + adj(r.h) @ h_below, (X, *links)
 
-
-def _substitute(D: Array, r: Chain, B: Chained, lower: bool) -> Chained:
-    """Solve with the chain r above the leaves D, which are `lower` or upper triangular."""
-    below, above = B.lower, B.upper
-
-    def step(after: Array, leaf: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        D, g, t, h, t_below, h_below = leaf
-        carried = after @ adj(t_below)
-        solved = lapack.triangular_solve(D, h_below - g @ carried, lower=lower)
-        return t @ carried + adj(h) @ solved, (after, solved)
-
-    start = jnp.zeros((r.width, below.width), D.dtype)
-    inputs = D, r.g, r.transitions, r.h, below.transitions, below.h
-    _, (after, h_below) = scan(step, start, inputs, reverse=True)
-
-    right = _beside(B.leaves - r.g @ after @ adj(below.g), -r.g, above.g)
-    rest = lapack.triangular_solve(D, right, lower=lower)
-    leaves, g = rest[..., : B.cols.width], rest[..., B.cols.width :]
-    t = _coupled(r, above) + heighten(adj(r.h) @ g, g.shape[-1])
-    h = _beside(adj(leaves) @ r.h + below.g @ adj(r.transitions @ after), above.h)
-    beneath = Chain(below.g, below.t, h_below, below.since)
-    return Chained(leaves, Chain(g, t, h, r.since + above.since), beneath, B.rows, B.cols)
+    start = jnp.zeros((width, B.lower.width), R.dtype)
+    inputs = R.pivot_leaves, chain, *B.read()
+    _, (leaves, upper, beneath) = scan(step, start, inputs, reverse=True)
+    return Chained(leaves, upper, beneath, B.rows, B.cols)
 
 
 def _reverse(A: Chained) -> Chained:
     """A with its leaves in reverse order."""
 
-    def mirror(chain: Chain) -> Chain:
-        return Chain(chain.h[::-1], adj(chain.transitions[::-1]), chain.g[::-1], chain.since)
-
     rows, cols = Axis(A.rows.sizes[::-1]), Axis(A.cols.sizes[::-1])
-    return Chained(A.leaves[::-1], mirror(A.lower), mirror(A.upper), rows, cols)
+    leaves, upper, lower = jax.tree.map(lambda x: x[::-1], A.read())
+    return Chained(leaves, lower.flipped(), upper.flipped(), rows, cols)
 
 
 def cholesky(A: Chained) -> Chained:
@@ -138,17 +126,13 @@ def cholesky(A: Chained) -> Chained:
     carries could be far larger than A, and cancel.
     """
 
-    def step(
-        gram: Inexact[Array, "K K"], leaf: tuple[Array, ...]
-    ) -> tuple[Array, tuple[Array, Array]]:
-        D, g, t, h = leaf
-        known = h @ gram
-        L = lapack.cholesky(D - known @ adj(h))
-        g = lapack.triangular_solve(L, g - known @ t, lower=True)
-        return adj(t) @ gram @ t + adj(g) @ g, (L, g)
+    def step(gram: Inexact[Array, "K K"], leaf: tuple[Leaves, Chain]) -> tuple[Array, tuple]:
+        D, link = leaf[0].read(), leaf[1]
+        known = link.h @ gram
+        L = lapack.cholesky(D - known @ adj(link.h))
+        g = lapack.triangular_solve(L, link.g - known @ link.t, lower=True)
+        return adj(link.t) @ gram @ link.t + adj(g) @ g, (L, g)
 
-    chain = A.lower
-    inputs = with_unit_padding(A.leaves, A.cols), chain.g, chain.transitions, chain.h
-    _, (L, g) = scan(step, jnp.zeros((chain.width, chain.width), A.dtype), inputs)
-    lower = Chain(g, chain.t, chain.h, chain.since)
-    return Chained(A.rows.clear(L), Chain.empty(L), lower, A.rows, A.cols)
+    chain = A.lower.read()
+    _, (L, g) = scan(step, jnp.zeros((chain.width,) * 2, A.dtype), (A.pivot_leaves, chain))
+    return Chained(L, Chain.empty(L), Chain(g, chain.t, chain.h, chain.since), A.rows, A.cols)

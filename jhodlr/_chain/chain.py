@@ -1,28 +1,25 @@
-"""Chains, matrices made of them, and their products and solves with arrays."""
+"""Chains, matrices made of them, and their products and solves with arrays.
+
+A chain is what the literature calls a quasiseparable, or sequentially semiseparable, triangle.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Bool, Inexact, Int
 
 from .._dense import lapack
-from .._dense.arrays import adj, diagonal_matrix
-from .._matrix.arithmetic import cut
-from .._matrix.blocks import Blocks, Padded, by_leaf, with_unit_padding
-from .._matrix.partition import Axis
+from .._dense.arrays import adj, diagonal, diagonal_matrix
+from .._matrix.blocks import Blocks
+from .._matrix.caps import with_feasible_caps
+from .._matrix.columns import Columns, leaf_numbers
+from .._matrix.partition import Axis, Padded
 from .._tracing import scan
 
-
-def step_forward(t: Array, state: Inexact[Array, "K r"]) -> Inexact[Array, "K r"]:
-    """`t^H @ state` for one leaf, where t is a matrix or a real diagonal."""
-    return t[:, None] * state if t.ndim == 1 else adj(t) @ state
-
-
-def step_back(t: Array, state: Inexact[Array, "K r"]) -> Inexact[Array, "K r"]:
-    """`t @ state` for one leaf."""
-    return t[:, None] * state if t.ndim == 1 else t @ state
+Mask: TypeAlias = Bool[np.ndarray, "leaves size"] | None
 
 
 def boundary_depths(leaves: int) -> Int[np.ndarray, " leaves"]:
@@ -31,16 +28,23 @@ def boundary_depths(leaves: int) -> Int[np.ndarray, " leaves"]:
     return leaves.bit_length() - 2 - np.bitwise_count((index & -index) - 1).astype(int)
 
 
+def live(since: tuple[int, ...], depth: int | np.ndarray) -> np.ndarray:
+    """The number of coordinates live at boundaries of a depth."""
+    return np.searchsorted(np.sort(since), depth, side="right")
+
+
 class Chain(eqx.Module):
     """A strictly block upper triangular matrix: block (i, j) is `g[i] t[i+1] ... t[j-1] h[j]^H`.
 
     The K columns of g and h are the state that crosses each boundary between leaves. Coordinate c
     is live at boundaries of depth `since[c]` and deeper, and exactly zero at the coarser ones. That
     is what bounds the rank of a HODLR block by the number of coordinates live at its depth.
+
+    A scan over a chain sees one leaf's *link*: a `Chain` without the leading axis.
     """
 
     g: Inexact[Array, "leaves m K"]
-    t: Inexact[Array, "leaves K K"] | Inexact[Array, "leaves K"]
+    t: Inexact[Array, "leaves K K"] | Inexact[Array, "leaves K"]  # or its real diagonal
     h: Inexact[Array, "leaves n K"]
     since: tuple[int, ...] = eqx.field(static=True)
 
@@ -49,83 +53,120 @@ class Chain(eqx.Module):
         """The zero matrix, to go beside these leaves."""
         return cls(leaves[:, :, :0], leaves[:, :0, :0], leaves.mT[:, :, :0], ())
 
-    @classmethod
-    def above(cls, A: Blocks) -> "Chain":
-        """The blocks above A's leaves. Each column of each depth's factors is one coordinate."""
-        if A.part == "lower" or not any(A.caps):
-            return cls.empty(A.leaves)
-        since = np.repeat(np.arange(A.depth), A.caps)
-        half = jnp.asarray(1 << (A.depth - 1 - since), jnp.int32)  # leaves in each sibling
-        place = jnp.arange(A.rows.count, dtype=jnp.int32)[:, None] & (2 * half - 1)
-        full = A.restrict("full")
-        g = jnp.concatenate([by_leaf(U, A.rows) for U in full.U], -1)
-        h = jnp.concatenate([by_leaf(V, A.cols) for V in full.V], -1)
-        if A.part == "full":
-            g, h = g * (place < half)[:, None], h * (place >= half)[:, None]
-        inside = (place > 0) & (place < 2 * half - 1)
-        return cls(g, inside.astype(A.dtype), h, tuple(since.tolist()))
-
     @property
     def width(self) -> int:
         return len(self.since)
 
     @property
-    def transitions(self) -> Inexact[Array, "leaves K K"]:
+    def transitions(self) -> Inexact[Array, "... K K"]:
         """t as full matrices."""
-        return diagonal_matrix(self.t) if self.t.ndim == 2 else self.t
+        return diagonal_matrix(self.t) if self.t.ndim < self.g.ndim else self.t
 
-    def live(self, depth: int | np.ndarray) -> np.ndarray:
-        """The number of coordinates live at boundaries of a depth."""
-        return np.searchsorted(np.sort(self.since), depth, side="right")
+    def read(self) -> "Chain":
+        return self
 
-    def sorted(self) -> "Chain":
-        """The same matrix, with the live coordinates first at every boundary."""
-        order = np.argsort(self.since, kind="stable")
-        if np.array_equal(order, np.arange(self.width)):
-            return self
-        t = self.transitions[:, order][:, :, order]
-        return Chain(self.g[..., order], t, self.h[..., order], tuple(sorted(self.since)))
+    def flipped(self) -> "Chain":
+        """The chain that, walked the other way, is the adjoint."""
+        t = self.t if self.t.ndim < self.g.ndim else adj(self.t)
+        return Chain(self.h, t, self.g, self.since)
 
-    def states_after(self, x: Padded) -> Inexact[Array, "leaves K r"]:
-        """For each leaf, the state that x leaves at the boundary after it, walking back."""
-        return _accumulate(step_back, self.t, adj(self.h) @ x, reverse=True)
-
-    def states_before(self, y: Padded) -> Inexact[Array, "leaves K r"]:
-        """For each leaf, the state of the adjoint that y leaves at the boundary before it."""
-        return _accumulate(step_forward, self.t, adj(self.g) @ y, reverse=False)
-
-    def apply(self, x: Padded) -> Padded:
-        return self.g @ self.states_after(x)
-
-    def apply_adjoint(self, y: Padded) -> Padded:
-        return self.h @ self.states_before(y)
+    def move(self, state: Inexact[Array, "K r"]) -> Inexact[Array, "K r"]:
+        """`t @ state`, for a link."""
+        return self.t[:, None] * state if self.t.ndim == 1 else self.t @ state
 
 
-def _accumulate(move: Callable[[Array, Array], Array], t: Array, z: Array, reverse: bool) -> Array:
-    def step(state: Array, leaf: tuple[Array, Array]) -> tuple[Array, Array]:
-        return move(leaf[0], state) + leaf[1], state
+class StoredChain(eqx.Module):
+    """The blocks above a matrix's leaves as a chain, with a coordinate for each stored column.
 
-    return scan(step, jnp.zeros(z.shape[1:], z.dtype), (t, z), reverse)[1] if z.size else z
+    Scans `read` it link by link, so that no copy of the storage is made.
+    """
+
+    Uh: Inexact[Array, "leaves K m"]
+    Vh: Inexact[Array, "leaves K n"]
+    leaf: Int[Array, " leaves"]
+    rows: Mask
+    cols: Mask
+    columns: Columns = eqx.field(static=True)
+
+    @classmethod
+    def above(cls, A: Blocks) -> "AnyChain":
+        if A.part == "lower" or not A.factors:
+            return Chain.empty(A.leaves)
+        leaves = leaf_numbers(A.rows.count)
+        return cls(A.Uh, A.Vh, leaves, A.rows.present, A.cols.present, A.columns)
+
+    @property
+    def since(self) -> tuple[int, ...]:
+        return tuple(self.columns.depths.tolist())
+
+    @property
+    def width(self) -> int:
+        return self.columns.count
+
+    def read(self) -> Chain:
+        def masked(factor: Array, used: Array, present: Mask) -> Array:
+            used = used if present is None else used & present[..., None, :]
+            return adj(jnp.where(used, factor, 0))
+
+        first, t = self.columns.in_first(self.leaf), self.columns.inside(self.leaf)[..., 0]
+        g, h = masked(self.Uh, first, self.rows), masked(self.Vh, ~first, self.cols)
+        return Chain(g, t.astype(g.dtype), h, self.since)
+
+
+AnyChain: TypeAlias = Chain | StoredChain
+
+
+def states(chain: AnyChain, x: Padded, adjoint: bool = False) -> Inexact[Array, "leaves K r"]:
+    """The state that x leaves at the boundary after each leaf, or for the adjoint, before it."""
+
+    def step(state: Array, leaf: tuple[AnyChain, Array]) -> tuple[Array, Array]:
+        link = leaf[0].read().flipped() if adjoint else leaf[0].read()
+        return link.move(state) + adj(link.h) @ leaf[1], state
+
+    start = jnp.zeros((chain.width, x.shape[-1]), x.dtype)
+    return scan(step, start, (chain, x), reverse=not adjoint)[1]
+
+
+class Leaves(NamedTuple):
+    """Leaves to pivot in, for a scan to `read` one by one."""
+
+    values: Inexact[Array, "leaves m n"]
+    rows: Mask
+    cols: Mask
+
+    def read(self) -> Inexact[Array, "m n"]:
+        """Padding is zero, but for ones on the diagonal that decouple its columns from the rest."""
+        D = self.values if self.rows is None else jnp.where(self.rows[..., None], self.values, 0)
+        identity = jnp.eye(*D.shape[-2:], dtype=D.dtype)
+        return D if self.cols is None else jnp.where(self.cols[..., None, :], D, identity)
 
 
 class Chained(eqx.Module):
-    """A matrix as its leaves, the chain above them, and the adjoint of the chain beneath them."""
+    """A matrix as its leaves, the chain above them, and the adjoint of the chain beneath them.
+
+    The padding of the leaves may hold any finite numbers, until they are `read`.
+    """
 
     leaves: Inexact[Array, "leaves m n"]
-    upper: Chain
-    lower: Chain
+    upper: AnyChain
+    lower: AnyChain
     rows: Axis = eqx.field(static=True)
     cols: Axis = eqx.field(static=True)
 
     @classmethod
-    def of(cls, A: "Blocks | Chained") -> "Chained":
+    def view(cls, A: "Blocks | Chained") -> "Chained":
+        """A as it is stored, without a copy."""
         if isinstance(A, Chained):
             return A
-        A = cut(A)
-        return cls(A.leaves, Chain.above(A), Chain.above(A.H), A.rows, A.cols)
+        return cls(A.leaves, StoredChain.above(A), StoredChain.above(A.H), A.rows, A.cols)
 
     @classmethod
-    def triangular(cls, leaves: Array, upper: Chain, axis: Axis) -> "Chained":
+    def of(cls, A: "Blocks | Chained") -> "Chained":
+        """A `view`, with no more coordinates for a depth than its blocks have rows or columns."""
+        return A if isinstance(A, Chained) else cls.view(with_feasible_caps(A))
+
+    @classmethod
+    def triangular(cls, leaves: Array, upper: AnyChain, axis: Axis) -> "Chained":
         """The block upper triangular matrix with square leaves and this chain."""
         return cls(leaves, upper, Chain.empty(leaves), axis, axis)
 
@@ -137,27 +178,54 @@ class Chained(eqx.Module):
     def H(self) -> "Chained":
         return Chained(adj(self.leaves), self.lower, self.upper, self.cols, self.rows)
 
+    @property
+    def pivot_leaves(self) -> Leaves:
+        return Leaves(self.leaves, self.rows.present, self.cols.present)
+
+    def read(self) -> tuple[Array, Chain, Chain]:
+        """The leaves and the upper and lower chain, with zeros in their padding."""
+        return (
+            self.cols.clear(self.rows.clear(self.leaves).mT).mT,
+            self.upper.read(),
+            self.lower.read(),
+        )
+
     def with_leaves(self, leaves: Array) -> "Chained":
         return Chained(leaves, self.upper, self.lower, self.rows, self.cols)
 
     def map_rows(self, change: Callable[[Padded], Padded], rows: Axis) -> "Chained":
         """Apply a linear map to the rows within each leaf, which gives them the sizes `rows`."""
-        upper = eqx.tree_at(lambda chain: chain.g, self.upper, change(self.upper.g))
-        lower = eqx.tree_at(lambda chain: chain.h, self.lower, change(self.lower.h))
-        return Chained(change(self.leaves), upper, lower, rows, self.cols)
+        leaves, a, b = self.read()
+        upper, lower = Chain(change(a.g), a.t, a.h, a.since), Chain(b.g, b.t, change(b.h), b.since)
+        return Chained(change(leaves), upper, lower, rows, self.cols)
+
+    def apply_blocks(self, x: Padded) -> Padded:
+        """The product of the two chains with padded columns."""
+        above = self.upper.read().g @ states(self.upper, x)
+        return above + self.lower.read().h @ states(self.lower, x, adjoint=True)
 
     def apply(self, x: Padded) -> Padded:
-        return self.leaves @ x + self.upper.apply(x) + self.lower.apply_adjoint(x)
+        return self.rows.clear(self.leaves @ x) + self.apply_blocks(x)
 
-    def substitute(self, b: Padded, adjoint: bool = False) -> Padded:
-        """Solve with the upper triangle of this matrix, or with the adjoint of that triangle."""
 
-        def step(state: Array, leaf: tuple[Array, ...]) -> tuple[Array, Array]:
-            D, g, t, h, b = leaf
-            move, into, out_of = (step_forward, g, h) if adjoint else (step_back, h, g)
-            x = lapack.triangular_solve(D, b - out_of @ state, adjoint=adjoint)
-            return move(t, state) + adj(into) @ x, x
+def pivots(R: Blocks | Chained) -> Inexact[Array, "leaves n"]:
+    """The diagonal by leaf, with ones for its padding."""
+    return diagonal(R.leaves) if R.cols.even else jnp.where(R.cols.mask, diagonal(R.leaves), 1)
 
-        chain, start = self.upper, jnp.zeros((self.upper.width, b.shape[-1]), b.dtype)
-        leaves = with_unit_padding(self.leaves, self.cols), chain.g, chain.t, chain.h, b
-        return scan(step, start, leaves, reverse=not adjoint)[1]
+
+def substitute(
+    T: Blocks | Chained, b: Padded, adjoint: bool = False, lower: bool = False, unit: bool = False
+) -> Padded:
+    """Solve with one triangle of T or with its adjoint. A `unit` diagonal is taken as ones."""
+    T, forward = Chained.view(T), lower != adjoint
+
+    def step(state: Array, leaf: tuple[Leaves, AnyChain, Array]) -> tuple[Array, Array]:
+        D, link, b = leaf[0].read(), leaf[1].read(), leaf[2]
+        D = jnp.where(jnp.eye(len(D), dtype=bool), 1, D) if unit else D
+        link = link.flipped() if forward else link
+        x = lapack.triangular_solve(D, b - link.g @ state, lower=lower, adjoint=adjoint)
+        return link.move(state) + adj(link.h) @ x, x
+
+    chain = T.lower if lower else T.upper
+    start = jnp.zeros((chain.width, b.shape[-1]), b.dtype)
+    return scan(step, start, (T.pivot_leaves, chain, b), reverse=not forward)[1]

@@ -2,23 +2,25 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._arguments import roundoff
-from .._dense import lapack
 from .._dense.arrays import adj, length, nonzero, power_norm, probes
 from .._dense.basis import basis
+from .._dense.householder import triangular_factor
 from .._failure import Loss
+from .._matrix.blocks import Blocks
 from .._matrix.norms import rough_norm
 from .._matrix.partition import Axis
-from .._tracing import scan, vary_like
-from .chain import Chain, Chained, boundary_depths, step_back
+from .._ranks import TEST_COLUMNS, Widths, trial_widths
+from .._tracing import compiled, scan, vary_like
+from .chain import AnyChain, Chain, Chained, boundary_depths, live, states
 
-_SPARE = 4  # sketch columns that measure what the others missed
 _NOISE = 8  # a pivot of the sketch within this many roundoffs means that it had room to spare
 _ERROR_STEPS = 2
 
@@ -30,7 +32,20 @@ def basis_sizes(live: Sequence[int], rows: Sequence[int]) -> np.ndarray:
     return np.array(list(sizes)[1:], np.int32)
 
 
-def orthonormalize(chain: Chain, cols: Axis, width: int | None = None) -> tuple[Chain, Array]:
+class _Step(NamedTuple):
+    """One leaf of `orthonormalize`."""
+
+    link: AnyChain
+    sketch: Inexact[Array, "K k"] | None
+    lossy: Bool[np.ndarray, ""]  # whether more coordinates are live than the basis has room for
+    size: Int[np.ndarray, ""]  # this and the rest are for `basis`
+    present: Bool[np.ndarray, " n+k"] | None
+    weights: Float[Array, " k"]
+
+
+def orthonormalize(
+    chain: AnyChain, rows: Axis, cols: Axis, dtype: np.dtype, width: int | None = None
+) -> tuple[AnyChain, Array]:
     """The same matrix with orthonormal columns in each `[h[j]; t[j]^H]`, in one backward scan.
 
     This is the paper's left-orthogonalization, for all blocks beneath a leaf at once. If more than
@@ -39,90 +54,108 @@ def orthonormalize(chain: Chain, cols: Axis, width: int | None = None) -> tuple[
     """
     if chain.width == 0:
         return chain, jnp.array(False)
-    chain = chain.sorted()
-    k = chain.width if width is None else min(width, chain.width)
-    live = chain.live(boundary_depths(cols.count))
-    sizes = basis_sizes(np.minimum(live, k)[::-1].tolist(), cols.sizes[::-1])[::-1]
-    lossy = (live > k) & (np.append(sizes[1:], 0) + cols.sizes > k)
-    real = None if cols.even else np.pad(cols.mask, [(0, 0), (0, k)], constant_values=True)
-    sketches, weights = None, length(_sketch(lax.stop_gradient(chain), _SPARE)[:, :k], -1)
-    if k < chain.width:
-        exact = jnp.eye(chain.width, k, dtype=chain.g.dtype)
-        sketches = jnp.where(lossy[:, None, None], _sketch(chain, k), exact)
-        weights = jnp.where(lossy[:, None], 1, weights)
+    order, since = np.argsort(chain.since, kind="stable"), tuple(sorted(chain.since))
+    k, n = min(chain.width, chain.width if width is None else width), cols.padded_size
+    alive = live(since, boundary_depths(cols.count))
+    sizes = basis_sizes(np.minimum(alive, k)[::-1].tolist(), cols.sizes[::-1])[::-1]
+    lossy = (alive > k) & (np.append(sizes[1:], 0) + cols.sizes > k)
+    present = None if cols.even else np.pad(cols.mask, [(0, 0), (0, k)], constant_values=True)
+    sketches = _sketch(chain, rows, dtype, k) if k < chain.width else None
+    weights = length(_sketch(lax.stop_gradient(chain), rows, dtype, TEST_COLUMNS), -1)
+    weights = jnp.where(lossy[:, None], 1, weights[:, order[:k]])
 
-    def step(rho: Array, leaf: tuple) -> tuple[Array, tuple[Array, Array, Array]]:
+    def step(rho: Array, leaf: _Step) -> tuple[Array, tuple[Chain, Array]]:
         """`rho^H` holds the old state's coordinates in the basis of the boundary after the leaf."""
-        t, h, sketch, size, real, weights = leaf
-        stack = jnp.vstack([h, adj(step_back(t, rho))])
-        S = stack if sketch is None else stack @ sketch
-        E = basis(S, size, real, weights)
-        return adj(stack) @ E, (rho, E, _is_full(E, S))
+        link = leaf.link.read()
+        stack = jnp.hstack([adj(link.h), link.move(rho)])
+        if leaf.sketch is None:
+            S = adj(stack[order])
+        else:
+            exact = jnp.arange(chain.width)[:, None] == order[:k]
+            S = adj(adj(jnp.where(leaf.lossy, leaf.sketch, exact)) @ stack)
+        E = basis(S, leaf.size, leaf.present, leaf.weights)
+        return stack @ E, (Chain(link.g @ rho, adj(E[n:]), E[:n], since[:k]), _is_full(E, S))
 
-    start = jnp.zeros((chain.width, k), chain.g.dtype)
-    inputs = chain.t, chain.h, sketches, sizes, real, weights
-    _, (rho, E, full) = scan(step, start, inputs, reverse=True)
-    result = Chain(chain.g @ rho, adj(E[:, cols.width :]), E[:, : cols.width], chain.since[:k])
+    steps = _Step(chain, sketches, lossy, sizes, present, weights)
+    _, (result, full) = scan(step, jnp.zeros((chain.width, k), dtype), steps, reverse=True)
     return result, jnp.any(full & lossy)
 
 
-def _sketch(chain: Chain, width: int) -> Inexact[Array, "leaves K width"]:
+def _sketch(chain: AnyChain, rows: Axis, dtype: np.dtype, k: int) -> Inexact[Array, "leaves K k"]:
     """Random combinations of all rows before each leaf, in the state's coordinates."""
-    return chain.states_before(probes((*chain.g.shape[:2], width), chain.g.dtype, seed=1))
+    return states(chain, probes((rows.count, rows.padded_size, k), dtype, seed=1), adjoint=True)
 
 
 def _is_full(E: Array, S: Array) -> Bool[Array, ""]:
     if S.shape[1] == 0:
         return jnp.array(True)
     last = lax.stop_gradient(S[:, -1])
-    return jnp.abs(jnp.vdot(E[:, -1], last)) > _NOISE * roundoff(S.dtype) * length(last)
+    scaled = last / nonzero(jnp.max(jnp.abs(last)))
+    pivot = jnp.abs(jnp.vdot(E[:, -1], scaled))
+    return pivot**2 > (_NOISE * roundoff(S.dtype)) ** 2 * jnp.vdot(scaled, scaled).real
 
 
-def compress_chains(A: Chained, lower: int | None, upper: int | None) -> tuple[Chained, Loss]:
-    """A with an orthonormal lower chain, and chains no wider than given (None: as they are).
+def compress(A: Blocks | Chained, widths: Widths) -> tuple[Chained, Loss]:
+    """A with an orthonormal lower chain, and chains no wider than given.
 
     The loss is absolute. If a sketch was full, the power method measures it.
     """
-    below, full = orthonormalize(A.lower, A.rows, lower)
-    above = A.upper
-    if upper is not None and upper < above.width:
-        above, also_full = orthonormalize(above, A.cols, upper)
+    exact = Chained.of(A)
+    below, full = orthonormalize(exact.lower, A.cols, A.rows, A.dtype, widths.lower)
+    above = exact.upper
+    if widths.upper is not None and widths.upper < above.width:
+        above, also_full = orthonormalize(above, A.rows, A.cols, A.dtype, widths.upper)
         full |= also_full
     result = Chained(A.leaves, above, below, A.rows, A.cols)
-    if (below.width, above.width) == (A.lower.width, A.upper.width):
+    if (below.width, above.width) == (exact.lower.width, exact.upper.width):
         return result, Loss()
     frozen = vary_like(lax.stop_gradient((A, result)), A)
     nothing = vary_like(jnp.zeros((), A.leaves.real.dtype), A)
     return result, Loss(lax.cond(full, _distance, lambda *_: nothing, *frozen), full)
 
 
-def narrow(A: Chained, width: int | None) -> tuple[Chained, Loss]:
+def compress_if_wider(A: Blocks | Chained, width: int | None) -> tuple[Chained, Loss]:
     """A with chains no wider than `width` (None: as they are), and the relative loss."""
-    if width is None or width >= max(A.lower.width, A.upper.width):
-        return A, Loss()
-    A, loss = compress_chains(A, width, width)
-    return A, loss.relative_to(rough_norm(A))
+    exact = Chained.of(A)
+    if width is None or width >= max(exact.lower.width, exact.upper.width):
+        return exact, Loss()
+    result, loss = compress(A, Widths(width, width))
+    return result, loss.relative_to(rough_norm(result))
 
 
-def _distance(A: Chained, B: Chained) -> Float[Array, ""]:
+def _distance(A: Blocks | Chained, B: Chained) -> Float[Array, ""]:
     """The 2-norm of A - B, which have the same leaves."""
-
-    def difference(A: Chained, B: Chained, x: Array) -> Array:
-        above = A.upper.apply(x) - B.upper.apply(x)
-        return above + (A.lower.apply_adjoint(x) - B.lower.apply_adjoint(x))
-
-    start = vary_like(probes((A.cols.count, A.cols.width, 1), A.dtype, seed=2), A)
+    start = A.cols.clear(probes((A.cols.count, A.cols.padded_size, 1), A.dtype, seed=2))
     return power_norm(
-        lambda x: difference(A, B, x), lambda y: difference(A.H, B.H, y), start, _ERROR_STEPS
+        lambda x: A.apply_blocks(x) - B.apply_blocks(x),
+        lambda y: A.H.apply_blocks(y) - B.H.apply_blocks(y),
+        vary_like(start, A),
+        _ERROR_STEPS,
     )
 
 
-def width_needed(chain: Chain, cols: Axis, threshold: Array) -> Array:
-    """The least `width` at which `orthonormalize` loses no more than about `threshold`."""
-    K = chain.width
-    if K == 0:
-        return jnp.array(0)
-    chain, _ = orthonormalize(chain, cols)
-    missed = lapack.triangular_factor(_sketch(chain, K + _SPARE))[..., K:] / nonzero(threshold)
-    beyond = jnp.cumsum(jnp.mean(jnp.abs(missed) ** 2, -1)[:, ::-1], -1)[:, ::-1]
-    return jnp.sum(beyond.sum(0) > 1)
+def find_widths(A: Blocks, tol: float) -> Widths:
+    """The least widths at which each chain loses about `tol / 4`. This needs concrete values."""
+    for trial in trial_widths(tuple(map(min, A.caps, A.full_ranks))):
+        widths = Widths(*map(int, _widths_needed(A, tol=tol, trial=trial)))
+        if all(width < trial for width in map(int, widths)):
+            break
+    return widths
+
+
+@compiled
+def _widths_needed(A: Blocks, *, tol: float, trial: int) -> tuple[Array, Array]:
+    """What `orthonormalize` would miss shows in a second sketch, of the rows beneath each leaf."""
+    threshold, chained = nonzero(tol / 4 * rough_norm(A)), Chained.of(A)
+    size = trial + 2 * TEST_COLUMNS
+
+    def needed(chain: AnyChain, rows: Axis, cols: Axis) -> Array:
+        before = _sketch(chain, rows, A.dtype, trial + TEST_COLUMNS)[1:]
+        after = states(chain, probes((cols.count, cols.padded_size, size), A.dtype, seed=3))[:-1]
+        R = lax.map(lambda x: triangular_factor(adj(x[0]) @ x[1]), (after, before))
+        squares = jnp.mean(jnp.abs(R[..., trial:] / threshold) ** 2, -1).sum(0)
+        # Beyond k columns, the sketch has `size - k` dimensions left, and each sees the residual.
+        missed = jnp.cumsum(squares[::-1])[::-1][:trial] / (size - jnp.arange(trial))
+        return jnp.sum(missed > 1)
+
+    return needed(chained.lower, A.cols, A.rows), needed(chained.upper, A.rows, A.cols)

@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from .._arguments import as_array
-from .._failure import Report, raise_if_failed
+from .._call import Operation
+from .._failure import Report
 from .._matrix.partition import Axis, parse_partition
-from .._tracing import kernel
 
 
 def as_points(x: Any, name: str) -> Array:
@@ -40,13 +40,11 @@ def cluster(x: ArrayLike, *, leaf_size: int | None = None) -> Int[Array, " n"]:
         leaf_size: The `leaf_size` that the matrix will have.
     """
     places = coordinates(as_points(x, "x"))
-    order, report = _cluster(places, parse_partition((len(places),) * 2, leaf_size, None)[0])
-    raise_if_failed("cluster", report, places)
-    return order
+    return _cluster("cluster", places, axis=parse_partition((len(places),) * 2, leaf_size, None)[0])
 
 
-@kernel()
-def _cluster(places: Float[Array, "n dim"], axis: Axis) -> tuple[Array, Report]:
+@Operation
+def _cluster(report: Report, places: Float[Array, "n dim"], *, axis: Axis) -> tuple[Array, Report]:
     places, order = lax.stop_gradient(places), jnp.arange(axis.size)
     levels = [(axis.size,)] + [axis.sibling_sizes(d).tolist() for d in range(axis.depth - 1)]
     for sizes in levels if places.shape[1] > 1 else levels[:1]:
@@ -56,4 +54,4 @@ def _cluster(places: Float[Array, "n dim"], axis: Axis) -> tuple[Array, Report]:
         longest = jnp.argmax(jnp.ptp(points, 1), -1)
         key = jnp.take_along_axis(points, longest[:, None, None], 2)[..., 0]
         order = nodes.unpad(lax.sort((jnp.asarray(~nodes.mask), key, members), num_keys=2)[2])
-    return order, Report.on(places.dtype, places)
+    return order, report

@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._dense.arrays import adj, nonzero, probes
 from .._dense.lowrank import LowRank
+from .._dense.runs import Runs
 from .._tracing import vary_like
-from .groups import Groups, at, positions
 
 # For each stack, the entries at these row and column positions (None: its own). Padding is zero.
 Entries = Callable[[Int[Array, "stacks a"] | None, Int[Array, "stacks b"] | None], Array]
@@ -32,17 +32,17 @@ class Sampler(NamedTuple):
     """The blocks, with rows and columns sorted by their distance from the other half."""
 
     entries: Entries
-    groups: Groups
-    real_rows: Bool[Array, "leaves m"]
-    real_cols: Bool[Array, "leaves n"]
+    runs: Runs
+    present_rows: Bool[Array, "leaves m"]
+    present_cols: Bool[Array, "leaves n"]
     room: Int[Array, ""]  # the most crosses for one block
 
 
 class _Fit(NamedTuple):
     """The sum of the crosses `outer(left[k], right[k])` for k below `rank`."""
 
-    left: Inexact[Array, "leaves width m"]
-    right: Inexact[Array, "leaves width n"]
+    left: Inexact[Array, "leaves cap m"]
+    right: Inexact[Array, "leaves cap n"]
     rank: Int[Array, " leaves"]
     norm: Float[Array, ""]  # a lower estimate of the whole matrix's 2-norm
 
@@ -62,11 +62,11 @@ class _Round(NamedTuple):
 
 
 def cross_approximate(
-    blocks: Sampler, width: int, dtype: jnp.dtype, tol: float, norm: Float[Array, ""]
+    blocks: Sampler, cap: int, dtype: jnp.dtype, tol: float, norm: Float[Array, ""]
 ) -> tuple[LowRank, Float[Array, ""], Float[Array, ""]]:
     """Add crosses until the blocks are within `tol * norm`, or have no more room.
 
-    Returns factors of that width by leaf, the largest estimated 2-norm of a residual, and `norm`,
+    Returns factors of that cap by leaf, the largest estimated 2-norm of a residual, and `norm`,
     a lower estimate that the blocks may have raised.
     """
 
@@ -80,12 +80,28 @@ def cross_approximate(
         ).fit
         return _Round(fit, state.number + 1, residual, jnp.any(fit.rank > state.fit.rank))
 
-    (leaves, m), n = blocks.real_rows.shape, blocks.real_cols.shape[1]
-    left, right = (jnp.zeros((leaves, width, size), dtype) for size in (m, n))
+    (leaves, m), n = blocks.present_rows.shape, blocks.present_cols.shape[1]
+    left, right = (jnp.zeros((leaves, cap, size), dtype) for size in (m, n))
     fit = _Fit(left, right, jnp.zeros(leaves, int), norm)
     start = _Round(fit, jnp.zeros((), int), jnp.zeros(leaves, norm.dtype), jnp.array(True))
     end = lax.while_loop(lambda state: state.grew, check_then_fit, vary_like(start, norm))
     return LowRank(end.fit.left.mT, adj(end.fit.right)), jnp.max(end.residual), end.fit.norm
+
+
+def positions(x: Array) -> Int[Array, "leaves size"]:
+    """A position is `leaf * size + place`, counted over all leaves."""
+    return jnp.arange(x.size).reshape(x.shape)
+
+
+def at(x: Array, position: Int[Array, "..."]) -> Array:
+    return lax.collapse(x, 0, 2)[position]
+
+
+def _argmax(runs: Runs, x: Float[Array, "leaves size"]) -> tuple[Int[Array, " leaves"], Array]:
+    """The position of each run's largest entry, and that entry."""
+    leaf, place = jnp.arange(len(x)), jnp.argmax(x, 1)
+    largest = runs.max(x[leaf, place])
+    return runs.max(jnp.where(x[leaf, place] < largest, 0, leaf * x.shape[1] + place)), largest
 
 
 def _coefficients(factor: Array, position: Int[Array, "leaves a"]) -> Inexact[Array, "leaves a k"]:
@@ -112,15 +128,15 @@ def _active(blocks: Sampler, search: _Search) -> Bool[Array, " leaves"]:
 
 def _add_cross(blocks: Sampler, search: _Search, tol: float) -> _Search:
     """One step of partial pivoting in every active block."""
-    (fit, suspicion, lead, misses), groups = search, blocks.groups
-    i, _ = groups.argmax(lead)
+    (fit, suspicion, lead, misses), runs = search, blocks.runs
+    i, _ = _argmax(runs, lead)
     row = _residual_rows(blocks, fit, i[:, None])[:, 0]
-    j, pivot = groups.argmax(jnp.abs(row))
+    j, pivot = _argmax(runs, jnp.abs(row))
     row /= nonzero(at(row, j))[:, None]
     column = _residual_columns(blocks, fit, j[:, None])[:, 0]
 
-    peak = groups.max(jnp.abs(column).max(1))
-    squares = groups.sum(jnp.stack([_squares(row), _squares(column / nonzero(peak)[:, None])], 1))
+    peak = runs.max(jnp.abs(column).max(1))
+    squares = runs.sum(jnp.stack([_squares(row), _squares(column / nonzero(peak)[:, None])], 1))
     size = peak * jnp.sqrt(squares[:, 0] * squares[:, 1])
     matters = _active(blocks, search) & (size > tol * fit.norm)
     accepted = matters & (_DOMINANCE * pivot >= peak)
@@ -141,9 +157,9 @@ def _check(
     blocks: Sampler, fit: _Fit, number: Array
 ) -> tuple[Float[Array, " leaves"], Float[Array, "leaves m"]]:
     """Each residual's estimated 2-norm, and how much each of its rows is under suspicion."""
-    groups, real = blocks.groups, fit.norm.dtype
-    rows, row_weights = _strata(groups, blocks.real_rows, 2 * number, real)
-    cols, col_weights = _strata(groups, blocks.real_cols, 2 * number + 1, real)
+    runs, dtype = blocks.runs, fit.norm.dtype
+    rows, row_weights = _strata(runs, blocks.present_rows, 2 * number, dtype)
+    cols, col_weights = _strata(runs, blocks.present_cols, 2 * number + 1, dtype)
     across, down = _residual_rows(blocks, fit, rows), _residual_columns(blocks, fit, cols)
     near_rows, corner = _corner(blocks, fit)
 
@@ -151,17 +167,17 @@ def _check(
     seen = seen.at[jnp.hstack([rows, near_rows])].max(
         jnp.hstack([jnp.abs(x).max(2) for x in (across, corner)])
     )
-    suspicion = seen.reshape(blocks.real_rows.shape)
-    scale = nonzero(groups.max(suspicion.max(1)))
+    suspicion = seen.reshape(blocks.present_rows.shape)
+    scale = nonzero(runs.max(suspicion.max(1)))
     across, down, corner = (x / scale[:, None, None] for x in (across, down, corner))
 
     # Rows add up in the 2-norm only as far as they are parallel. So the number of rows that each
     # sample stands for scales the products of different samples, and not that of one with itself.
     root = jnp.sqrt(jnp.stack([row_weights, col_weights], 1))
     weights = jnp.where(jnp.eye(_SAMPLES, dtype=bool), 1, root[..., None] * root[..., None, :])
-    gram = groups.sum(jnp.stack([across @ adj(across), down @ adj(down)], 1)) * weights
+    gram = runs.sum(jnp.stack([across @ adj(across), down @ adj(down)], 1)) * weights
     sampled = jnp.sqrt(jnp.maximum(_squares(gram[:, 0]), _squares(gram[:, 1])))
-    return scale * jnp.sqrt(jnp.maximum(sampled, groups.sum(_squares(corner)))), suspicion
+    return scale * jnp.sqrt(jnp.maximum(sampled, runs.sum(_squares(corner)))), suspicion
 
 
 def _corner(blocks: Sampler, fit: _Fit) -> tuple[Int[Array, "leaves a"], Array]:
@@ -169,7 +185,8 @@ def _corner(blocks: Sampler, fit: _Fit) -> tuple[Int[Array, "leaves a"], Array]:
 
     It grows like the square root of the block, as the boundary between halves of a plane does.
     """
-    (size, first), m, n = blocks.groups, fit.left.shape[2], fit.right.shape[2]
+    size, first = blocks.runs.size, blocks.runs.first
+    m, n = fit.left.shape[2], fit.right.shape[2]
     a, b = (min(side, math.isqrt(_SAMPLES * max(m, n))) for side in (m, n))
     tile, side = jnp.arange(len(first)) - first, jnp.round(jnp.sqrt(size)).astype(int)
     rows = (first * m + tile // side * a)[:, None] + jnp.arange(a)
@@ -178,15 +195,15 @@ def _corner(blocks: Sampler, fit: _Fit) -> tuple[Int[Array, "leaves a"], Array]:
     return rows, blocks.entries(rows, cols) - fitted
 
 
-def _strata(groups: Groups, real: Array, seed: Array, dtype: jnp.dtype) -> tuple[Array, Array]:
+def _strata(runs: Runs, present: Array, seed: Array, dtype: jnp.dtype) -> tuple[Array, Array]:
     """A random position from each of some ranges that narrow toward both ends, and their lengths.
 
-    The first and the last real position of each block are always among them.
+    The first and the last position of each block are always among them.
     """
-    size, t = groups.sum(real.sum(1))[:, None], np.linspace(0, 1, _SAMPLES + 1, dtype=dtype)
+    size, t = runs.sum(present.sum(1))[:, None], np.linspace(0, 1, _SAMPLES + 1, dtype=dtype)
     edges = t**3 / (t**3 + (1 - t) ** 3)
-    inner = probes((len(real), _SAMPLES), dtype, seed)[groups.first] / 12**0.5 + 0.5
+    inner = probes((len(present), _SAMPLES), dtype, seed)[runs.first] / 12**0.5 + 0.5
     place = jnp.where((t[:-1] == 0) | (t[1:] == 1), t[1:] == 1, inner)
     index = (size.astype(dtype) * (edges[:-1] + place * np.diff(edges))).astype(int)
-    start = groups.first[:, None] * real.shape[1]
+    start = runs.first[:, None] * present.shape[1]
     return start + jnp.maximum(jnp.minimum(index, size - 1), 0), size.astype(dtype) * np.diff(edges)

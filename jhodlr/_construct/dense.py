@@ -5,14 +5,17 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from .._arguments import MaxRank, Options, as_array, parse_options
+from .._arguments import as_array
+from .._call import Operation
 from .._dense.arrays import adj, power_norm, probes
-from .._dense.lowrank import compress
+from .._dense.lowrank import truncate
 from .._failure import Loss, Report
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR, finish
+from .._matrix.hodlr import HODLR
+from .._matrix.levels import from_pairs
 from .._matrix.partition import Axis, Partition, parse_partition
-from .._tracing import is_traced, kernel, vary_like
+from .._ranks import MaxRank, Options, parse_options
+from .._tracing import is_traced, vary_like
 from .adaptive import construct
 
 _POWER_STEPS = 8
@@ -46,13 +49,19 @@ def from_dense(
     rows, cols = parse_partition(M.shape, leaf_size, partition)
     options = parse_options(
         tol, max_rank, strict, shape=(rows.size, cols.size), depth=rows.depth, dtype=M.dtype,
-        traced=is_traced(M), compresses=True,
+        traced=is_traced(M), truncates=True,
     )  # fmt: skip
-    return construct("from_dense", lambda at: _from_dense(M, rows, cols, at), rows, cols, options)
+
+    def attempt(options: Options) -> tuple[HODLR, Report]:
+        return _from_dense.attempt(M, rows=rows, cols=cols, options=options)
+
+    return construct("from_dense", attempt, rows, cols, options)
 
 
-@kernel()
-def _from_dense(M: Array, rows: Axis, cols: Axis, options: Options) -> HODLR:
+@Operation
+def _from_dense(
+    report: Report, M: Array, *, rows: Axis, cols: Axis, options: Options
+) -> tuple[Blocks, Report]:
     frozen = lax.stop_gradient(M)
     start = vary_like(probes((cols.size, 1), M.dtype), M)
     norm = power_norm(lambda x: frozen @ x, lambda y: adj(adj(y) @ frozen), start, _POWER_STEPS)
@@ -69,8 +78,8 @@ def _from_dense(M: Array, rows: Axis, cols: Axis, options: Options) -> HODLR:
             )
             for j in (0, 1)
         )
-        pair, dropped = compress(off_diagonal, cap, options.tol * norm)
+        pair, dropped = truncate(off_diagonal, cap, options.tol * norm)
         pairs.append(pair)
         loss = loss.plus(dropped)
-    report = Report.on(M.dtype, M).truncated(loss.relative_to(norm), options, rows.depth)
-    return finish(Blocks.from_pairs(diagonal_blocks, pairs, rows, cols), report)
+    report = report.truncated(loss.relative_to(norm), options, rows.depth)
+    return from_pairs(diagonal_blocks, pairs, rows, cols), report

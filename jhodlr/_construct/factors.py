@@ -10,11 +10,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from .._arguments import as_array
+from .._call import Operation
 from .._failure import Report
-from .._matrix.blocks import Blocks, by_sibling
-from .._matrix.hodlr import HODLR, finish, settle
+from .._matrix.blocks import Blocks
+from .._matrix.hodlr import HODLR
+from .._matrix.levels import from_levels
 from .._matrix.partition import Axis, parse_partition
-from .._tracing import kernel
 
 
 def from_factors(
@@ -45,16 +46,15 @@ def from_factors(
                 f"U[{depth}] and V[{depth}] have shapes {u.shape} and {v.shape}, but leaves that "
                 f"make shape {(rows.size, cols.size)} need ({rows.size}, k) and ({cols.size}, k)."
             )
-    return settle("from_factors", assemble(stack, left, right, rows, cols))
+    return assemble("from_factors", stack, left, right, rows=rows, cols=cols)
 
 
-@kernel()
-def assemble(leaves: Array, U: list[Array], V: list[Array], rows: Axis, cols: Axis) -> HODLR:
-    """`from_factors` without its checks, given leaves that are stacked and padded."""
-    left = tuple(by_sibling(rows.pad(x), depth) for depth, x in enumerate(U))
-    right = tuple(by_sibling(cols.pad(x), depth) for depth, x in enumerate(V))
-    blocks = Blocks(leaves, left, right, rows, cols).astype(jnp.result_type(leaves, *U, *V))
-    return finish(blocks, Report.on(blocks.dtype, blocks))
+@Operation
+def assemble(
+    report: Report, leaves: Array, U: list[Array], V: list[Array], *, rows: Axis, cols: Axis
+) -> tuple[Blocks, Report]:
+    """`from_factors`, given leaves that are stacked and padded, and factors that fit them."""
+    return from_levels(leaves, list(map(rows.pad, U)), list(map(cols.pad, V)), rows, cols), report
 
 
 def _stack(leaves: Any) -> tuple[Array, Axis, Axis]:
@@ -71,6 +71,6 @@ def _stack(leaves: Any) -> tuple[Array, Axis, Axis]:
     if not stacked:
         traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(leaves))
         xp = jnp if traced else np  # NumPy does not compile one pad for each shape
-        gaps = [((0, rows.width - m), (0, cols.width - n)) for m, n in shapes]
+        gaps = [((0, rows.padded_size - m), (0, cols.padded_size - n)) for m, n in shapes]
         leaves = xp.stack([xp.pad(xp.asarray(x), gap) for x, gap in zip(leaves, gaps, strict=True)])
     return as_array(leaves, "leaves"), rows, cols

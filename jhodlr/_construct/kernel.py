@@ -5,10 +5,11 @@ from collections.abc import Callable
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from .._arguments import MaxRank, Options, as_array, as_diagonal, parse_options
+from .._arguments import as_array, as_diagonal
 from .._matrix.hodlr import HODLR
 from .._matrix.partition import Partition, parse_partition, require_square_leaves
-from .._tracing import filtered_kernel, is_traced
+from .._ranks import MaxRank, Options, parse_options
+from .._tracing import filter_compiled, is_traced
 from .adaptive import construct
 from .cluster import as_points, coordinates
 from .sampling import Source, sample, take
@@ -87,15 +88,15 @@ def from_samples(
         dtype = diag.dtype
     options = parse_options(
         tol, max_rank, strict, shape=shape, depth=rows.depth, dtype=dtype,
-        traced=is_traced(first, source, diag), compresses=True,
+        traced=is_traced(first, source, diag), truncates=True,
     )  # fmt: skip
     A = construct(name, lambda at: sample(source, diag, dtype, rows, cols, at), rows, cols, options)
     return A, options
 
 
-@filtered_kernel
+@filter_compiled
 def _first_entry(source: Source) -> Array:
     """One entry, which shows the dtype, and whether the kernel closes over traced values."""
     value = source.kernel(take(source.x, 0), take(source.y, 0))
-    precise = hasattr(value, "dtype") and value.dtype.kind in "fc"
-    return as_array(value, "kernel(s, t)", None if precise else source.x_place.dtype)
+    typed = hasattr(value, "dtype") and value.dtype.kind in "fc"
+    return as_array(value, "kernel(s, t)", None if typed else source.x_place.dtype)

@@ -10,22 +10,22 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arguments import MaxRank, Options, as_dtype, as_key, as_shape, parse_options
+from .._arguments import as_dtype, as_key, as_shape, common_dtype
+from .._call import leave
 from .._dense.arrays import length, power_norm
 from .._dense.basis import basis
-from .._dense.lowrank import LowRank
 from .._failure import Cause, Loss, Report
-from .._matrix.arithmetic import full_ranks
-from .._matrix.blocks import Blocks, Padded, by_leaf, by_sibling, identity_leaves, swap_siblings
-from .._matrix.hodlr import HODLR, finish
-from .._matrix.partition import Axis, Partition, parse_partition
+from .._matrix.blocks import Blocks
+from .._matrix.hodlr import HODLR
+from .._matrix.levels import from_levels, regroup, to_levels
+from .._matrix.partition import Axis, Padded, Partition, identity_leaves, parse_partition
 from .._matrix.truncation import truncate_blocks
-from .._tracing import filtered_kernel, is_traced, vary_like
+from .._ranks import OVERSAMPLING, MaxRank, Options, parse_options
+from .._tracing import filter_compiled, is_traced, vary_like
 from .adaptive import construct
 
 Product = Callable[[Array], ArrayLike]
 
-_OVERSAMPLING = 10
 _POWER_STEPS = 4
 
 
@@ -64,16 +64,16 @@ def from_matvec(
     shape, key = as_shape(shape), as_key(0 if key is None else key)
     rows, cols = parse_partition(shape, leaf_size, partition)
     products = _try_products(matvec, rmatvec, shape, as_dtype(dtype))
-    dtype = as_dtype(jnp.result_type(as_dtype(dtype), *products))
+    dtype = common_dtype(as_dtype(dtype), *products)
     options = parse_options(
         tol, max_rank, strict, shape=shape, depth=rows.depth, dtype=dtype,
-        traced=is_traced(products, key), compresses=True,
+        traced=is_traced(products, key), truncates=True,
     )  # fmt: skip
     operator = _Operator(matvec, rmatvec, rows, cols)
     return construct("from_matvec", lambda at: _peel(operator, key, dtype, at), rows, cols, options)
 
 
-@filtered_kernel
+@filter_compiled
 def _try_products(
     matvec: Product, rmatvec: Product, shape: tuple[int, int], dtype: np.dtype
 ) -> tuple[Array, Array]:
@@ -103,35 +103,39 @@ class _Operator(NamedTuple):
         return self.rows.pad(y.astype(x.dtype))
 
 
-def _blocks_times(operator: _Operator, known: Blocks, x: Array, depth: int) -> Array:
-    """The blocks of a depth times `x`, both by sibling, given those of the coarser depths.
+def _blocks_times(operator: _Operator, known: Blocks, x: Padded, depth: int) -> Padded:
+    """The blocks of a depth times `x`, given those of the coarser depths.
 
     First siblings and second siblings are probed apart, so that no diagonal block is mixed in.
     """
-    second = (np.arange(len(x)) % 2 == 1)[:, None, None]
-    apart = by_leaf(jnp.concatenate([x * second, x * ~second], -1), operator.cols)
-    upper, lower = jnp.split(by_sibling(operator.apply(apart) - known.apply(apart), depth), 2, -1)
+    second = ((np.arange(len(x)) & (len(x) >> (depth + 1))) != 0)[:, None, None]
+    apart = jnp.concatenate([x * second, x * ~second], -1)
+    upper, lower = jnp.split(operator.apply(apart) - known.apply(apart), 2, -1)
     return jnp.where(second, lower, upper)
 
 
-@filtered_kernel
-def _peel(operator: _Operator, key: PRNGKeyArray, dtype: np.dtype, options: Options) -> HODLR:
+@filter_compiled
+def _peel(
+    operator: _Operator, key: PRNGKeyArray, dtype: np.dtype, options: Options
+) -> tuple[HODLR, Report]:
     rows, cols, caps = operator.rows, operator.cols, options.caps or ()
 
     def draw(axis: Axis, count: int, stream: int) -> Padded:
-        shape = axis.count, axis.width, count
+        shape = axis.count, axis.padded_size, count
         return axis.clear(jax.random.normal(jax.random.fold_in(key, stream), shape, dtype))
 
-    zero = jnp.zeros((rows.count, rows.width, cols.width), dtype)
+    zero = jnp.zeros((rows.count, rows.padded_size, cols.padded_size), dtype)
     A = Blocks.block_diagonal(zero, rows, cols)
-    for depth, (cap, limit) in enumerate(zip(caps, full_ranks(rows, cols), strict=True)):
-        width = min(cap + _OVERSAMPLING, limit)
-        sketch = _blocks_times(operator, A, by_sibling(draw(cols, width, depth), depth), depth)
-        real = by_sibling(jnp.asarray(rows.mask), depth)
-        U = jax.vmap(basis)(sketch, real.sum(1), None if rows.even else real)
-        pairs = A.pairs()
-        pairs[depth] = LowRank(U, swap_siblings(_blocks_times(operator.H, A.H, U, depth)))
-        A = A.with_pairs(pairs)
+    U, V = to_levels(A)
+    for depth, (cap, limit) in enumerate(zip(caps, A.full_ranks, strict=True)):
+        sketch = _blocks_times(
+            operator, A, draw(cols, min(cap + OVERSAMPLING, limit), depth), depth
+        )
+        sketch, present = (regroup(x, 2 << depth) for x in (sketch, jnp.asarray(rows.mask)))
+        bases = jax.vmap(basis)(sketch, present.sum(1), None if rows.even else present)
+        U[depth] = regroup(bases, rows.count)
+        V[depth] = _blocks_times(operator.H, A.H, U[depth], depth)
+        A = from_levels(zero, U, V, rows, cols)
     identity = identity_leaves(cols, cols, dtype)
     A = A.with_leaves(operator.apply(identity) - A.apply(identity))
 
@@ -148,4 +152,6 @@ def _peel(operator: _Operator, key: PRNGKeyArray, dtype: np.dtype, options: Opti
     mismatch = jnp.abs(jnp.vdot(y, operator.apply(x)) - jnp.vdot(operator.H.apply(y), x))
     allowed = 100 * max(options.tol, float(jnp.finfo(dtype).eps) ** 0.75) * norm * length(x)
     report = Report.on(dtype, A, error).fail(mismatch > allowed, Cause.NOT_ADJOINT)
-    return finish(A, report.truncated(Loss(error, loss.at_cap).relative_to(norm), options, A.depth))
+    return leave(
+        A, report.truncated(Loss(error, jnp.any(loss.at_cap)).relative_to(norm), options, A.depth)
+    )

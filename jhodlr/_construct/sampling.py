@@ -1,4 +1,4 @@
-"""The kernel of `from_kernel`: leaves in full, and blocks by cross approximation."""
+"""The work of `from_kernel`: leaves in full, and blocks by cross approximation."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,18 +11,22 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arguments import Options, roundoff
+from .._arguments import roundoff
+from .._call import leave
 from .._dense.arrays import length
-from .._dense.lowrank import LowRank, compress, shorten
+from .._dense.lowrank import LowRank, truncate, truncate_further
+from .._dense.runs import Runs
 from .._failure import Loss, Report
-from .._matrix.arithmetic import add_diagonal, full_ranks
-from .._matrix.blocks import Blocks, interleave, regroup
-from .._matrix.hodlr import HODLR, finish
+from .._matrix.arithmetic import add_diagonal
+from .._matrix.blocks import Blocks
+from .._matrix.hodlr import HODLR
+from .._matrix.levels import from_pairs, regroup
 from .._matrix.norms import rough_norm
 from .._matrix.partition import Axis
-from .._tracing import filtered_kernel, scan
-from .cross import Entries, Sampler, cross_approximate
-from .groups import Groups, at, positions
+from .._matrix.tiles import stored_leaves
+from .._ranks import Options, cross_room
+from .._tracing import filter_compiled, scan
+from .cross import Entries, Sampler, at, cross_approximate, positions
 from .skeleton import skeleton
 
 
@@ -40,11 +44,11 @@ class Source(eqx.Module):
 class _Side(eqx.Module):
     """The rows or the columns of a stack of blocks, or of leaves.
 
-    Padding repeats real points, so that it cannot make the kernel any less finite than it is.
+    Padding repeats true points, so that it cannot make the kernel any less finite than it is.
     """
 
-    index: Int[Array, "stacks width"]
-    real: Bool[Array, "stacks width"]
+    index: Int[Array, "stacks size"]
+    present: Bool[Array, "stacks size"]
 
     @classmethod
     def of(cls, axis: Axis) -> "_Side":
@@ -60,23 +64,26 @@ def _pick(tree: Any, position: Array | None) -> Any:
 
 
 def _entries(source: Source, rows: _Side, cols: _Side, dtype: np.dtype) -> Entries:
-    first, second = (take(source.x, rows.index), rows.real), (take(source.y, cols.index), cols.real)
+    first, second = (
+        (take(source.x, rows.index), rows.present),
+        (take(source.y, cols.index), cols.present),
+    )
 
     def entry(s: Any, t: Any) -> Array:
         return jnp.reshape(jnp.asarray(source.kernel(s, t)), ()).astype(dtype)
 
     def entries(i: Array | None, j: Array | None) -> Array:
-        (s, real_s), (t, real_t) = _pick(first, i), _pick(second, j)
+        (s, present_s), (t, present_t) = _pick(first, i), _pick(second, j)
         values = jax.vmap(jax.vmap(jax.vmap(entry, (None, 0)), (0, None)))(s, t)
-        return jnp.where(real_s[:, :, None] & real_t[:, None], values, 0)
+        return jnp.where(present_s[:, :, None] & present_t[:, None], values, 0)
 
     return entries
 
 
-@filtered_kernel
+@filter_compiled
 def sample(
     source: Source, diag: Array | None, dtype: np.dtype, rows: Axis, cols: Axis, options: Options
-) -> HODLR:
+) -> tuple[HODLR, Report]:
     """The matrix at the caps of `options`."""
     leaves = _entries(source, _Side.of(rows), _Side.of(cols), dtype)(None, None)
     A = Blocks.block_diagonal(leaves, rows, cols)
@@ -85,16 +92,14 @@ def sample(
     if options.caps:
         A, loss = _sample_blocks(source, A, options.caps, options.tol)
     report = Report.on(dtype, (source.x_place, source.y_place, A, loss.error))
-    return finish(A, report.truncated(loss, options, rows.depth))
+    return leave(A, report.truncated(loss, options, rows.depth))
 
 
 def _sample_blocks(
     source: Source, A: Blocks, caps: tuple[int, ...], tol: float
 ) -> tuple[Blocks, Loss]:
     """A with its off-diagonal blocks, and their relative loss."""
-    # Crosses converge more slowly than singular values, so they get more room than the caps.
-    limits = full_ranks(A.rows, A.cols)
-    rooms = [min(cap + cap // 4 + 6, limit) for cap, limit in zip(caps, limits, strict=True)]
+    rooms = list(map(min, map(cross_room, caps), A.full_ranks))
     sizes = A.rows.count >> np.arange(1, A.depth + 1)
 
     def fit(norm: Array, depth: tuple[Array, Array]) -> tuple[Array, tuple[LowRank, Array]]:
@@ -111,54 +116,58 @@ def _sample_blocks(
             lambda x, count=blocks: regroup(x, count), _sides(source, A, sizes[depth])
         )
         # Interpolation amplifies what it leaves out, so the skeleton keeps the rank of the crosses.
-        decomposed, _ = compress(fitted, fitted.width, 0)
+        decomposed, _ = truncate(fitted, fitted.cap, 0)
         smooth = skeleton(_entries(source, rows, cols, A.dtype), decomposed)
-        (U, V), loss = shorten(smooth, decomposed, cap, tol * norm)
-        pairs.append(
-            LowRank(interleave(V, U), interleave(U, V)) if source.hermitian else LowRank(U, V)
-        )
+        pair, loss = truncate_further(smooth, decomposed, cap, tol * norm)
+        if source.hermitian:  # each block comes after its adjoint
+            pair = jax.tree.map(lambda *x: lax.collapse(jnp.stack(x, 1), 0, 2), pair.H, pair)
+        pairs.append(pair)
         errors.append(loss.error)
         unconverged |= loss.at_cap
-    A = A.with_pairs(pairs)
+    A = from_pairs(A.leaves, pairs, A.rows, A.cols)
     # Sampling errs on the high side already, and the errors of different depths hardly add up.
     return A, Loss(length(jnp.array(errors) + residuals), unconverged).relative_to(rough_norm(A))
 
 
 def _sides(source: Source, A: Blocks, size: Array) -> tuple[_Side, _Side]:
     """By leaf, the rows and the columns of the blocks of `size` leaves that have to be sampled."""
-    leaf = jnp.arange(A.rows.count >> source.hermitian)
-    if source.hermitian:
-        leaf += (leaf & -size) + size  # second siblings only
+    leaf = stored_leaves(A.rows.count, size, "lower" if source.hermitian else "full")
     return take(_Side.of(A.rows), leaf), take(_Side.of(A.cols), leaf ^ size)
 
 
 def _fit_depth(
-    source: Source, A: Blocks, size: Array, room: Array, width: int, tol: float, norm: Array
+    source: Source, A: Blocks, size: Array, room: Array, cap: int, tol: float, norm: Array
 ) -> tuple[LowRank, Array, Array]:
     """`cross_approximate` on the blocks of one depth, whose points it takes nearest first."""
     rows, cols = _sides(source, A, size)
-    groups = Groups.of(size, len(rows.index))
+    runs = Runs.of(size, len(rows.index))
     s, t = lax.stop_gradient((source.x_place[rows.index], source.y_place[cols.index]))
     by_row, by_col = (
-        groups.sort(_gap(groups, s, t), rows.real),
-        groups.sort(_gap(groups, t, s), cols.real),
+        _sort(runs, _gap(runs, s, t), rows.present),
+        _sort(runs, _gap(runs, t, s), cols.present),
     )
     rows, cols = _pick(rows, by_row), _pick(cols, by_col)
     entries = _entries(source, rows, cols, A.dtype)
     blocks = Sampler(
-        lambda i, j: lax.stop_gradient(entries(i, j)), groups, rows.real, cols.real, room
+        lambda i, j: lax.stop_gradient(entries(i, j)), runs, rows.present, cols.present, room
     )
     tol = max(tol / 4, roundoff(A.dtype))
-    crosses, residual, norm = cross_approximate(blocks, max(width, 1), A.dtype, tol, norm)
+    crosses, residual, norm = cross_approximate(blocks, max(cap, 1), A.dtype, tol, norm)
     return LowRank(_unsort(crosses.U, by_row), _unsort(crosses.V, by_col)), residual, norm
 
 
-def _gap(groups: Groups, points: Array, others: Array) -> Float[Array, "leaves width"]:
+def _sort(runs: Runs, key: Array, present: Array) -> Int[Array, "leaves size"]:
+    """The positions of each run by increasing key, with its padding last."""
+    run = (2 * runs.first[:, None] + ~present).ravel()
+    return lax.sort((run, key.ravel(), jnp.arange(key.size)), num_keys=2)[2].reshape(key.shape)
+
+
+def _gap(runs: Runs, points: Array, others: Array) -> Float[Array, "leaves size"]:
     """Each point's distance from the box around the other half of its block."""
-    box = groups.max(jnp.concatenate([others, -others], -1).max(1))
+    box = runs.max(jnp.concatenate([others, -others], -1).max(1))
     return (jnp.concatenate([points, -points], -1) - box[:, None]).max(-1)
 
 
-def _unsort(x: Array, order: Int[Array, "leaves width"]) -> Array:
+def _unsort(x: Array, order: Int[Array, "leaves size"]) -> Array:
     place = jnp.zeros(order.size, int).at[order].set(positions(order), unique_indices=True)
     return at(x, place.reshape(order.shape))

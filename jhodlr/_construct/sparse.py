@@ -8,12 +8,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from .._arguments import as_array, as_count, as_dtype
-from .._dense.lowrank import LowRank
+from .._call import Operation
 from .._failure import Report
-from .._matrix.blocks import Blocks, by_sibling, swap_siblings
-from .._matrix.hodlr import HODLR, finish, settle
+from .._matrix.blocks import Blocks
+from .._matrix.columns import Columns, leaf_numbers
+from .._matrix.hodlr import HODLR
 from .._matrix.partition import Axis, Partition, parse_partition, require_square_leaves
-from .._tracing import kernel
 from .factors import assemble
 
 
@@ -41,7 +41,7 @@ def from_sparse(S: Any, *, leaf_size: int | None = None, partition: Partition = 
     (row_leaf, row_place), (col_leaf, col_place) = (np.nonzero(axis.mask) for axis in (rows, cols))
     apart = row_leaf[i] ^ col_leaf[j]
 
-    leaves = np.zeros((rows.count, rows.width, cols.width), values.dtype)
+    leaves = np.zeros((rows.count, rows.padded_size, cols.padded_size), values.dtype)
     near = apart == 0
     leaves[row_leaf[i[near]], row_place[i[near]], col_place[j[near]]] = values[near]
     U, V = [], []
@@ -50,7 +50,7 @@ def from_sparse(S: Any, *, leaf_size: int | None = None, partition: Partition = 
         u, v = _factors(i[here], j[here], values[here], row_leaf[i[here]] >> beneath, S.shape)
         U.append(u)
         V.append(v)
-    return settle("from_sparse", assemble(jnp.asarray(leaves), U, V, rows, cols))
+    return assemble("from_sparse", jnp.asarray(leaves), U, V, rows=rows, cols=cols)
 
 
 def _factors(
@@ -100,30 +100,35 @@ def from_banded(
         )
     rows, cols = parse_partition((ab.shape[1],) * 2, leaf_size, partition)
     require_square_leaves(rows, cols, "from_banded")
-    return settle("from_banded", _from_banded(ab, lower, upper, rows))
+    return _from_banded("from_banded", ab, lower=lower, upper=upper, axis=rows)
 
 
-@kernel("lower", "upper")
-def _from_banded(ab: Array, lower: int, upper: int, axis: Axis) -> HODLR:
+@Operation
+def _from_banded(
+    report: Report, ab: Array, *, lower: int, upper: int, axis: Axis
+) -> tuple[Blocks, Report]:
     def entries(i: Array, j: Array, valid: Array) -> Array:
         valid &= (i - j <= lower) & (j - i <= upper)
         return jnp.where(valid, ab.at[upper + i - j, j].get(mode="clip"), 0)
 
-    index, real = jnp.asarray(axis.index), jnp.asarray(axis.mask)
-    leaves = entries(index[:, :, None], index[:, None], real[:, :, None] & real[:, None])
-    pairs = []
-    for depth in range(axis.depth):
-        # Unit vectors pick the rows of each sibling that are within reach of the other one.
-        sizes = axis.sibling_sizes(depth)
-        ends, reach = np.cumsum(sizes), np.arange(min(max(lower, upper), sizes.max()))
-        first = (np.arange(len(sizes)) % 2 == 0)[:, None]
-        picked = np.where(first, ends[:, None] - 1 - reach, (ends - sizes)[:, None] + reach)[
-            :, None
-        ]
-        exists = ((reach < sizes[:, None]) & (reach < np.where(first, upper, lower)))[:, None]
-        i, valid = (by_sibling(x, depth)[..., None] for x in (index, real))
-        U = ((i == picked) & valid & exists).astype(ab.dtype)
-        V = entries(picked, swap_siblings(i), swap_siblings(valid) & exists)
-        pairs.append(LowRank(U, jnp.conj(V)))
-    blocks = Blocks.from_pairs(leaves, pairs, axis, axis)
-    return finish(blocks, Report.on(ab.dtype, blocks))
+    index, present = jnp.asarray(axis.index)[:, None], jnp.asarray(axis.mask)[:, None]
+    leaves = entries(index.mT, index, present.mT & present)
+
+    # Unit vectors pick the rows of each sibling that are within reach of the other one.
+    columns = Columns(tuple(min(max(lower, upper), size) for size in axis.largest_siblings))
+    starts, leaf = jnp.asarray(np.cumsum((0, *axis.sizes))), leaf_numbers(axis.count)[:, None, None]
+    span, slot = columns.spans[:, None], columns.slots[:, None]
+
+    def picked(leaf: Array) -> tuple[Array, Array]:
+        """The row that each column picks in a leaf's sibling, and whether there is one."""
+        start, end, first = starts[leaf & -span], starts[(leaf & -span) + span], leaf & span == 0
+        exists = slot < jnp.minimum(end - start, jnp.where(first, upper, lower))
+        return jnp.where(first, end - 1 - slot, start + slot), exists
+
+    (own, exists), (other, also_exists) = picked(leaf), picked(leaf ^ span)
+    Uh, Vh = (
+        ((index == own) & exists).astype(ab.dtype),
+        entries(other, index, present & also_exists),
+    )
+    A = Blocks.block_diagonal(leaves, axis, axis).with_factors(Uh, Vh, caps=columns.caps)
+    return A, Report.on(A.dtype, A)  # not `report`, which has also read the corners

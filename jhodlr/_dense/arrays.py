@@ -26,11 +26,11 @@ def halvable(n: int, levels: int) -> int:
     return -(-n >> levels) << levels
 
 
-def widen(x: Inexact[Array, "... k"], width: int) -> Inexact[Array, "... width"]:
-    """Append zero columns."""
-    if x.shape[-1] == width:
+def pad_columns(x: Inexact[Array, "... k"], count: int) -> Inexact[Array, "... count"]:
+    """Append zero columns, up to `count` in all."""
+    if x.shape[-1] == count:
         return x
-    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, width - x.shape[-1])])
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, count - x.shape[-1])])
 
 
 def diagonal(x: Inexact[Array, "... n n"]) -> Inexact[Array, "... n"]:
@@ -49,9 +49,14 @@ def take_rows(
     return jnp.where(source[..., None] < 0, 0, taken)
 
 
-def heighten(x: Inexact[Array, "... m k"], height: int) -> Inexact[Array, "... height k"]:
-    """Append zero rows."""
-    return widen(x.mT, height).mT
+def pad_rows(x: Inexact[Array, "... m k"], count: int) -> Inexact[Array, "... count k"]:
+    """Append zero rows, up to `count` in all."""
+    return pad_columns(x.mT, count).mT
+
+
+def block_diagonal(a: Array, b: Array) -> Array:
+    shifted = jnp.pad(b, [(0, 0)] * (b.ndim - 1) + [(a.shape[-1], 0)])
+    return jnp.concatenate([pad_columns(a, shifted.shape[-1]), shifted], -2)
 
 
 def nonzero(x: Array) -> Array:

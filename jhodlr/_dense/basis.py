@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._tracing import durable, precise
+from .._tracing import durable, scoped
 from . import lapack
-from .arrays import adj, nonzero, widen
+from .arrays import adj, nonzero, pad_columns
+from .householder import qr
 
 
 def resolvable(dtype: jnp.dtype) -> float:
@@ -21,7 +22,7 @@ def resolvable(dtype: jnp.dtype) -> float:
 def basis(
     S: Inexact[Array, "m k"],
     count: Int[Array, ""] | int,
-    real: Bool[Array, " m"] | None = None,
+    present: Bool[Array, " m"] | None = None,
     weights: Float[Array, " k"] | None = None,
 ) -> Inexact[Array, "m k"]:
     """`count` orthonormal columns that span the first `count` columns of S, then zero columns.
@@ -30,32 +31,31 @@ def basis(
 
     Args:
         S: The columns.
-        count: How many vectors to keep: at most the number of real rows.
-        real: Which rows are not padding. By default all are, or the padding comes last. It is moved
-            there first: on dependent columns a reflector is made of noise, and would otherwise
-            carry the basis into rows that do not exist.
+        count: How many vectors to keep: at most the number of rows present.
+        present: Which rows are not padding. By default all are, or the padding comes last. It is
+            moved there first: on dependent columns a reflector is made of noise, and would
+            otherwise carry the basis into rows that do not exist.
         weights: The size of what each column of S multiplies. Only the derivative reads them, to
             tell which directions matter. Without them it would swing the basis to follow noise.
     """
     if not S.size:
         return S
     weights = jnp.ones(S.shape[1], S.real.dtype) if weights is None else lax.stop_gradient(weights)
-    if real is None:
+    if present is None:
         return durable(_basis, S, count, weights)
-    place = jnp.where(real, jnp.cumsum(real), jnp.sum(real) + jnp.cumsum(~real)) - 1
-    return durable(_basis, jnp.zeros_like(S).at[place].set(S, unique_indices=True), count, weights)[
-        place
-    ]
+    place = jnp.where(present, jnp.cumsum(present), jnp.sum(present) + jnp.cumsum(~present)) - 1
+    moved = jnp.zeros_like(S).at[place].set(S, unique_indices=True)
+    return durable(_basis, moved, count, weights)[place]
 
 
 @jax.custom_jvp
 def _basis(S: Array, count: Array | int, weights: Array) -> Array:
     k = S.shape[1]
-    return widen(lapack.qr(S)[0], k) * (jnp.arange(k) < count)
+    return pad_columns(qr(S)[0], k) * (jnp.arange(k) < count)
 
 
 @_basis.defjvp
-@precise
+@scoped
 def _basis_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     E, weights = durable(_basis, *primals), primals[2]
     S, dS = primals[0] * weights, tangents[0] * weights
@@ -67,7 +67,7 @@ def _basis_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple
 
 
 @jax.custom_jvp
-@precise
+@scoped
 def _pseudoinverse(a: Inexact[Array, "... k k"]) -> Inexact[Array, "... k k"]:
     u, s, v = lapack.svd(a)
     inverse = jnp.where(s <= resolvable(a.dtype) * s[..., :1], 0, 1 / nonzero(s))
@@ -75,7 +75,7 @@ def _pseudoinverse(a: Inexact[Array, "... k k"]) -> Inexact[Array, "... k k"]:
 
 
 @_pseudoinverse.defjvp
-@precise
+@scoped
 def _pseudoinverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Golub and Pereyra's formula, for constant rank."""
     (a,), (da,) = primals, tangents

@@ -7,10 +7,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from .._arguments import as_array, as_count
-from .._failure import Report, raise_if_failed
-from .._tracing import Static, durable, kernel, precise, scan
+from .._call import Operation
+from .._failure import Report
+from .._tracing import Static, durable, scan, scoped
 from .arrays import adj, halvable, halvings
-from .householder import form_T, householder, unpack, wy_tangents
+from .householder import householder, reflect, wy_tangents
 
 Factors = tuple[Inexact[Array, "m n"], Inexact[Array, "n n"], Inexact[Array, "n n"]]
 
@@ -20,7 +21,7 @@ def block_qr(M: ArrayLike, *, block_size: int = 32) -> Factors:
 
     Args:
         M: An m x n array with m >= n. Derivatives need full column rank.
-        block_size: The recursion hands panels of at most this many columns to LAPACK. With 1 it
+        block_size: The recursion hands on panels of at most this many columns. With 1 it
             goes down to single reflectors, as printed. The factors do not depend on it.
 
     Returns:
@@ -32,15 +33,12 @@ def block_qr(M: ArrayLike, *, block_size: int = 32) -> Factors:
             f"`block_qr` needs an m x n matrix with m >= n >= 1, not shape {M.shape}. "
             "Factor the adjoint of a wide matrix, and batch with `jax.vmap`."
         )
-    factors, report = _checked(M, as_count(block_size, "block_size", 1))
-    raise_if_failed("block_qr", report, factors)
-    return factors
+    return _block_qr("block_qr", M, block_size=as_count(block_size, "block_size", 1))
 
 
-@kernel("block_size")
-def _checked(M: Array, block_size: int) -> tuple[Factors, Report]:
-    report = Report.on(M.dtype, M)
-    return report.poison(recursive_wy(M, block_size)), report
+@Operation
+def _block_qr(report: Report, M: Array, *, block_size: int) -> tuple[Factors, Report]:
+    return recursive_wy(M, block_size), report
 
 
 def recursive_wy(M: Inexact[Array, "m n"], block_size: int) -> Factors:
@@ -52,14 +50,14 @@ def recursive_wy(M: Inexact[Array, "m n"], block_size: int) -> Factors:
 def _recursive_wy(M: Array, block_size: Static) -> Factors:
     m, n = M.shape
     levels = halvings(n, block_size.value)
-    width = halvable(n, levels)  # zero columns at the end leave the others' factors alone
-    padded = jnp.pad(M, [(0, max(width - m, 0)), (0, width - n)])
+    padded_size = halvable(n, levels)  # zero columns at the end leave the others' factors alone
+    padded = jnp.pad(M, [(0, max(padded_size - m, 0)), (0, padded_size - n)])
     Y, T, R = _recurse(padded, 0, levels)
     return Y[:m, :n], T[:n, :n], R[:n, :n]
 
 
 @_recursive_wy.defjvp
-@precise
+@scoped
 def _recursive_wy_jvp(primals: tuple, tangents: tuple) -> tuple[Factors, Factors]:
     factors: Factors = durable(_recursive_wy, *primals)
     return factors, wy_tangents(*factors, tangents[0])
@@ -79,7 +77,7 @@ def _recurse(A: Array, top: int | Array, levels: int) -> tuple[Array, Array, Arr
     ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
         (Y1, T1), (columns, second) = previous, x
         columns = lax.cond(  # line 8
-            second, lambda A2: A2 - Y1 @ (adj(T1) @ (adj(Y1) @ A2)), lambda A1: A1, columns
+            second, lambda A2: reflect(Y1, adj(T1), A2), lambda A1: A1, columns
         )
         Y, T, R = _recurse(columns, top + second * half, levels - 1)  # lines 7 and 9
         return (Y, T), (Y, T, R)
@@ -94,7 +92,6 @@ def _recurse(A: Array, top: int | Array, levels: int) -> tuple[Array, Array, Arr
 def _panel(A: Array, top: int | Array) -> tuple[Array, Array, Array]:
     """Lines 3 and 4, for a few columns at once. Finished rows roll to the end, as zeros."""
     finished = (jnp.arange(len(A)) < top)[:, None]
-    packed, tau, _ = householder(jnp.roll(jnp.where(finished, 0, A), -top, axis=0), A[:, :0])
-    Y, R = unpack(packed)
+    (Y, T, R), _ = householder(jnp.roll(jnp.where(finished, 0, A), -top, axis=0), A[:, :0])
     reduced = lax.dynamic_update_slice_in_dim(jnp.where(finished, A, 0), R, top, axis=0)
-    return jnp.roll(Y, top, axis=0), form_T(Y, tau), reduced
+    return jnp.roll(Y, top, axis=0), T, reduced

@@ -1,67 +1,109 @@
-"""Householder QR in compact WY form, `Q = I - Y T Y^H`, and its derivative."""
+"""Householder QR in compact WY form, `Q = I - Y T Y^H`, and its derivative.
+
+LAPACK gets only narrow panels, and products do the rest. That yields T at no further cost, and it
+keeps OpenBLAS from starting threads, which spin against XLA's and against other processes.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jax import lax
+from jaxtyping import Array, Inexact, Int
 
-from .._tracing import Static, durable, precise
+from .._tracing import durable, scan, scoped
 from . import lapack
-from .arrays import adj, diagonal, diagonal_matrix, halvable, halvings, heighten, widen
+from .arrays import adj, diagonal, diagonal_matrix, pad_rows
 
-Reduced = tuple[Inexact[Array, "m n"], Inexact[Array, " n"], Inexact[Array, "m k"]]
+# OpenBLAS starts threads for a QR of more entries than this, and for a triangular solve of more
+# columns. A matrix too tall for such panels to be efficient is large enough for threads to pay.
+_UNTHREADED_ENTRIES, _UNTHREADED_COLUMNS = 8192, 31
+_TALLEST, _THREADED_COLUMNS = 640, 128
 
-# OpenBLAS starts threads for a triangular solve from 32 x 32 on. Between XLA's own threaded
-# products, that can make it ten times slower.
-_UNTHREADED = 24
+
+class WY(NamedTuple):
+    """`A = (I - Y T Y^H) [R; 0]`."""
+
+    Y: Inexact[Array, "m n"]
+    T: Inexact[Array, "n n"]
+    R: Inexact[Array, "n n"]
 
 
-def householder(A: Inexact[Array, "m n"], B: Inexact[Array, "m k"]) -> Reduced:
-    """The QR decomposition of A, with m >= n, as `(packed, tau, Q^H B)`. See `unpack`.
+def reflect(Y: Array, T: Array, x: Array) -> Array:
+    """`(I - Y T Y^H) x`."""
+    return x - Y @ (T @ (adj(Y) @ x))
+
+
+def householder(A: Inexact[Array, "m n"], B: Inexact[Array, "m k"]) -> tuple[WY, Array]:
+    """The QR decomposition of A, with m >= n, and `Q^H B`.
 
     No reflector is the identity. LAPACK skips a column that is already reduced (tau = 0), which
     makes T singular and the factors jump. The limit of its neighbours is tau = 2, which negates
     that row.
     """
-    return durable(_householder, jnp.hstack([A, B]), Static(A.shape[1]))
+    return durable(_householder, A, B)
 
 
-def unpack(packed: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m n"], Array]:
-    """Y and R."""
-    m, n = packed.shape[-2:]
-    return jnp.tril(packed, -1) + jnp.eye(m, n, dtype=packed.dtype), jnp.triu(packed[..., :n, :])
+def qr(A: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m k"], Array]:
+    """The economy-size QR decomposition. It has no derivative."""
+    m, n = A.shape[-2:]
+    if not _in_panels(A):
+        return lapack.qr(A)
+    Y, T, R = _householder(A, A[:, :0])[0]
+    return jnp.eye(m, n, dtype=A.dtype) - Y @ (T @ adj(Y[:n])), R
+
+
+def triangular_factor(A: Inexact[Array, "m n"]) -> Inexact[Array, "k n"]:
+    """R of the QR decomposition alone. It has no derivative."""
+    if not _in_panels(A):
+        return jnp.triu(lapack.packed_qr(A)[0][: A.shape[1]])
+    return _householder(A, A[:, :0])[0].R
+
+
+def _in_panels(A: Array) -> bool:
+    return A.ndim == 2 and A.size > _UNTHREADED_ENTRIES and A.shape[1] <= len(A) <= _TALLEST
 
 
 @jax.custom_jvp
-def _householder(both: Array, columns: Static) -> Reduced:
-    """One LAPACK call reduces A and updates B, so that `Q^H B` costs no T."""
-    n, (packed, tau) = columns.value, lapack.packed_qr(both)
-    skipped = (tau == 0) & (jnp.arange(len(tau)) < n)
-    negated = jnp.triu(jnp.broadcast_to(widen(skipped, len(both))[:, None], both.shape))
-    packed = jnp.where(negated, -packed, packed)
-    rest = packed[n:, n:]
-    if rest.size:  # LAPACK went on to factor what is beneath A's pivots. Zero rows must stay so.
-        reflectors = lapack.reflector_product(rest[:, : len(tau) - n], tau[n:])
-        rest = reflectors @ jnp.triu(rest[: len(tau) - n]) * jnp.any(both[n:] != 0, 1)[:, None]
-    return packed[:, :n], jnp.where(skipped, 2, tau)[:n], jnp.vstack([packed[:n, n:], rest])
+def _householder(A: Array, B: Array) -> tuple[WY, Array]:
+    """Each panel's reflectors multiply `[A, B]^H` from the right.
+
+    The rows of columns that are done hold `T Y^H` instead. It changes by the same product, whose
+    coefficients there are T's next columns.
+    """
+    m, n = A.shape
+    limit = min(_UNTHREADED_ENTRIES // m, _UNTHREADED_COLUMNS)
+    panels = -(-n // (limit if m <= _TALLEST else _THREADED_COLUMNS))
+    size = -(-n // panels)
+    padded = panels * size
+    start = jnp.vstack([pad_rows(adj(A), padded), adj(B)])
+    start = jnp.pad(start, [(0, 0), (0, max(padded - m, 0))])
+
+    def step(rows: Array, top: Array) -> tuple[Array, tuple[Array, Array]]:
+        packed, y, T = _panel(adj(lax.dynamic_slice_in_dim(rows, top, size)), top)
+        T = jnp.where(top + jnp.arange(size) < n, T, 0)  # columns beyond A's reflect nothing
+        coefficients = lax.dynamic_update_slice_in_dim(rows @ (y @ T), -T, top, 0)
+        in_panel = jnp.arange(len(rows))[:, None] // size == top // size
+        rows = jnp.where(in_panel, 0, rows) - coefficients @ adj(y)
+        return rows, (packed.T, -coefficients[:padded].T)
+
+    rows, columns = scan(step, start, size * jnp.arange(panels))
+    packed, T = (lax.collapse(x, 0, 2)[:n].T for x in columns)
+    Y = jnp.tril(packed[:m], -1) + jnp.eye(m, n, dtype=A.dtype)
+    return WY(Y, jnp.triu(T[:n]), jnp.triu(packed[:n])), adj(rows[padded:, :m])
 
 
-def form_T(Y: Inexact[Array, "m n"], tau: Inexact[Array, " n"]) -> Inexact[Array, "n n"]:
-    """The upper triangular T, whose inverse `Q^H Q = I` fixes by `T^-1 + T^-H = Y^H Y`."""
-    n = len(tau)
-    gap = halvable(n, halvings(n, _UNTHREADED)) - n
-    pivots = jnp.pad(1 / tau, (0, gap), constant_values=1)
-    inverse = jnp.triu(jnp.pad(adj(Y) @ Y, (0, gap)), 1) + diagonal_matrix(pivots)
-    return _invert(inverse[None])[0, :n, :n]
-
-
-def _invert(a: Inexact[Array, "count n n"]) -> Inexact[Array, "count n n"]:
-    """Upper triangular matrices by halves, which takes a third of the work of a solve."""
-    h = a.shape[-1] // 2
-    if a.shape[-1] <= _UNTHREADED:
-        return lapack.triangular_inverse(a)
-    first, second = jnp.split(_invert(jnp.concatenate([a[:, :h, :h], a[:, h:, h:]])), 2)
-    corner = -(first @ a[:, :h, h:] @ second)
-    return jnp.block([[first, corner], [jnp.zeros_like(first), second]])
+def _panel(A: Inexact[Array, "m p"], top: Int[Array, ""]) -> tuple[Array, Array, Array]:
+    """Reduce the rows of A from `top` on. Returns R and Y packed together, Y, and T."""
+    row, column = jnp.arange(len(A))[:, None], jnp.arange(A.shape[1])
+    packed, tau = lapack.packed_qr(A.at[row[:, 0] + top].get(mode="fill", fill_value=0))
+    skipped = jnp.pad(tau == 0, (0, len(A) - len(tau)))[:, None]
+    packed = jnp.where(skipped & (row <= column), -packed, packed)
+    packed = jnp.where(row < top, A, packed[jnp.maximum(row[:, 0] - top, 0)])
+    Y = jnp.where(row > top + column, packed, row == top + column)
+    # `Q^H Q = I` fixes T by `T^-1 + T^-H = Y^H Y`.
+    inverse = jnp.triu(adj(Y) @ Y, 1) + diagonal_matrix(1 / jnp.where(tau == 0, 2, tau))
+    return packed, Y, lapack.triangular_inverse(inverse)
 
 
 def wy_tangents(Y: Array, T: Array, R: Array, dA: Array) -> tuple[Array, Array, Array]:
@@ -86,15 +128,11 @@ def wy_tangents(Y: Array, T: Array, R: Array, dA: Array) -> tuple[Array, Array, 
 
 
 @_householder.defjvp
-@precise
-def _householder_jvp(primals: tuple, tangents: tuple) -> tuple[Reduced, Reduced]:
-    reduced = packed, tau, _ = durable(_householder, *primals)
-    (Y, R), n = unpack(packed), len(tau)
-    T = form_T(Y, tau)
-    dY, dT, dR = wy_tangents(Y, T, R, tangents[0][:, :n])
-    _, dB = jax.jvp(
-        lambda Y, T, B: B - Y @ (adj(T) @ (adj(Y) @ B)),
-        (Y, T, primals[0][:, n:]),
-        (dY, dT, tangents[0][:, n:]),
+@scoped
+def _householder_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[WY, Array], tuple[WY, Array]]:
+    factors, reflected = durable(_householder, *primals)
+    moved = WY(*wy_tangents(*factors, tangents[0]))
+    _, change = jax.jvp(
+        lambda wy, B: reflect(wy.Y, adj(wy.T), B), (factors, primals[1]), (moved, tangents[1])
     )
-    return reduced, (dY + heighten(dR, len(Y)), diagonal(dT), dB)
+    return (factors, reflected), (moved, change)

@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._tracing import OLD_JAX, durable, kernel, linear_solve, precise
+from .._tracing import OLD_JAX, compiled, durable, linear_solve, scoped
 from .arrays import adj
 
 
@@ -76,19 +76,6 @@ def qr(a: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m k"], Inexact
     return q, r
 
 
-def reflector_product(packed: Inexact[Array, "m k"], tau: Inexact[Array, " k"]) -> Array:
-    """The first k columns of the Q that `packed_qr` stands for."""
-    return _orgqr(packed, tau)
-
-
-_orgqr = _safely(lax.linalg.householder_product)
-
-
-def triangular_factor(a: Inexact[Array, "... m n"]) -> Inexact[Array, "... k n"]:
-    """R of the QR decomposition alone."""
-    return jnp.triu(packed_qr(a)[0][..., : a.shape[-1], :])
-
-
 @_safely
 def lu(a: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m n"], Int[Array, "... m"]]:
     """The packed factors of `a[order] = L U` by partial pivoting, and that order."""
@@ -106,11 +93,12 @@ def svd(a: Inexact[Array, "... m n"]) -> tuple[Array, Float[Array, "... k"], Arr
 
 @functools.cache
 def _substitution(lower: bool, transpose: bool) -> Callable[[Array, Array], Array]:
-    options = {"left_side": True, "lower": lower, "transpose_a": transpose}
-    return _safely(lambda a, b: lax.linalg.triangular_solve(a, b, **options))
+    """LAPACK reads by columns, so the transpose of `a` is what it can take without a copy."""
+    options = {"left_side": True, "lower": not lower, "transpose_a": not transpose}
+    return _safely(lambda a, b: lax.linalg.triangular_solve(a.mT, b, **options))
 
 
-@kernel("lower", "adjoint")
+@compiled
 def triangular_solve(
     a: Inexact[Array, "... n n"],
     b: Inexact[Array, "... n k"],
@@ -150,7 +138,7 @@ def _cholesky(a: Array) -> Array:
 
 
 @_cholesky.defjvp
-@precise
+@scoped
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     factor = cholesky(*primals)
     n, dtype = factor.shape[-1], factor.dtype

@@ -4,6 +4,7 @@ A block is a dense array or a `LowRank`. Its truncation is `LowRank(U, V)` with 
 in U and orthogonal ones in V, largest first, and both zero beyond the rank kept.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -14,12 +15,13 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._arguments import roundoff
 from .._failure import Loss
-from .._tracing import durable, precise
+from .._ranks import OVERSAMPLING
+from .._tracing import durable, scan, scoped
 from . import lapack
-from .arrays import adj, diagonal_matrix, length, nonzero, probes, widen
-from .basis import resolvable
+from .arrays import adj, diagonal_matrix, length, nonzero, pad_columns, probes
+from .runs import WHOLE, Stack
 
-_OVERSAMPLING = 10
+_SUBSPACE_STEPS = 2
 
 
 class LowRank(NamedTuple):
@@ -29,14 +31,20 @@ class LowRank(NamedTuple):
     V: Inexact[Array, "... n k"]
 
     @property
-    def width(self) -> int:
+    def cap(self) -> int:
         return self.U.shape[-1]
 
-    def widen(self, width: int) -> "LowRank":
-        return LowRank(widen(self.U, width), widen(self.V, width))
+    @property
+    def H(self) -> "LowRank":
+        return LowRank(self.V, self.U)
+
+    def with_cap(self, cap: int) -> "LowRank":
+        """The same blocks with zero columns appended."""
+        return LowRank(pad_columns(self.U, cap), pad_columns(self.V, cap))
 
 
 Block: TypeAlias = LowRank | Inexact[Array, "... m n"]
+Cap: TypeAlias = int | Array
 
 
 def join(*terms: LowRank) -> LowRank:
@@ -44,117 +52,149 @@ def join(*terms: LowRank) -> LowRank:
     return LowRank(*(jnp.concatenate(factors, -1) for factors in zip(*terms, strict=True)))
 
 
-def compress(block: Block, cap: int, threshold: ArrayLike) -> tuple[LowRank, Loss]:
-    """Keep at most `cap` singular values, all above `threshold`, in factors of width `cap`.
+def times(block: Block, x: Array, stack: Stack = WHOLE) -> Array:
+    return block.U @ stack.sum(adj(block.V) @ x) if isinstance(block, LowRank) else block @ x
+
+
+def adjoint_times(block: Block, x: Array, stack: Stack = WHOLE) -> Array:
+    return times(block.H, x, stack) if isinstance(block, LowRank) else adj(adj(x) @ block)
+
+
+def truncate(block: Block, cap: int, threshold: ArrayLike) -> tuple[LowRank, Loss]:
+    """Keep at most `cap` singular values, all above `threshold`, in factors of `cap` columns.
 
     The loss is the largest singular value that any block of the stack dropped.
     """
-    frozen = lax.stop_gradient(block)
-    if isinstance(frozen, LowRank) and frozen.width == 0:
-        return frozen.widen(cap), Loss()
-    left, core, right = _reduce(frozen, cap)
-    u, s, v = lapack.svd(core)
-    kept, loss = _select(s, cap, threshold)
-    u, v = u[..., :cap] * kept, v[..., :cap] * (kept * s[..., None, :cap])
-    result = LowRank(u if left is None else left @ u, v if right is None else right @ v)
-    return durable(_follow, result, block, kept).widen(cap), loss
+    if isinstance(block, LowRank) and block.cap == 0:
+        return block.with_cap(cap), Loss()
+    result, loss = decompose(lax.stop_gradient(block), cap, cap, threshold)
+    return durable(_follow, result, block).with_cap(cap), loss.largest()
 
 
-def compress_reduced(
-    block: LowRank, reduced: LowRank, cap: int, threshold: ArrayLike
-) -> tuple[LowRank, Loss]:
-    """`compress`, given R of the QR of each factor, which saves factoring the tall ones.
-
-    This is the square-root method of balanced truncation. The product is as accurate, but a column
-    of U is orthogonal to the others only to roundoff over its relative singular value.
-    """
-    U, V = lax.stop_gradient(block)
-    u, s, v = lapack.svd(reduced.U @ adj(reduced.V))
-    scale = length(length(reduced.U, -2) * length(reduced.V, -2), -1)[..., None]
-    kept, loss = _select(s, cap, jnp.maximum(threshold, roundoff(s.dtype) / 2 * scale))
-    u, s, v = u[..., :cap] * kept, s[..., None, :cap], v[..., :cap] * kept
-    result = LowRank(U @ (adj(reduced.V) @ v / nonzero(s)), V @ (adj(reduced.U) @ u))
-    sound = kept & (s > resolvable(s.dtype) * scale[..., None])
-    return durable(_follow, result, block, sound).widen(cap), loss
-
-
-def shorten(
+def truncate_further(
     block: Block, decomposed: LowRank, cap: int, threshold: ArrayLike
 ) -> tuple[LowRank, Loss]:
-    """`compress`, given a truncation of the block that kept more."""
+    """`truncate`, given a truncation of the block that kept more."""
     U, V = lax.stop_gradient(decomposed)
     kept, loss = _select(length(V, -2), cap, threshold)
-    result = LowRank(U[..., :cap] * kept, V[..., :cap] * kept)
-    return durable(_follow, result, block, kept).widen(cap), loss
+    result = LowRank((U * kept)[..., :cap], (V * kept)[..., :cap])
+    return durable(_follow, result, block).with_cap(cap), loss.largest()
+
+
+def decompose(
+    block: Block, columns: int, cap: Cap, threshold: ArrayLike, stack: Stack = WHOLE
+) -> tuple[LowRank, Loss]:
+    """The values of `truncate` in at most `columns` columns, and each block's loss."""
+
+    def leading(*factors: Array) -> tuple[Array, Array, Loss]:
+        u, s, v = lapack.svd(factors[0] @ adj(factors[1]) if factors[1:] else factors[0])
+        kept, loss = _select(s, cap, threshold)
+        return (u * kept)[..., :columns], (v * (kept * s[..., None, :]))[..., :columns], loss
+
+    left, core, right = _reduce(block, columns + OVERSAMPLING, stack)
+    u, v, loss = stack.once(leading, *core)
+    return LowRank(left(u), right(v)), loss
+
+
+def projector(
+    reduced: LowRank, columns: int, cap: Cap, threshold: ArrayLike
+) -> tuple[LowRank, Loss]:
+    """X and Y such that `LowRank(U X, V Y)` is a truncation, given R of the QR of U and of V.
+
+    This is the square-root method of balanced truncation, which needs no Q. The product is as
+    accurate, but a column of `U X` is orthogonal to the others only to roundoff over its relative
+    singular value.
+    """
+    u, s, v = lapack.svd(reduced.U @ adj(reduced.V))
+    noise = roundoff(s.dtype) / 2 * _scale(reduced, WHOLE)
+    kept, loss = _select(s, cap, jnp.maximum(threshold, noise))
+    u, v = u * kept, v * (kept / nonzero(s)[..., None, :])
+    return LowRank(adj(reduced.V) @ v[..., :columns], adj(reduced.U) @ u[..., :columns]), loss
+
+
+def _scale(block: LowRank, stack: Stack) -> Float[Array, "... 1"]:
+    """The size of the terms that make up a block, which its roundoff is relative to."""
+    return length(stack.lengths(block.U) * stack.lengths(block.V), -1)[..., None]
 
 
 def _select(
-    s: Float[Array, "... r"], cap: int, threshold: ArrayLike
-) -> tuple[Bool[Array, "... 1 k"], Loss]:
+    s: Float[Array, "... r"], cap: Cap, threshold: ArrayLike
+) -> tuple[Bool[Array, "... 1 r"], Loss]:
     above = s > lax.stop_gradient(threshold)
     kept = above & (jnp.arange(s.shape[-1]) < cap)
-    return kept[..., None, :cap], Loss(jnp.max(jnp.where(kept, 0, s)), jnp.any(above & ~kept))
+    return kept[..., None, :], Loss(jnp.where(kept, 0, s).max(-1), jnp.any(above & ~kept, -1))
 
 
-def _reduce(block: Block, cap: int) -> tuple[Array | None, Array, Array | None]:
-    """A small core and orthonormal bases (None: the identity), with block = left core right^H."""
-    width = cap + _OVERSAMPLING
+def _reduce(block: Block, size: int, stack: Stack) -> tuple[Callable, tuple[Array, ...], Callable]:
+    """Products with two orthonormal bases, and the small core between them, or its two factors.
+
+    A block whose rank may far exceed `size` gets bases of that size, by subspace iteration.
+    """
     if isinstance(block, LowRank):
-        m, n = block.U.shape[-2], block.V.shape[-2]
-        if min(m, n, block.width) <= 2 * width:
-            (left, a), (right, b) = lapack.qr(block.U), lapack.qr(block.V)
-            return left, a @ adj(b), right
+        (*batch, m, _), n, dtype = block.U.shape, block.V.shape[-2], block.U.dtype
+        if (min(m, n, block.cap) if stack is WHOLE else block.cap) <= 2 * size:
+            (left, a), (right, b) = stack.qr(block.U), stack.qr(block.V)
+            return left, (a, b), right
     else:
-        m, n = block.shape[-2:]
-        if min(m, n) <= 2 * width:
-            return None, block, None
-    # A randomized range finder with a step of subspace iteration, which costs `width` products.
-    dtype = jax.tree.leaves(block)[0].dtype
-    right = lapack.qr(_adjoint_times(block, probes((m, width), dtype)))[0]
-    left = lapack.qr(_times(block, right))[0]
-    right, core = lapack.qr(_adjoint_times(block, left))
-    return left, adj(core), right
+        (*batch, m, n), dtype = block.shape, block.dtype
+        if min(m, n) <= 2 * size:
+            return lambda u: u, (block,), lambda v: v
 
+    def orthonormal(x: Array) -> tuple[Array, Array]:
+        Q, R = stack.qr(x)
+        return Q(jnp.eye(size, dtype=dtype)), R
 
-def _times(block: Block, x: Array) -> Array:
-    return block.U @ (adj(block.V) @ x) if isinstance(block, LowRank) else block @ x
+    def iterate(found: tuple[Array, Array, Array], _: Array) -> tuple[tuple, None]:
+        left, _ = orthonormal(times(block, found[1], stack))
+        return (left, *orthonormal(adjoint_times(block, left, stack))), None
 
-
-def _adjoint_times(block: Block, x: Array) -> Array:
-    return block.V @ (adj(block.U) @ x) if isinstance(block, LowRank) else adj(adj(x) @ block)
+    left, core = (jnp.zeros((*batch, rows, size), dtype) for rows in (m, size))
+    start = left, probes((*batch, n, size), dtype), core
+    (U, V, core), _ = scan(iterate, start, jnp.arange(_SUBSPACE_STEPS), reads=block)
+    return lambda u: U @ u, (adj(core),), lambda v: V @ v
 
 
 @jax.custom_jvp
-def _follow(truncated: LowRank, block: Block, moving: Bool[Array, "... 1 k"]) -> LowRank:
-    """`truncated`, whose `moving` columns follow `block` along the matrices of their rank."""
+def _follow(truncated: LowRank, block: Block) -> LowRank:
+    """`truncated`, which follows `block` along the matrices of its rank."""
     return truncated
 
 
 @_follow.defjvp
-@precise
-def _follow_jvp(
-    primals: tuple[LowRank, Block, Array], tangents: tuple[LowRank, Block, Array]
-) -> tuple[LowRank, LowRank]:
-    """Project the tangent on the tangent space. No difference of singular values appears."""
-    _, block, moving = primals
-    result = durable(_follow, *primals)
-    dual_U, dual_V = _dual(result.U, moving), _dual(result.V, moving)
+@scoped
+def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[LowRank, LowRank]:
+    truncated = durable(_follow, *primals)
+    return truncated, tangent(truncated, primals[1], tangents[1])
+
+
+def tangent(
+    truncated: LowRank, block: Block, change: Block, stack: Stack = WHOLE, floor: float = 0
+) -> LowRank:
+    """Project a block's tangent on the matrices of the rank kept.
+
+    No difference of singular values appears. Columns whose singular value, relative to the terms of
+    the block, is at most `floor` stay as they are.
+    """
+    sizes = stack.lengths(lax.stop_gradient(truncated.V))
+    least = floor * _scale(lax.stop_gradient(LowRank(*block)), stack) if floor else 0
+    moving = (sizes > least)[..., None, :]
+    dual_U, dual_V = (_dual(x, moving, stack) for x in truncated)
     _, (dU, dV) = jax.jvp(
-        lambda x: (_times(x, dual_V), _adjoint_times(x, dual_U)), (block,), (tangents[1],)
+        lambda x: (times(x, dual_V, stack), adjoint_times(x, dual_U, stack)), (block,), (change,)
     )
     for _ in range(2):  # once leaves roundoff divided by the smallest singular value in the span
-        dU = dU - result.U @ (adj(dual_U) @ dU)
-    return result, LowRank(dU, dV)
+        dU = dU - times(LowRank(truncated.U, dual_U), dU, stack)
+    return LowRank(dU, dV)
 
 
-def _dual(x: Inexact[Array, "... m k"], moving: Bool[Array, "... 1 k"]) -> Array:
+def _dual(x: Inexact[Array, "... m k"], moving: Bool[Array, "... 1 k"], stack: Stack) -> Array:
     """`pinv(x)^H` over the moving columns, which are nearly orthogonal.
 
     Newton-Schulz steps invert their Gram matrix with products alone, so JAX can differentiate it.
     """
-    scale = moving / nonzero(length(lax.stop_gradient(x), -2))[..., None, :]
+    scale = moving / nonzero(stack.lengths(lax.stop_gradient(x)))[..., None, :]
     unit = x * scale
-    gram = adj(unit) @ unit + diagonal_matrix(1 - moving[..., 0, :].astype(x.dtype))
+    gram = stack.sum(adj(unit) @ unit) + diagonal_matrix(1 - moving[..., 0, :].astype(x.dtype))
     inverse = 2 * jnp.eye(x.shape[-1], dtype=x.dtype) - gram
     for _ in range(2):
         inverse = 2 * inverse - inverse @ gram @ inverse

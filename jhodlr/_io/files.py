@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments import DTYPES
+from .._call import close
 from .._failure import Report
-from .._matrix.blocks import Blocks, Part, sides_of
+from .._matrix.blocks import Blocks, Part
+from .._matrix.columns import Columns
 from .._matrix.hodlr import HODLR
 from .._matrix.partition import Axis, no_leaf_wide
 from .._qr.result import QR
-from .._tracing import is_traced
+from .._tracing import compiled, is_traced
 from . import archive
 from .archive import Archive, BadFile
 
@@ -67,8 +69,11 @@ def _leaf_mask(rows: Axis, cols: Axis) -> np.ndarray:
     return rows.mask[:, :, None] & cols.mask[:, None]
 
 
-def _factor_mask(axis: Axis, depth: int, side: slice) -> np.ndarray:
-    return axis.mask.reshape(2 << depth, -1)[side]
+def _factor_mask(axis: Axis, depth: int, part: Part, name: str) -> np.ndarray:
+    """The rows of the factor U or V that a file holds, by leaf."""
+    first = (np.arange(axis.count) & (axis.count >> (depth + 1))) == 0
+    stored = first == ((part == "upper") == (name == "U"))
+    return axis.mask if part == "full" else axis.mask & stored[:, None]
 
 
 def _describe(A: HODLR) -> dict[str, Any]:
@@ -81,9 +86,11 @@ def _describe(A: HODLR) -> dict[str, Any]:
         "failure": np.asarray(A._report.cause),
         "leaves": np.asarray(blocks.leaves)[..., _leaf_mask(blocks.rows, blocks.cols)],
     }
-    for name, axis, side in zip("UV", (blocks.rows, blocks.cols), blocks.sides, strict=True):
-        for depth, factor in enumerate(getattr(blocks, name)):
-            arrays[f"{name}{depth}"] = np.asarray(factor)[..., _factor_mask(axis, depth, side), :]
+    for name, axis, adjoint in ("U", blocks.rows, blocks.Uh), ("V", blocks.cols, blocks.Vh):
+        factor = np.asarray(adjoint).conj().mT
+        for depth in range(blocks.depth):
+            mask = _factor_mask(axis, depth, blocks.part, name)
+            arrays[f"{name}{depth}"] = factor[..., blocks.columns.of_depth(depth)][..., mask, :]
     return arrays
 
 
@@ -105,25 +112,35 @@ def _read_matrix(file: Archive, letter: str) -> HODLR:
     count = sum(m * n for m, n in zip(rows.sizes, cols.sizes, strict=True))
     entries = file.read(f"{letter}.leaves", "fc", (*batch, count))
     dtype = _usable(entries.dtype)
-    _require_room(max(math.prod(batch), 1) * rows.count * rows.width * cols.width * dtype.itemsize)
-    leaves = np.zeros((*batch, rows.count, rows.width, cols.width), dtype)
+    _require_room(
+        max(math.prod(batch), 1) * rows.count * rows.padded_size * cols.padded_size * dtype.itemsize
+    )
+    leaves = np.zeros((*batch, rows.count, rows.padded_size, cols.padded_size), dtype)
     leaves[..., _leaf_mask(rows, cols)] = entries
 
-    def factor(name: str, axis: Axis, depth: int, side: slice, cap: int | None) -> np.ndarray:
-        mask = _factor_mask(axis, depth, side)
-        values = file.read(f"{letter}.{name}{depth}", dtype.kind, (*batch, int(mask.sum()), cap))
-        _require_room(math.prod(batch) * mask.size * values.shape[-1] * dtype.itemsize)
-        padded = np.zeros((*batch, *mask.shape, values.shape[-1]), dtype)
-        padded[..., mask, :] = values
-        return padded
+    def read(name: str, axis: Axis, depth: int, cap: int | None) -> np.ndarray:
+        count = int(_factor_mask(axis, depth, part, name).sum())
+        return file.read(f"{letter}.{name}{depth}", dtype.kind, (*batch, count, cap))
 
-    row_side, col_side = sides_of(part)
-    U = tuple(factor("U", rows, d, row_side, None) for d in range(rows.depth))
-    V = tuple(factor("V", cols, d, col_side, u.shape[-1]) for d, u in enumerate(U))
-    blocks = jax.tree.map(
-        jnp.asarray, Blocks(cast(Any, leaves), cast(Any, U), cast(Any, V), rows, cols, part)
+    def by_leaf(name: str, axis: Axis, levels: list[np.ndarray]) -> jax.Array:
+        shape = *batch, axis.count, columns.count, axis.padded_size
+        _require_room(math.prod(shape) * dtype.itemsize)
+        adjoint = np.zeros(shape, dtype)
+        for depth, values in enumerate(levels):
+            mask = _factor_mask(axis, depth, part, name)
+            adjoint.mT[..., columns.of_depth(depth)][..., mask, :] = values.conj()
+        return jnp.asarray(adjoint)
+
+    U = [read("U", rows, depth, None) for depth in range(rows.depth)]
+    columns = Columns(tuple(x.shape[-1] for x in U))
+    V = [read("V", cols, depth, cap) for depth, cap in enumerate(columns.caps)]
+    blocks = Blocks.block_diagonal(jnp.asarray(leaves), rows, cols, part).with_factors(
+        by_leaf("U", rows, U), by_leaf("V", cols, V), caps=columns.caps
     )
-    return HODLR(blocks, Report(*(jnp.asarray(x, jnp.finfo(dtype).dtype) for x in (error, cause))))
+    return _close(blocks, Report(*(jnp.asarray(x, jnp.finfo(dtype).dtype) for x in (error, cause))))
+
+
+_close = compiled(lambda blocks, report: close(blocks, report))
 
 
 def _read_qr(file: Archive) -> QR:
@@ -131,7 +148,7 @@ def _read_qr(file: Archive) -> QR:
     columns = (A.partition[1],) * 2
     partitions = (Y.partition, T.partition, R.partition) == (A.partition, columns, columns)
     alike = len({(x.dtype, x.error.shape) for x in (A, Y, T, R)}) == 1
-    if not (partitions and alike and no_leaf_wide(A._blocks.rows, A._blocks.cols)):
+    if not (partitions and alike and no_leaf_wide(*map(Axis, A.partition))):
         raise BadFile("is damaged: its factors do not belong together")
     width = int(file.read("chain_width", "i", ()))
     return QR(Y, T, R, A, None if width < 0 else width)

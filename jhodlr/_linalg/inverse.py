@@ -1,16 +1,22 @@
 """The inverse of a HODLR matrix."""
 
-from .._arguments import MaxRank, Options
-from .._chain.doubling import deliver
+from .._call import Operation
+from .._chain.spreading import to_blocks
 from .._failure import Report
-from .._matrix.hodlr import HODLR, blocks_of, finish, options_for, settle, stored
+from .._matrix.blocks import Blocks
+from .._matrix.hodlr import HODLR, layout, options_for
 from .._matrix.norms import rough_norm
 from .._matrix.partition import require_square_leaves
-from .._qr.factored import chain_width, fail_if_singular, inverse, sweep_within
-from .._qr.hqr import warn_if_lossless_is_costly
-from .._tracing import kernel
-
-_ROOM = 8  # A's chains may be this much wider than the caps, since only the inverse must fit them
+from .._qr.sweep import sweep_within
+from .._ranks import (
+    FACTOR_ROOM,
+    MaxRank,
+    Options,
+    chain_width,
+    sweep_widths,
+    warn_if_chains_are_costly,
+)
+from .._rules.implicit import fail_if_singular
 
 
 def inv(
@@ -26,17 +32,17 @@ def inv(
         max_rank: The cap, or one per depth. Without it or `tol` the caps are lossless.
         strict: Whether a cap too small for `tol` is a failure.
     """
-    require_square_leaves(stored(A).rows, stored(A).cols, "inv")
+    require_square_leaves(layout(A).rows, layout(A).cols, "inv")
     options = options_for(A, tol, max_rank, strict)
-    warn_if_lossless_is_costly("inv", stored(A), options)
-    return settle("inv", _inv(A, options), options)
+    warn_if_chains_are_costly("inv", layout(A), options)
+    return _inv("inv", A, options=options)
 
 
-@kernel()
-def _inv(A: HODLR, options: Options) -> HODLR:
-    swept, loss, _ = sweep_within(blocks_of(A), chain_width(options, _ROOM))
-    report = Report.on(A.dtype, A).truncated(loss, options, A.depth)
+@Operation
+def _inv(report: Report, A: Blocks, *, options: Options) -> tuple[Blocks, Report]:
+    swept, loss = sweep_within(A, sweep_widths(chain_width(options, FACTOR_ROOM)))
+    report = report.truncated(loss.relative_to(rough_norm(A)), options, A.depth)
     report = fail_if_singular(report, swept.R)
-    X = inverse(swept)
-    blocks, loss = deliver(X, options, rough_norm(X))
-    return finish(blocks, report.truncated(loss, options, A.depth))
+    X = swept.inverse()
+    blocks, loss = to_blocks(X, options, rough_norm(X))
+    return blocks, report.truncated(loss, options, A.depth)

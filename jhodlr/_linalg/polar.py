@@ -10,20 +10,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._arguments import MaxRank, Options
+from .._call import Operation
 from .._chain import algebra
 from .._chain.chain import Chain, Chained
-from .._chain.compression import compress_chains, narrow
-from .._chain.doubling import deliver
+from .._chain.compression import compress, compress_if_wider
+from .._chain.spreading import to_blocks
 from .._construct.adaptive import search_caps
-from .._dense.arrays import adj, heighten, nonzero, widen
+from .._dense.arrays import adj, nonzero, pad_columns, pad_rows
 from .._failure import Cause, Loss, Report
-from .._matrix.hodlr import HODLR, blocks_of, finish, options_for, stored
+from .._matrix.blocks import Blocks
+from .._matrix.hodlr import HODLR, layout, options_for
 from .._matrix.norms import departure, two_norm
 from .._matrix.stacking import stack_on_identity, unstack
-from .._qr.factored import form_Q
-from .._qr.sweep import sweep
-from .._tracing import kernel, scan
+from .._qr.sweep import sweep_within
+from .._ranks import MaxRank, Options, Widths, iterate_width
+from .._tracing import scan
 
 Weights = tuple[Array, Array, Array]
 
@@ -48,10 +49,9 @@ def polar(
     Returns:
         `(U, H)`, with the shape of A and n x n.
     """
-    layout = stored(A)
-    options = options_for(A, tol, max_rank, strict, shape=(A.shape[1],) * 2, compresses=True)
-    U, H = search_caps("polar", lambda at: _polar(A, at), layout.cols, layout.cols, options)
-    return U, H
+    cols = layout(A).cols
+    options = options_for(A, tol, max_rank, strict, shape=(A.shape[1],) * 2, truncates=True)
+    return search_caps("polar", lambda at: _polar.attempt(A, options=at), cols, cols, options)
 
 
 def _schedule(dtype: np.dtype) -> np.ndarray:
@@ -70,14 +70,14 @@ def _schedule(dtype: np.dtype) -> np.ndarray:
 def _qr_step(X: Chained, weights: Weights) -> Chained:
     """If `[X; I / sqrt(c)] = [Q1; Q2] R`, then `Q1 Q2^H = sqrt(c) X (I + c X^H X)^-1`."""
     a, b, c = weights
-    stacked, _ = compress_chains(stack_on_identity(X, lax.rsqrt(c)), None, None)
-    Q1, Q2 = unstack(form_Q(sweep(stacked)), X.rows)
+    swept, _ = sweep_within(stack_on_identity(X, lax.rsqrt(c)), Widths())
+    Q1, Q2 = unstack(swept.Q.chained(), X.rows)
     return algebra.combine(b / c, X, (a - b / c) * lax.rsqrt(c), algebra.multiply(Q1, Q2.H))
 
 
 def _cholesky_step(X: Chained, weights: Weights) -> Chained:
     a, b, c = weights
-    gram, _ = compress_chains(algebra.shift(c, algebra.multiply(X.H, X)), None, None)
+    gram, _ = compress(algebra.shift(c, algebra.multiply(X.H, X)), Widths())
     L = algebra.cholesky(gram)
     solved = algebra.solve_upper(L.H, algebra.solve_lower(L, X.H))
     return algebra.combine(b / c, X, a - b / c, solved.H)
@@ -87,11 +87,11 @@ def _at_width(X: Chained, width: int) -> tuple[Chained, Loss]:
     """X with both chains exactly `width` wide, and every coordinate live at every depth."""
 
     def uniform(chain: Chain) -> Chain:
-        t = heighten(widen(chain.transitions, width), width)
-        return Chain(widen(chain.g, width), t, widen(chain.h, width), (0,) * width)
+        t = pad_rows(pad_columns(chain.transitions, width), width)
+        return Chain(pad_columns(chain.g, width), t, pad_columns(chain.h, width), (0,) * width)
 
-    X, loss = narrow(X, width)
-    return Chained(X.leaves, uniform(X.upper), uniform(X.lower), X.rows, X.cols), loss
+    X, loss = compress_if_wider(X, width)
+    return Chained(X.leaves, uniform(X.upper.read()), uniform(X.lower.read()), X.rows, X.cols), loss
 
 
 def _iterate(
@@ -101,17 +101,16 @@ def _iterate(
         return _at_width(step(X, weights), X.upper.width)
 
     X, losses = scan(advance, X, tuple(weights.T))
-    return X, Loss(jnp.max(losses.error), jnp.any(losses.at_cap))
+    return X, losses.largest()
 
 
-@kernel()
-def _polar(A: HODLR, options: Options) -> tuple[HODLR, HODLR]:
-    blocks = blocks_of(A)
-    norm = nonzero(1.05 * lax.stop_gradient(two_norm(blocks)))
-    corners = np.minimum(np.cumsum(blocks.rows.sizes), A.shape[1] - np.cumsum(blocks.cols.sizes))
-    mirrored = np.minimum(np.cumsum(blocks.cols.sizes), A.shape[0] - np.cumsum(blocks.rows.sizes))
-    width = int(min(2 * max(options.caps or (0,)) + 8, max(corners.max(), mirrored.max())))
-    start, loss = _at_width(Chained.of(blocks).map_rows(lambda x: x / norm, blocks.rows), width)
+@Operation
+def _polar(report: Report, A: Blocks, *, options: Options) -> tuple[tuple[Blocks, Blocks], Report]:
+    norm = nonzero(1.05 * lax.stop_gradient(two_norm(A)))
+    corners = np.minimum(np.cumsum(A.rows.sizes), A.shape[1] - np.cumsum(A.cols.sizes))
+    mirrored = np.minimum(np.cumsum(A.cols.sizes), A.shape[0] - np.cumsum(A.rows.sizes))
+    width = int(min(iterate_width(options), max(corners.max(), mirrored.max())))
+    start, loss = _at_width(Chained.of(A).map_rows(lambda x: x / norm, A.rows), width)
 
     X, weights = start, _schedule(A.dtype)
     early = weights[:, 2] > _CHOLESKY_LIMIT
@@ -119,13 +118,11 @@ def _polar(A: HODLR, options: Options) -> tuple[HODLR, HODLR]:
         X, lost = _iterate(step, X, weights[chosen])
         loss = loss.worst(lost)
 
-    product = algebra.multiply(X.H, start.map_rows(lambda x: x * norm, blocks.rows))
+    product = algebra.multiply(X.H, start.map_rows(lambda x: x * norm, A.rows))
     leaves = (product.leaves + adj(product.leaves)) / 2
-    hermitian = Chained(leaves, product.upper, product.upper, A._blocks.cols, A._blocks.cols)
-    (U, loss_U), (H, loss_H) = deliver(X, options, 1.0), deliver(hermitian, options, norm)
-    report = Report.on(A.dtype, A).truncated(loss.plus(loss_U.worst(loss_H)), options, A.depth)
-    converged = departure(X if X.rows.size >= X.cols.size else X.H) <= 100 * jnp.maximum(
-        options.tol, report.error
-    )
-    report = report.fail(~converged, Cause.SINGULAR)
-    return finish(U, report), finish(H, report)
+    hermitian = Chained(leaves, product.upper, product.upper, A.cols, A.cols)
+    (U, loss_U), (H, loss_H) = to_blocks(X, options, 1.0), to_blocks(hermitian, options, norm)
+    report = report.truncated(loss.plus(loss_U.worst(loss_H)), options, A.depth)
+    defect = departure(X if X.rows.size >= X.cols.size else X.H)
+    converged = defect <= 100 * jnp.maximum(options.tol, report.error)
+    return (U, H), report.fail(~converged, Cause.SINGULAR)

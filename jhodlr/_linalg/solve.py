@@ -1,7 +1,10 @@
 """Linear systems, least squares and determinants in one call.
 
-By the sweep, these never form the HODLR blocks of Y, T and R: they use its chains as they come.
+By the sweep, these never form the chain of T or any HODLR block: they use its fronts as they come.
 """
+
+import functools
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +13,19 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
-from .._arguments import MaxRank, Options, as_array, as_operand
-from .._failure import Report, raise_if_failed
+from .._arguments import as_array, as_operand
+from .._call import Operation
+from .._failure import Report
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR, blocks_of, options_for, stored
+from .._matrix.hodlr import HODLR, layout, options_for
+from .._matrix.norms import rough_norm
 from .._matrix.partition import no_leaf_wide, require_square_leaves
 from .._matrix.stacking import stack_on_identity, upper_rows
-from .._qr.determinant import SignAndLog, log_determinant
-from .._qr.factored import Solver, chain_width, sweep_within
-from .._qr.hqr import Method, hqr, warn_if_lossless_is_costly
-from .._qr.solves import pseudo_solve
-from .._tracing import kernel
+from .._qr.hqr import Method, hqr
+from .._qr.solver import Factors, pseudo_solve, sign_and_log
+from .._qr.sweep import SweepInverter, Swept, sweep_within, widths_for
+from .._ranks import MaxRank, Options, Widths, warn_if_chains_are_costly
+from .._rules.trace import SignAndLog, with_trace_rule
 
 
 def solve(
@@ -44,7 +49,7 @@ def solve(
         strict: As for `hqr`.
         method: As for `hqr`.
     """
-    require_square_leaves(stored(A).rows, stored(A).cols, "solve")
+    require_square_leaves(layout(A).rows, layout(A).cols, "solve")
     if method != "sweep":
         return hqr(A, tol=tol, max_rank=max_rank, strict=strict, method=method).solve(b)
     return _run("solve", A, b, None, tol, max_rank, strict)
@@ -71,7 +76,7 @@ def lstsq(
         strict: As for `hqr`.
         method: As for `hqr`.
     """
-    rows, cols = stored(A).rows, stored(A).cols
+    rows, cols = layout(A).rows, layout(A).cols
     if np.ndim(damp) != 0 or jnp.iscomplexobj(damp):
         raise ValueError(f"`damp` must be a real scalar, not {damp!r}. Batch with `jax.vmap`.")
     damped = isinstance(damp, jax.core.Tracer) or np.asarray(damp) != 0
@@ -106,14 +111,12 @@ def slogdet(
         strict: As for `hqr`.
         method: As for `hqr`.
     """
-    require_square_leaves(stored(A).rows, stored(A).cols, "slogdet")
+    require_square_leaves(layout(A).rows, layout(A).cols, "slogdet")
     if method != "sweep":
         return hqr(A, tol=tol, max_rank=max_rank, strict=strict, method=method).slogdet()
     options = options_for(A, tol, max_rank, strict)
-    warn_if_lossless_is_costly("slogdet", stored(A), options)
-    value, report = _slogdet(A, options)
-    raise_if_failed("slogdet", report, value[0], options)
-    return value
+    warn_if_chains_are_costly("slogdet", layout(A), options)
+    return _slogdet("slogdet", A, options=options, widths=widths_for(layout(A), options))
 
 
 def _run(
@@ -127,40 +130,38 @@ def _run(
 ) -> Array:
     b = as_operand(b, "b", A.shape, 0, A.dtype)
     options = options_for(A, tol, max_rank, strict, b)
-    warn_if_lossless_is_costly(name, stored(A), options)
-    x, report = _solve(A, b, damp, options)
-    raise_if_failed(name, report, x, options)
-    return x
+    warn_if_chains_are_costly(name, layout(A), options)
+    widths = widths_for(layout(A.H if A.shape[0] < A.shape[1] else A), options)
+    damp = None if damp is None else damp.astype(b.dtype)
+    return _solve(name, A, b, damp, options=options, widths=widths)
 
 
-@kernel()
-def _solve(A: HODLR, b: Array, damp: Array | None, options: Options) -> tuple[Array, Report]:
-    blocks, report = blocks_of(A, b.dtype), Report.on(b.dtype, A, b, damp)
+@Operation
+def _solve(
+    report: Report, A: Blocks, b: Array, damp: Array | None, *, options: Options, widths: Widths
+) -> tuple[Array, Report]:
     wide = A.shape[0] < A.shape[1]
-    tall = blocks.H if wide else blocks
-    if damp is None:
-        solver, report = _factor(tall, options, report)
-        return pseudo_solve(solver, b, report, adjoint=wide)
-
+    tall = A.H if wide else A
     # For wide A, stacking A itself is inaccurate at small damp. The least-norm solution of
     # [A, damp I] [x; y] = b has the same x.
-    solver, report = _factor(stack_on_identity(tall, damp.astype(b.dtype)), options, report)
-    own = upper_rows(tall.rows, tall.cols)
-    if wide:
-        x, report = pseudo_solve(solver, b, report, adjoint=True)
-        return x[own], report
-    padded = jnp.zeros_like(b, shape=(sum(A.shape), *b.shape[1:])).at[own].set(b)
-    return pseudo_solve(solver, padded, report, adjoint=False)
+    stacked = tall if damp is None else stack_on_identity(tall, damp)
+    if damp is not None and not wide:
+        zeros = jnp.zeros_like(b, shape=(sum(A.shape), *b.shape[1:]))
+        b = zeros.at[upper_rows(A.rows, A.cols)].set(b)
+    swept, report = _factor(report, stacked, options, widths)
+    x, report = pseudo_solve(report, stacked, Factors(*swept), b, adjoint=wide)
+    return x[upper_rows(A.cols, A.rows)] if damp is not None and wide else x, report
 
 
-def _factor(A: Blocks, options: Options, report: Report) -> tuple[Solver, Report]:
-    (Y, T, R, _), loss, _ = sweep_within(lax.stop_gradient(A), chain_width(options))
-    return Solver.of(A, Y, T, R), report.truncated(loss, options, A.depth)
+@functools.partial(Operation, finite=operator.itemgetter(0))
+def _slogdet(
+    report: Report, A: Blocks, *, options: Options, widths: Widths
+) -> tuple[SignAndLog, Report]:
+    swept, report = _factor(report, A, options, widths)
+    value = sign_and_log(swept.Q.fronts.T, swept.R)
+    return with_trace_rule(value, A, SweepInverter(swept, widths)), report
 
 
-@kernel()
-def _slogdet(A: HODLR, options: Options) -> tuple[SignAndLog, Report]:
-    blocks, width = blocks_of(A), chain_width(options)
-    swept, loss, _ = sweep_within(lax.stop_gradient(blocks), width)
-    report = Report.on(A.dtype, A).truncated(loss, options, A.depth)
-    return report.poison(log_determinant(blocks, swept.tau, swept.R, width)), report
+def _factor(report: Report, A: Blocks, options: Options, widths: Widths) -> tuple[Swept, Report]:
+    swept, loss = sweep_within(lax.stop_gradient(A), widths)
+    return swept, report.truncated(loss.relative_to(rough_norm(A)), options, A.depth)

@@ -1,33 +1,23 @@
 """Triangular systems, with an array or a HODLR matrix on the right."""
 
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import jax.numpy as jnp
-from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from .._arguments import MaxRank, Options, as_operand
+from .._arguments import as_operand
+from .._call import Operation
 from .._chain import algebra
-from .._chain.chain import Chained
-from .._chain.compression import narrow
-from .._chain.doubling import deliver
-from .._failure import Report, raise_if_failed
-from .._matrix.blocks import Blocks, Padded, identity_leaves, on_columns
-from .._matrix.hodlr import (
-    HODLR,
-    blocks_of,
-    finish,
-    options_for,
-    require_inner_match,
-    settle,
-    stored,
-)
+from .._chain.compression import compress_if_wider
+from .._chain.spreading import to_blocks
+from .._failure import Report
+from .._matrix.blocks import Blocks
+from .._matrix.hodlr import HODLR, layout, options_for, require_inner_match
 from .._matrix.norms import rough_norm
-from .._matrix.partition import require_square_leaves
-from .._qr.factored import chain_width, fail_if_singular, implicit_solve
-from .._qr.hqr import warn_if_lossless_is_costly
-from .._tracing import kernel
+from .._matrix.partition import on_columns, require_square_leaves
+from .._ranks import MaxRank, Options, operand_width, warn_if_chains_are_costly
+from .._rules.implicit import fail_if_singular, solve_triangle, with_triangular_leaves
 
 _TRANS = {"N": "N", 0: "N", "T": "T", 1: "T", "C": "C", 2: "C"}
 
@@ -59,58 +49,50 @@ def solve_triangular(  # type: ignore[misc]
         max_rank: For a HODLR B, the cap, or one per depth.
         strict: Whether a cap too small for `tol` is a failure.
     """
-    require_square_leaves(stored(T, "T").rows, stored(T).cols, "solve_triangular")
+    require_square_leaves(layout(T, "T").rows, layout(T).cols, "solve_triangular")
     if trans not in _TRANS:
         raise ValueError(f'`trans` must be "N", "T" or "C" (or 0, 1 or 2), not {trans!r}.')
-    form = bool(lower), _TRANS[trans], bool(unit_diagonal)
+    form = _Form(bool(lower), _TRANS[trans], bool(unit_diagonal))
     if isinstance(B, HODLR):
         require_inner_match(T, B)
         options = options_for(B, tol, max_rank, strict, T)
-        warn_if_lossless_is_costly("solve_triangular", stored(B), options)
-        return settle("solve_triangular", _with_matrix(T, B, form, options), options)
+        warn_if_chains_are_costly("solve_triangular", layout(B), options)
+        return _with_matrix("solve_triangular", T, B, form=form, options=options)
     b = as_operand(B, "B", T.shape, 0, T.dtype)
     options_for(T, tol, max_rank, strict, b)
-    x, report = _with_array(T, b, form)
-    raise_if_failed("solve_triangular", report, x)
-    return x
+    return _with_array("solve_triangular", T, b, form=form)
 
 
-Form = tuple[bool, str, bool]
+class _Form(NamedTuple):
+    lower: bool
+    trans: str
+    unit: bool
 
 
-def _as_upper(T: Blocks, form: Form) -> tuple[Blocks, bool]:
-    """An upper triangular R, and whether the system's matrix is `R^H` rather than R."""
-    lower, trans, unit_diagonal = form
-    T = T.conj() if trans == "T" else T
-    R = (T.H if lower else T).restrict("upper")
-    leaves = jnp.triu(R.leaves, int(unit_diagonal))
-    if unit_diagonal:
-        leaves += identity_leaves(R.rows, R.cols, R.dtype)
-    return R.with_leaves(leaves), lower == (trans == "N")
+@Operation
+def _with_array(report: Report, T: Blocks, b: Array, *, form: _Form) -> tuple[Array, Report]:
+    T = T.restrict("lower" if form.lower else "upper")
+    conj = jnp.conj if form.trans == "T" else jnp.asarray
+
+    def solve(b: Array) -> Array:
+        return conj(solve_triangle(T, conj(b), form.trans != "N", form.lower, form.unit))
+
+    report = report if form.unit else fail_if_singular(report, T)
+    return on_columns(solve, b, T.rows, T.rows), report
 
 
-def substitute(R: Blocks | Chained, b: Padded, adjoint: bool) -> Padded:
-    """`R^-1 b` or `R^-H b` for upper triangular R, with an implicit derivative."""
-    return implicit_solve(R, Chained.of(lax.stop_gradient(R)), Chained.substitute, b, adjoint)
-
-
-@kernel("form")
-def _with_array(T: HODLR, b: Array, form: Form) -> tuple[Array, Report]:
-    R, adjoint = _as_upper(blocks_of(T, b.dtype), form)
-    report = fail_if_singular(Report.on(b.dtype, T, b), R)
-    return report.poison(on_columns(lambda y: substitute(R, y, adjoint), b, R.rows, R.rows)), report
-
-
-@kernel("form")
-def _with_matrix(T: HODLR, B: HODLR, form: Form, options: Options) -> HODLR:
-    dtype = jnp.result_type(T.dtype, B.dtype)
-    triangle, adjoint = _as_upper(blocks_of(T, dtype), form)
-    report = fail_if_singular(Report.on(dtype, T, B), triangle)
-    # The operands may have higher ranks than the solution, so their chains get twice its room.
-    width = chain_width(options)
-    width = None if width is None else 2 * width + 16
-    R, loss_R = narrow(Chained.of(triangle), width)
-    right, loss_B = narrow(Chained.of(blocks_of(B, dtype)), width)
-    X = algebra.solve_lower(R.H, right) if adjoint else algebra.solve_upper(R, right)
-    blocks, loss = deliver(X, options, rough_norm(X))
-    return finish(blocks, report.truncated(loss.plus(loss_R.worst(loss_B)), options, T.depth))
+@Operation
+def _with_matrix(
+    report: Report, T: Blocks, B: Blocks, *, form: _Form, options: Options
+) -> tuple[Blocks, Report]:
+    T = T.conj() if form.trans == "T" else T
+    triangle = with_triangular_leaves(
+        (T.H if form.lower else T).restrict("upper"), False, form.unit
+    )
+    R, loss_R = compress_if_wider(triangle, operand_width(options))
+    right, loss_B = compress_if_wider(B, operand_width(options))
+    forward = form.lower == (form.trans == "N")
+    X = algebra.solve_lower(R.H, right) if forward else algebra.solve_upper(R, right)
+    blocks, loss = to_blocks(X, options, rough_norm(X))
+    report = fail_if_singular(report, triangle)
+    return blocks, report.truncated(loss.plus(loss_R.worst(loss_B)), options, T.depth)

@@ -1,62 +1,35 @@
-"""Exact arithmetic on `Blocks`. Caps add up, but never beyond the size of a block."""
+"""Exact arithmetic on `Blocks`. Caps add up, also beyond the size of a block."""
 
-import dataclasses
-
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Inexact
 
 from .._dense.arrays import adj, diagonal_matrix
-from .._dense.lowrank import LowRank, join
-from .blocks import Blocks, Padded, by_leaf, by_sibling, swap_siblings
-from .partition import Axis
-
-
-def full_ranks(rows: Axis, cols: Axis) -> tuple[int, ...]:
-    """At each depth, a rank that no block can exceed."""
-    return tuple(
-        int(min(rows.sibling_sizes(d).max(), cols.sibling_sizes(d).max()))
-        for d in range(rows.depth)
-    )
-
-
-def cut(A: Blocks) -> Blocks:
-    """Where a cap exceeds the size of the blocks, write them out against an identity."""
-    limits = full_ranks(A.rows, A.cols)
-    if all(cap <= limit for cap, limit in zip(A.caps, limits, strict=True)):
-        return A
-    pairs = A.pairs()
-    for depth, (pair, limit) in enumerate(zip(pairs, limits, strict=True)):
-        if pair.width <= limit:
-            continue
-        if A.rows.sibling_sizes(depth).max() == limit:
-            real = A.rows.mask.reshape(2 << depth, -1)[A.sides[0]]
-            pairs[depth] = _against_identity(pair, real, limit)
-        else:
-            siblings = np.arange(2 << depth)[A.sides[0]] ^ 1
-            real = A.cols.mask.reshape(2 << depth, -1)[siblings]
-            pairs[depth] = LowRank(*_against_identity(LowRank(pair.V, pair.U), real, limit)[::-1])
-    return A.with_pairs(pairs)
-
-
-def _against_identity(pair: LowRank, real: Bool[np.ndarray, "blocks rows"], width: int) -> LowRank:
-    position = np.where(real, np.cumsum(real, -1) - 1, -1)
-    identity = (jnp.asarray(position)[..., None] == jnp.arange(width)).astype(pair.U.dtype)
-    return LowRank(identity, pair.V @ (adj(pair.U) @ identity))
+from .blocks import Blocks
+from .caps import take_columns
+from .columns import exchange
+from .partition import Axis, Padded
 
 
 def scale(A: Blocks, c: Array | float) -> Blocks:
     """`c * A`. V takes the factor, so that an orthonormal U stays so."""
-    return dataclasses.replace(A, leaves=c * A.leaves, V=tuple(jnp.conj(c) * V for V in A.V))
+    return A.with_leaves(c * A.leaves).with_factors(A.Uh, c * A.Vh)
 
 
 def add(A: Blocks, B: Blocks) -> Blocks:
     """`A + B`, for equal partitions."""
     if A.part != B.part:
         A, B = A.restrict("full"), B.restrict("full")
-    U, V = jax.tree.map(lambda a, b: jnp.concatenate([a, b], -1), (A.U, A.V), (B.U, B.V))
-    return cut(Blocks(A.leaves + B.leaves, U, V, A.rows, A.cols, A.part))
+    depths = np.concatenate([A.columns.depths, B.columns.depths])
+    total = A.with_leaves(A.leaves + B.leaves)
+    return _with_terms(total, [A.Uh, B.Uh], [A.Vh, B.Vh], depths[:, None] == np.arange(A.depth))
+
+
+def _with_terms(A: Blocks, Uh: list[Array], Vh: list[Array], belongs: np.ndarray) -> Blocks:
+    """A's leaves with new factors: column c of those given joins depth d if `belongs[c, d]`."""
+    source = np.nonzero(belongs.T)[1]
+    factors = (take_columns(jnp.concatenate(terms, 1), source) for terms in (Uh, Vh))
+    return A.with_factors(*factors, caps=belongs.sum(0))
 
 
 def add_diagonal(A: Blocks, d: Inexact[Array, "..."]) -> Blocks:
@@ -66,26 +39,18 @@ def add_diagonal(A: Blocks, d: Inexact[Array, "..."]) -> Blocks:
 
 def superdiagonal(A: Blocks) -> Inexact[Array, " n-1"]:
     """The entries `A[i, i + 1]`, for square leaves. Each lies in a leaf or in exactly one block."""
-    axis, full = A.rows, A.restrict("full")
-    leaf, place = np.nonzero(axis.mask)
-    apart = leaf[:-1] ^ leaf[1:]
-    entries = jnp.where(apart == 0, A.leaves[leaf[:-1], place[:-1], place[1:]], 0)
-    for depth, factors in enumerate(zip(full.U, full.V, strict=True)):
-        U, V = (axis.unpad(by_leaf(x, axis)) for x in factors)
-        entries += jnp.where(apart >> (A.depth - 1 - depth) == 1, jnp.vecdot(V[1:], U[:-1]), 0)
-    return entries
+    A, (leaf, place) = A.restrict("full"), np.nonzero(A.rows.mask)
+    apart = jnp.asarray(leaf[:-1] ^ leaf[1:])
+    here = apart[:, None] // A.columns.spans == 1
+    terms = jnp.conj(A.Uh[leaf[:-1], :, place[:-1]]) * A.Vh[leaf[1:], :, place[1:]]
+    in_leaves = A.leaves[leaf[:-1], place[:-1], place[1:]]
+    return jnp.where(apart == 0, in_leaves, jnp.where(here, terms, 0).sum(1))
 
 
 def outer(U: Padded, V: Padded, rows: Axis, cols: Axis) -> Blocks:
     """`U V^H` as a HODLR matrix."""
-    left, right = (tuple(by_sibling(x, d) for d in range(rows.depth)) for x in (U, V))
-    return Blocks(U @ adj(V), left, right, rows, cols)
-
-
-def product_caps(A: Blocks, B: Blocks) -> list[int]:
-    """The lossless caps of `A @ B`."""
-    inherited = np.cumsum([0, *map(min, A.caps, B.caps)])
-    return [int(a + b + c) for a, b, c in zip(A.caps, B.caps, inherited, strict=False)]
+    A = Blocks.block_diagonal(U @ adj(V), rows, cols)
+    return _with_terms(A, [adj(U)], [adj(V)], np.ones((U.shape[-1], A.depth), bool))
 
 
 def multiply(A: Blocks, B: Blocks) -> Blocks:
@@ -96,36 +61,24 @@ def multiply(A: Blocks, B: Blocks) -> Blocks:
     triangular alike.
     """
     part = A.part if A.part == B.part else "full"
-    A, B = A.restrict("full"), B.restrict("full")
-    left, right = _diagonal_blocks_times(A, B.U), _diagonal_blocks_times(B.H, A.V)
-    inherited = LowRank(A.leaves[..., :0], B.leaves.mT[..., :0])
-    U, V = [], []
-    for d in range(A.depth):
-        share = LowRank(*(by_sibling(x, d) for x in inherited))
-        factors = join(LowRank(left[d], B.V[d]), LowRank(A.U[d], right[d]), share)
-        U.append(factors.U)
-        V.append(factors.V)
-        if part == "full":
-            core = swap_siblings(adj(A.V[d]) @ B.U[d])
-            narrow = A.caps[d] <= B.caps[d]
-            u, v = (A.U[d], B.V[d] @ adj(core)) if narrow else (A.U[d] @ core, B.V[d])
-            inherited = join(inherited, LowRank(by_leaf(u, A.rows), by_leaf(v, B.cols)))
-    leaves = A.leaves @ B.leaves + inherited.U @ adj(inherited.V)
-    return cut(Blocks(leaves, tuple(U), tuple(V), A.rows, B.cols).restrict(part))
+    A, B = A.restrict("full").cleared(), B.restrict("full").cleared()
+    of_A, of_B, depths = A.columns.depths, B.columns.depths, np.arange(A.depth)
 
+    # A column of A's V meets one of B's U within the siblings of the finer of their depths.
+    spans = jnp.minimum(A.columns.spans[:, None], B.columns.spans)
+    inner = exchange(A.Vh @ adj(B.Uh), spans)
+    finer = jnp.subtract(of_A[:, None], of_B)
+    left = B.Uh @ adj(A.leaves) + adj(jnp.where(finer > 0, inner, 0)) @ A.Uh  # A_aa U
+    right = A.Vh @ B.leaves + jnp.where(finer < 0, inner, 0) @ B.Vh  # V^H B_bb
 
-def _diagonal_blocks_times(A: Blocks, factors: tuple[Array, ...]) -> list[Array]:
-    """For each depth, the product of A's diagonal blocks at that depth with its factor.
+    # Each term `A_ab B_ba` keeps the factor of whichever matrix has the smaller cap there.
+    by_A = np.flatnonzero(np.less_equal(A.caps, B.caps)[of_A] & (part == "full"))
+    by_B = np.flatnonzero(np.greater(A.caps, B.caps)[of_B] & (part == "full"))
+    core = jnp.where(finer == 0, inner, 0)
+    Uh = jnp.concatenate([take_columns(A.Uh, by_A), take_columns(adj(core), by_B) @ A.Uh], 1)
+    Vh = jnp.concatenate([take_columns(core, by_A) @ B.Vh, take_columns(B.Vh, by_B)], 1)
 
-    All factors go through side by side, from the leaves up, and each leaves at its own depth.
-    """
-    if not factors:
-        return []
-    x = jnp.concatenate([by_leaf(factor, A.cols) for factor in factors], -1)
-    y, products = A.leaves @ x, []
-    for d in reversed(range(A.depth)):
-        rest = x.shape[-1] - factors[d].shape[-1]
-        products.append(by_sibling(y[..., rest:], d))
-        x, y = x[..., :rest], y[..., :rest]
-        y += by_leaf(A.U[d] @ swap_siblings(adj(A.V[d]) @ by_sibling(x, d)), A.rows)
-    return products[::-1]
+    own, inherited = np.concatenate([of_B, of_A]), np.concatenate([of_A[by_A], of_B[by_B]])
+    belongs = np.vstack([own[:, None] == depths, inherited[:, None] < depths])
+    product = Blocks.block_diagonal(A.leaves @ B.leaves + adj(Uh) @ Vh, A.rows, B.cols, part)
+    return _with_terms(product, [left, A.Uh, Uh], [B.Vh, right, Vh], belongs)

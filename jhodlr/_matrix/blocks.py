@@ -1,7 +1,4 @@
-"""The storage of a HODLR matrix: one stack of leaves, and one stack of factors per depth.
-
-Kernels take and return `Blocks`. Its padding is zero there: `HODLR` clears it on the way in.
-"""
+"""The storage of a HODLR matrix: each leaf with its rows of the factors of all depths."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -11,84 +8,51 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Bool, Inexact, Int
 
-from .._dense.arrays import adj, diagonal_matrix, heighten
-from .._dense.lowrank import LowRank
-from .partition import Axis
+from .._dense.arrays import adj
+from .columns import Columns, exchange, leaf_numbers
+from .partition import Axis, Padded, full_ranks, on_columns
 
 Part: TypeAlias = Literal["full", "upper", "lower"]
-Padded: TypeAlias = Inexact[Array, "leaves width k"]
 
 _MIRROR: dict[Part, Part] = {"full": "full", "upper": "lower", "lower": "upper"}
-
-
-def sides_of(part: Part) -> tuple[slice, slice]:
-    """Which siblings hold the rows, and which the columns, of the blocks that are stored."""
-    if part == "full":
-        return slice(None), slice(None)
-    first, second = slice(0, None, 2), slice(1, None, 2)
-    return (first, second) if part == "upper" else (second, first)
-
-
-def swap_siblings(x: Array) -> Array:
-    """Exchange entries 2i and 2i + 1 of a stack."""
-    return x.reshape(len(x) // 2, 2, *x.shape[1:])[:, ::-1].reshape(x.shape)
-
-
-def interleave(first: Array, second: Array) -> Array:
-    """One stack with `first` at the even places and `second` at the odd ones."""
-    return jnp.stack([first, second], 1).reshape(2 * len(first), *first.shape[1:])
-
-
-def regroup(x: Array, count: int) -> Array:
-    """Cut a stack's rows into `count` matrices. JAX 0.10 cannot shard this as one reshape."""
-    rows, rest = len(x) * x.shape[1], x.shape[2:]
-    shape = count, rows // count, *rest
-    return x.reshape(rows, *rest).reshape(shape) if x.size else jnp.zeros(shape, x.dtype)
-
-
-def by_sibling(x: Padded, depth: int) -> Inexact[Array, "siblings rows k"]:
-    """Group the leaves into the `2**(depth + 1)` siblings of a depth."""
-    return regroup(x, 2 << depth)
-
-
-def by_leaf(x: Inexact[Array, "siblings rows k"], axis: Axis) -> Padded:
-    """Undo `by_sibling`."""
-    return regroup(x, axis.count)
 
 
 class Blocks(eqx.Module):
     """A HODLR matrix without checks or a report.
 
-    At depth d, `U[d][a] @ V[d][b]^H` is the block between the rows of sibling a and the columns of
-    sibling b, where a and b are 2i and 2i + 1 in either order. If `part` is "upper" or "lower",
-    the blocks on the other side of the leaves are zero, and their factors are left out.
+    If leaves i and j part at depth d, their block is `Uh[i, c]^H @ Vh[j, c]` for the columns c of
+    that depth. If `part` is "upper" or "lower", the blocks on the other side of the leaves are
+    zero, whatever their factors hold. The padding may hold any finite numbers too.
+
+    `factors` is `(Uh, Vh)`, or nothing if all caps are zero, or what `packed` makes of them.
     """
 
     leaves: Inexact[Array, "leaves m n"]
-    U: tuple[Inexact[Array, "blocks rows cap"], ...]
-    V: tuple[Inexact[Array, "blocks cols cap"], ...]
+    factors: tuple[Inexact[Array, "leaves K size"], ...]
+    caps: tuple[int, ...] = eqx.field(static=True)
     rows: Axis = eqx.field(static=True)
     cols: Axis = eqx.field(static=True)
     part: Part = eqx.field(static=True, default="full")
 
     @classmethod
-    def from_pairs(
-        cls, leaves: Array, pairs: Sequence[LowRank], rows: Axis, cols: Axis, part: Part = "full"
-    ) -> "Blocks":
-        """From the blocks of each depth, in the order of their rows."""
-        V = tuple(swap_siblings(pair.V) if part == "full" else pair.V for pair in pairs)
-        return cls(leaves, tuple(pair.U for pair in pairs), V, rows, cols, part)
+    def block_diagonal(cls, leaves: Array, rows: Axis, cols: Axis, part: Part = "full") -> "Blocks":
+        return cls(leaves, (), (0,) * rows.depth, rows, cols, part)
 
-    @classmethod
-    def block_diagonal(cls, leaves: Array, rows: Axis, cols: Axis) -> "Blocks":
-        U, V = (
-            tuple(by_sibling(x[:, :, :0], d) for d in range(rows.depth))
-            for x in (leaves, leaves.mT)
-        )
-        return cls(leaves, U, V, rows, cols)
+    def with_factors(self, *factors: Array, caps: Sequence[int] | None = None) -> "Blocks":
+        caps = self.caps if caps is None else tuple(map(int, caps))
+        return dataclasses.replace(self, factors=factors if any(caps) else (), caps=caps)
+
+    def with_zero_factors(self, caps: Sequence[int]) -> "Blocks":
+        """Factors to add into: a single array where `packed` would make one."""
+        m, n = self.leaves.shape[1:]
+        sizes = (m,) if self.part != "full" and m == n else (m, n)
+        zeros = (jnp.zeros((self.rows.count, sum(caps), size), self.dtype) for size in sizes)
+        return self.with_factors(*zeros, caps=caps)
+
+    def with_leaves(self, leaves: Array) -> "Blocks":
+        return dataclasses.replace(self, leaves=leaves)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -103,12 +67,20 @@ class Blocks(eqx.Module):
         return self.rows.depth
 
     @property
-    def caps(self) -> tuple[int, ...]:
-        return tuple(U.shape[-1] for U in self.U)
+    def columns(self) -> Columns:
+        return Columns(self.caps)
 
     @property
-    def sides(self) -> tuple[slice, slice]:
-        return sides_of(self.part)
+    def full_ranks(self) -> tuple[int, ...]:
+        return full_ranks(self.rows, self.cols)
+
+    @property
+    def Uh(self) -> Inexact[Array, "leaves K m"]:
+        return self._unfolded(self.factors[0]) if self.factors else self.leaves.mT[..., :0, :]
+
+    @property
+    def Vh(self) -> Inexact[Array, "leaves K n"]:
+        return self._unfolded(self.factors[-1]) if self.factors else self.leaves[..., :0, :]
 
     @property
     def T(self) -> "Blocks":
@@ -116,109 +88,75 @@ class Blocks(eqx.Module):
 
     @property
     def H(self) -> "Blocks":
-        return Blocks(adj(self.leaves), self.V, self.U, self.cols, self.rows, _MIRROR[self.part])
+        mirrored = self.factors[::-1], self.caps, self.cols, self.rows, _MIRROR[self.part]
+        return Blocks(adj(self.leaves), *mirrored)
 
     def conj(self) -> "Blocks":
         return jax.tree.map(jnp.conj, self)
 
-    def astype(self, dtype: DTypeLike) -> "Blocks":
-        return jax.tree.map(lambda x: x.astype(dtype), self)
+    def _holds_U(self) -> Bool[Array, "leaves K 1"]:
+        """Where a triangular matrix has a column of U. Everywhere else it has one of V."""
+        return self.columns.in_first(leaf_numbers(self.rows.count)) == (self.part == "upper")
 
-    def pairs(self) -> list[LowRank]:
-        """The blocks of each depth, in the order of their rows."""
-        V = map(swap_siblings, self.V) if self.part == "full" else self.V
-        return [LowRank(*pair) for pair in zip(self.U, V, strict=True)]
+    def packed(self) -> "Blocks":
+        """With zeros in the padding, and only the half of its factors that a triangle uses.
 
-    def with_pairs(self, pairs: Sequence[LowRank]) -> "Blocks":
-        return Blocks.from_pairs(self.leaves, pairs, self.rows, self.cols, self.part)
+        Those halves fit one array. If its leaves are not square they cannot, so each factor is
+        folded instead: of two leaves that mirror each other, exactly one uses any column.
+        """
+        A = self.cleared()
+        if A.part == "full" or not A.factors:
+            return A
+        holds_U, half = A._holds_U(), A.rows.count // 2
+        if A.rows.padded_size == A.cols.padded_size:
+            return A.with_factors(jnp.where(holds_U, A.Uh, A.Vh))
+        sides = (holds_U, A.Uh), (~holds_U, A.Vh)
+        return A.with_factors(
+            *(jnp.where(h, x, jnp.flip(x, -3))[..., :half, :, :] for h, x in sides)
+        )
 
-    def with_leaves(self, leaves: Array) -> "Blocks":
-        return dataclasses.replace(self, leaves=leaves)
-
-    def block_ranks(self) -> list[Int[Array, " blocks"]]:
-        """For each depth and block, how many columns are nonzero in both of its factors."""
-        return [(jnp.any(U != 0, 1) & jnp.any(V != 0, 1)).sum(1) for U, V in self.pairs()]
-
-    def restrict(self, part: Part) -> "Blocks":
-        """Store both sides of the leaves, or drop one. The leaves stay as they are."""
-        if part == self.part:
-            return self
-        if self.part == "full":
-            rows, cols = sides_of(part)
-            U, V = tuple(x[rows] for x in self.U), tuple(x[cols] for x in self.V)
-        elif part == "full":
-            U = tuple(_spread(x, self.part == "upper") for x in self.U)
-            V = tuple(_spread(x, self.part == "lower") for x in self.V)
-        else:
-            return Blocks.block_diagonal(self.leaves, self.rows, self.cols).restrict(part)
-        return Blocks(self.leaves, U, V, self.rows, self.cols, part)
-
-    def map_rows(self, change: Callable[[Padded], Padded], rows: Axis) -> "Blocks":
-        """Apply a linear map to the rows within each leaf, which gives them the sizes `rows`."""
-        full = self.restrict("full")
-        U = (by_sibling(change(by_leaf(x, self.rows)), d) for d, x in enumerate(full.U))
-        return Blocks(change(self.leaves), tuple(U), full.V, rows, self.cols).restrict(self.part)
+    def _unfolded(self, x: Array) -> Array:
+        return x if x.shape[-3] == self.rows.count else jnp.concatenate([x, jnp.flip(x, -3)], -3)
 
     def cleared(self) -> "Blocks":
         """With zeros in the padding, where an optimizer or a tangent may have put anything."""
 
-        def clear(factors: tuple[Array, ...], axis: Axis, side: slice) -> tuple[Array, ...]:
-            if axis.even:
-                return factors
-            masks = (axis.mask.reshape(2 << d, -1, 1)[side] for d in range(self.depth))
-            return tuple(jnp.where(mask, x, 0) for mask, x in zip(masks, factors, strict=True))
+        def clear(x: Array, axis: Axis) -> Array:
+            return x if axis.even else jnp.where(axis.mask[:, None], x, 0)
 
-        leaves = self.cols.clear(self.rows.clear(self.leaves).mT).mT
-        U, V = clear(self.U, self.rows, self.sides[0]), clear(self.V, self.cols, self.sides[1])
-        return Blocks(leaves, U, V, self.rows, self.cols, self.part)
+        leaves = clear(clear(self.leaves, self.cols).mT, self.rows).mT
+        factors = clear(self.Uh, self.rows), clear(self.Vh, self.cols)
+        return self.with_leaves(leaves).with_factors(*factors)
+
+    def restrict(self, part: Part) -> "Blocks":
+        """Count both sides of the leaves as stored, or drop one. The leaves stay as they are."""
+        A = self
+        if A.part not in (part, "full"):
+            if part != "full":
+                return Blocks.block_diagonal(A.leaves, A.rows, A.cols, part)
+            A = A.with_factors(jnp.where(A._holds_U(), A.Uh, 0), jnp.where(A._holds_U(), 0, A.Vh))
+        return dataclasses.replace(A, part=part)
+
+    def map_rows(self, change: Callable[[Padded], Padded], rows: Axis) -> "Blocks":
+        """Apply a linear map to the rows within each leaf, which gives them the sizes `rows`."""
+        A = self.with_factors(change(self.Uh.mT).mT, self.Vh)
+        return dataclasses.replace(A, leaves=change(self.leaves), rows=rows)
+
+    def columns_in_use(self) -> Int[Array, "leaves depth"]:
+        """For the block in a leaf's rows at each depth, how many columns are nonzero in U and V."""
+        A, spans = self.restrict("full").cleared(), self.columns.spans
+        in_U, in_V = (exchange(jnp.any(x != 0, -1), spans) for x in (A.Uh, A.Vh))
+        used = jnp.take_along_axis(in_U, leaf_numbers(len(in_U))[:, None] ^ spans, 0) & in_V
+        return used.astype(int) @ (self.columns.depths[:, None] == np.arange(self.depth))
+
+    def apply_blocks(self, x: Padded) -> Padded:
+        """The product of the off-diagonal blocks with padded columns."""
+        z = exchange(self.Vh @ x, self.columns.spans[:, None])
+        z = z if self.part == "full" else jnp.where(self._holds_U(), z, 0)
+        return self.rows.clear(adj(adj(z) @ self.Uh))
 
     def apply(self, x: Padded) -> Padded:
-        """The product with padded columns: two batched contractions per depth."""
-        y = self.leaves @ x
-        for depth, (U, V) in enumerate(zip(self.U, self.V, strict=True)):
-            if U.shape[-1] == 0:
-                continue
-            small = adj(V) @ by_sibling(x, depth)[self.sides[1]]
-            if self.part == "full":
-                y += by_leaf(U @ swap_siblings(small), self.rows)
-            else:
-                y += by_leaf(_spread(U @ small, self.part == "upper"), self.rows)
-        return y
+        return self.rows.clear(self.leaves @ x) + self.apply_blocks(x)
 
     def __matmul__(self, x: Inexact[Array, "n ..."]) -> Inexact[Array, "m ..."]:
         return on_columns(self.apply, x, self.cols, self.rows)
-
-    def to_dense(self) -> Inexact[Array, "m n"]:
-        """Merge siblings from the leaves up."""
-        dense = self.leaves
-        for U, V in reversed(self.restrict("full").pairs()):
-            coupling = U @ adj(V)
-            dense = jnp.block([[dense[::2], coupling[::2]], [coupling[1::2], dense[1::2]]])
-        rows = self.rows.unpad(by_leaf(dense, self.rows))
-        return self.cols.unpad(by_leaf(rows.T[None], self.cols)).T
-
-
-def _spread(x: Array, first: bool) -> Array:
-    """Give each entry of a stack a sibling of zeros."""
-    padding = [(0, 0), (0, 1) if first else (1, 0), (0, 0), (0, 0)]
-    return jnp.pad(x[:, None], padding).reshape(2 * len(x), *x.shape[1:])
-
-
-def identity_leaves(rows: Axis, cols: Axis, dtype: DTypeLike) -> Inexact[Array, "leaves m n"]:
-    """Leaves that hold the identity in their first rows."""
-    return heighten(diagonal_matrix(jnp.asarray(cols.mask, dtype)), rows.width)
-
-
-def with_unit_padding(leaves: Inexact[Array, "leaves m n"], cols: Axis) -> Array:
-    """Give each column of padding a one on the diagonal, which decouples it from the rest."""
-    if cols.even:
-        return leaves
-    return leaves + heighten(
-        diagonal_matrix(jnp.asarray(~cols.mask, leaves.dtype)), leaves.shape[1]
-    )
-
-
-def on_columns(apply: Callable[[Padded], Padded], x: Array, source: Axis, target: Axis) -> Array:
-    """Run an operator on padded columns, given a plain vector or matrix."""
-    y = target.unpad(apply(source.pad(x if x.ndim == 2 else x[:, None])))
-    return y if x.ndim == 2 else y[:, 0]

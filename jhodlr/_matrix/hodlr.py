@@ -1,6 +1,5 @@
 """The public matrix type."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, overload
@@ -11,23 +10,16 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Inexact, Int
 
-from .._arguments import (
-    MaxRank,
-    Options,
-    as_array,
-    as_diagonal,
-    as_dtype,
-    as_left_operand,
-    as_operand,
-    parse_options,
-)
+from .._arguments import as_array, as_diagonal, as_dtype, as_left_operand, as_operand, common_dtype
+from .._call import Operation, close, trim
 from .._dense.arrays import diagonal
-from .._failure import Report, Result, raise_if_failed
-from .._tracing import is_traced, kernel
-from . import arithmetic
-from .blocks import Blocks, by_leaf
+from .._failure import Report, Result
+from .._ranks import MaxRank, Options, parse_options, product_caps, warn_if_larger_than_dense
+from .._tracing import compiled, is_traced
+from . import arithmetic, levels
+from .blocks import Blocks
+from .caps import with_feasible_caps, with_used_caps
 from .partition import require_square_leaves
-from .truncation import shrink, warn_if_larger_than_dense
 
 
 class HODLR(Result):
@@ -50,6 +42,9 @@ class HODLR(Result):
 
     def _entries(self) -> Blocks:
         return self._blocks
+
+    def _open(self) -> Blocks:
+        return layout(self)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -87,17 +82,17 @@ class HODLR(Result):
         ranks = _ranks
         for _ in batch_shape(self):
             ranks = jax.vmap(ranks)
-        return ranks(self)
+        return ranks(self._blocks)
 
     @property
     def T(self) -> "HODLR":
         """The transpose."""
-        return HODLR(stored(self).T, self._report)
+        return HODLR(layout(self).T, self._report)
 
     @property
     def H(self) -> "HODLR":
         """The conjugate transpose."""
-        return HODLR(stored(self).H, self._report)
+        return HODLR(layout(self).H, self._report)
 
     def conj(self) -> "HODLR":
         """The complex conjugate."""
@@ -112,31 +107,31 @@ class HODLR(Result):
                 "precision. Choose a floating-point dtype, and a complex one for a complex matrix."
             )
         report = jax.tree.map(lambda x: x.astype(jnp.finfo(target).dtype), self._report)
-        return HODLR(self._blocks.astype(target), report)
+        return HODLR(jax.tree.map(lambda x: x.astype(target), self._blocks), report)
 
     def diagonal(self) -> Inexact[Array, " n"]:
         """The diagonal. The leaves must be square."""
-        blocks = stored(self)
+        blocks = layout(self)
         require_square_leaves(blocks.rows, blocks.cols, "diagonal")
         return blocks.rows.unpad(diagonal(blocks.leaves))
 
     def add_diagonal(self, d: ArrayLike) -> "HODLR":
         """`A + diag(d)` for a scalar or a vector `d`. The leaves must be square."""
-        require_square_leaves(stored(self).rows, self._blocks.cols, "add_diagonal")
+        require_square_leaves(layout(self).rows, self._blocks.cols, "add_diagonal")
         d = as_diagonal(d, "d", self.shape, self.dtype)
-        return settle("add_diagonal", _add_diagonal(self, d))
+        return _add_diagonal("add_diagonal", self, d)
 
     def to_dense(self) -> Inexact[Array, "m n"]:
         """The matrix as an m x n array."""
-        return _to_dense(self)
+        return _to_dense(layout(self))
 
     def to_factors(self) -> tuple[Array | Sequence[Array], list[Array], list[Array]]:
         """`(leaves, U, V)`, the arguments of `from_factors` that give this matrix back.
 
         The leaves are one stacked array if all have the same shape, and a list otherwise.
         """
-        blocks = stored(self)
-        U, V = _factors(self)
+        blocks = layout(self)
+        U, V = _factors(blocks)
         if blocks.rows.even and blocks.cols.even:
             return blocks.leaves, U, V
         sizes = zip(blocks.leaves, *self.partition, strict=True)
@@ -148,14 +143,14 @@ class HODLR(Result):
     def __matmul__(self, other: ArrayLike) -> Array: ...
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, HODLR):
-            return _apply(self, as_operand(other, "x", self.shape, 1, self.dtype))
+            return _apply(layout(self), as_operand(other, "x", self.shape, 1, self.dtype))
         require_inner_match(self, other)
-        caps = arithmetic.product_caps(self._blocks, other._blocks)
+        caps = product_caps(self._blocks, other._blocks)
         warn_if_larger_than_dense("A @ B", self._blocks, caps, "jhodlr.matmul")
-        return settle("A @ B", _multiply(self, other))
+        return _multiply("A @ B", self, other)
 
     def __rmatmul__(self, other: ArrayLike) -> Array:
-        return _apply_from_left(self, as_left_operand(other, self.shape, self.dtype))
+        return _apply_from_left(layout(self), as_left_operand(other, self.shape, self.dtype))
 
     def __add__(self, other: "HODLR") -> "HODLR":
         if not isinstance(other, HODLR):
@@ -165,7 +160,7 @@ class HODLR(Result):
             )
         if self.partition != other.partition:
             raise ValueError(f"Cannot add: the partitions differ. {_both(self, other)}")
-        return settle("A + B", _add(self, other))
+        return _add("A + B", self, other)
 
     __radd__ = __add__
 
@@ -179,7 +174,7 @@ class HODLR(Result):
         return self * -1
 
     def __mul__(self, c: ArrayLike) -> "HODLR":
-        return settle("c * A", _scale(self, self._scalar(c)))
+        return _scale("c * A", self, self._scalar(c))
 
     __rmul__ = __mul__
 
@@ -208,7 +203,7 @@ def batch_shape(A: HODLR) -> tuple[int, ...]:
     return A._blocks.leaves.shape[:-3]
 
 
-def stored(A: HODLR, name: str = "A") -> Blocks:
+def layout(A: HODLR, name: str = "A") -> Blocks:
     """A's storage as it is, once A is known to be one HODLR matrix."""
     if not isinstance(A, HODLR):
         raise TypeError(
@@ -223,22 +218,14 @@ def stored(A: HODLR, name: str = "A") -> Blocks:
     return A._blocks
 
 
-def blocks_of(A: HODLR, dtype: DTypeLike | None = None) -> Blocks:
-    """A's storage, as kernels compute with it: padded with zeros, and cast to `dtype`."""
-    return stored(A).cleared().astype(dtype or A.dtype)
+@close.register
+def _close(A: Blocks, report: Report) -> HODLR:
+    return HODLR(A.packed(), report)
 
 
-def finish(blocks: Blocks, report: Report) -> HODLR:
-    """The last step of a kernel that returns a matrix."""
-    return HODLR(report.poison(blocks).cleared(), report)
-
-
-def settle(name: str, A: HODLR, options: Options | None = None) -> HODLR:
-    """The last step of a public function that returns a matrix: raise, or shrink the caps."""
-    raise_if_failed(name, A._report, A._blocks, options)
-    if options is not None and options.shrink:
-        return dataclasses.replace(A, _blocks=shrink(A._blocks))
-    return A
+@trim.register
+def _trim(A: HODLR) -> HODLR:
+    return HODLR(with_used_caps(A._blocks), A._report)
 
 
 def options_for(
@@ -248,19 +235,19 @@ def options_for(
     strict: bool,
     *others: Any,
     shape: tuple[int, int] | None = None,
-    compresses: bool = False,
+    truncates: bool = False,
 ) -> Options:
     """The options of a call on A and `others`, whose result has A's shape unless given."""
-    depth = stored(A).depth
-    dtype = jnp.result_type(A.dtype, *(x.dtype for x in others))
+    depth = layout(A).depth
+    dtype = common_dtype(A.dtype, *(x.dtype for x in others))
     return parse_options(
         tol, max_rank, strict, shape=shape or A.shape, depth=depth, dtype=dtype,
-        traced=is_traced(A, others), compresses=compresses,
+        traced=is_traced(A, others), truncates=truncates,
     )  # fmt: skip
 
 
 def require_inner_match(A: HODLR, B: HODLR) -> None:
-    if stored(A).cols != stored(B, "B").rows:
+    if layout(A).cols != layout(B, "B").rows:
         raise ValueError(
             f"Cannot multiply: A's column partition must be B's row partition. {_both(A, B)}"
         )
@@ -271,53 +258,48 @@ def _both(A: HODLR, B: HODLR) -> str:
     return f"A has {a}, and B has {b}. Build both with the same `partition` or `leaf_size`."
 
 
-@kernel()
-def _ranks(A: HODLR) -> Array:
-    return jnp.array([ranks.max() for ranks in blocks_of(A).block_ranks()], int)
+@compiled
+def _ranks(A: Blocks) -> Array:
+    return A.columns_in_use().max(0)
 
 
-@kernel()
-def _to_dense(A: HODLR) -> Array:
+@compiled
+def _to_dense(A: Blocks) -> Array:
     # After a failure every entry is NaN, also in blocks that are not stored.
-    blocks = stored(A)
-    return blocks.to_dense() * jnp.where(jnp.isnan(blocks.leaves).any(), jnp.nan, 1)
+    return levels.to_dense(A) * jnp.where(jnp.isnan(A.leaves).any(), jnp.nan, 1)
 
 
-@kernel()
-def _factors(A: HODLR) -> tuple[list[Array], list[Array]]:
-    full = A._blocks.restrict("full")
-    U = [full.rows.unpad(by_leaf(x, full.rows)) for x in full.U]
-    return U, [full.cols.unpad(by_leaf(x, full.cols)) for x in full.V]
+@compiled
+def _factors(A: Blocks) -> tuple[list[Array], list[Array]]:
+    U, V = levels.to_levels(A)
+    return list(map(A.rows.unpad, U)), list(map(A.cols.unpad, V))
 
 
-@kernel()
-def _apply(A: HODLR, x: Array) -> Array:
-    return stored(A) @ x  # the zeros that pad x meet whatever pads A
+@compiled
+def _apply(A: Blocks, x: Array) -> Array:
+    return A @ x
 
 
-@kernel()
-def _apply_from_left(A: HODLR, x: Array) -> Array:
-    return (stored(A).T @ x.T).T
+@compiled
+def _apply_from_left(A: Blocks, x: Array) -> Array:
+    return (A.T @ x.T).T
 
 
-@kernel()
-def _scale(A: HODLR, c: Array) -> HODLR:
-    return finish(arithmetic.scale(blocks_of(A, c.dtype), c), Report.on(c.dtype, A, c))
+@Operation
+def _scale(report: Report, A: Blocks, c: Array) -> tuple[Blocks, Report]:
+    return arithmetic.scale(A, c), report
 
 
-@kernel()
-def _add_diagonal(A: HODLR, d: Array) -> HODLR:
-    return finish(arithmetic.add_diagonal(blocks_of(A, d.dtype), d), Report.on(d.dtype, A, d))
+@Operation
+def _add_diagonal(report: Report, A: Blocks, d: Array) -> tuple[Blocks, Report]:
+    return arithmetic.add_diagonal(A, d), report
 
 
-@kernel()
-def _add(A: HODLR, B: HODLR) -> HODLR:
-    dtype = jnp.result_type(A.dtype, B.dtype)
-    return finish(arithmetic.add(blocks_of(A, dtype), blocks_of(B, dtype)), Report.on(dtype, A, B))
+@Operation
+def _add(report: Report, A: Blocks, B: Blocks) -> tuple[Blocks, Report]:
+    return with_feasible_caps(arithmetic.add(A, B)), report
 
 
-@kernel()
-def _multiply(A: HODLR, B: HODLR) -> HODLR:
-    dtype = jnp.result_type(A.dtype, B.dtype)
-    product = arithmetic.multiply(blocks_of(A, dtype), blocks_of(B, dtype))
-    return finish(product, Report.on(dtype, A, B))
+@Operation
+def _multiply(report: Report, A: Blocks, B: Blocks) -> tuple[Blocks, Report]:
+    return with_feasible_caps(arithmetic.multiply(A, B)), report

@@ -9,9 +9,11 @@ from jaxtyping import Array, Float
 
 from .._dense import lapack
 from .._dense.arrays import adj, length, nonzero, power_norm, probes
+from .._dense.lowrank import LowRank
 from .._tracing import vary_like
-from .blocks import Blocks, Padded, by_leaf, by_sibling
-from .partition import Axis
+from .blocks import Blocks
+from .partition import Axis, Padded
+from .tiles import Tiles, map_depths
 
 _POWER_STEPS = 3  # a tolerance needs only the first digit of the norm
 _LANCZOS_STEPS = 40
@@ -30,7 +32,7 @@ class Operator(Protocol):
 
 
 def _start(A: Operator) -> Padded:
-    return vary_like(A.cols.clear(probes((A.cols.count, A.cols.width, 1), A.dtype)), A)
+    return vary_like(A.cols.clear(probes((A.cols.count, A.cols.padded_size, 1), A.dtype)), A)
 
 
 def rough_norm(A: Operator) -> Float[Array, ""]:
@@ -68,7 +70,7 @@ def two_norm(A: Blocks) -> Float[Array, ""]:
         return (u, following / nonzero(beta), beta), (v, alpha, beta)
 
     v = _start(frozen)
-    start = jnp.zeros((A.rows.count, A.rows.width, 1), A.dtype), v / length(v), 0 * length(v)
+    start = jnp.zeros((A.rows.count, A.rows.padded_size, 1), A.dtype), v / length(v), 0 * length(v)
     steps = min(_LANCZOS_STEPS, min(A.shape) + 1)
     _, (vectors, alpha, beta) = lax.scan(step, vary_like(start, A), length=steps)
     weights = lapack.svd(jnp.diag(alpha) + jnp.diag(beta[:-1], 1))[2][:, 0]
@@ -76,18 +78,21 @@ def two_norm(A: Blocks) -> Float[Array, ""]:
     return length(A.apply(ritz / length(ritz)))
 
 
-def column_norms(A: Blocks) -> Float[Array, "leaves width"]:
+def column_norms(A: Blocks) -> Float[Array, "leaves size"]:
     """The Euclidean norm of each column, from the Gram matrices of the left factors."""
-    terms, sizes = [], [jnp.abs(A.leaves).max(1)]
-    for U, V in A.H.restrict("full").pairs():  # the rows of the adjoint, which come in order
-        scales = length(lax.stop_gradient(V), -2)[:, None]
-        terms.append((U * nonzero(scales), V / nonzero(scales)))
-        sizes.append(by_leaf(jnp.abs(U) * scales, A.cols).max(2, initial=0))
-    size = nonzero(lax.stop_gradient(jnp.stack(sizes).max(0)))[..., None]
 
-    squares = jnp.vecdot(A.leaves.mT / size, A.leaves.mT / size)
-    for depth, (U, V) in enumerate(terms):
-        U /= by_sibling(size, depth)
-        squares += by_leaf(jnp.vecdot(U, U @ (adj(V) @ V))[..., None], A.cols)[..., 0]
-    squares = jnp.where(squares.real < 0, 0, squares.real)
-    return jnp.sqrt(nonzero(squares)) * (squares != 0) * size[..., 0]
+    def within_blocks(tiles: Tiles, block: LowRank) -> tuple[LowRank, None]:
+        """Each column's norm within this depth's blocks, as a right factor of one column."""
+        scales = tiles.runs.lengths(lax.stop_gradient(block.U))[:, None]
+        size = nonzero(jnp.max(jnp.abs(lax.stop_gradient(block.V)) * scales, -1, keepdims=True))
+        U, V = block.U / nonzero(scales), block.V * nonzero(scales) / size
+        squares = jnp.vecdot(V, V @ tiles.runs.sum(adj(U) @ U)).real[..., None]
+        norms = jnp.sqrt(jnp.where(squares <= 0, 1, squares)) * (squares > 0) * size
+        return LowRank(jnp.zeros_like(U[..., :1]), norms.astype(A.dtype)), None
+
+    norms = length(A.cleared().leaves, 1)[:, None]
+    if A.factors:
+        into = A.restrict("full").with_zero_factors((1,) * A.depth)
+        by_depth, _ = map_depths(within_blocks, [A], into, np.flatnonzero(A.caps).tolist())
+        norms = jnp.concatenate([norms, by_depth.Vh.real], 1)
+    return length(norms, 1)

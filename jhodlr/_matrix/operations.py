@@ -2,24 +2,25 @@
 
 from typing import Literal
 
-import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._arguments import MaxRank, Options, as_operand
+from .._arguments import as_operand
+from .._call import Operation
 from .._dense.arrays import length
-from .._failure import Report, raise_if_failed
-from .._tracing import kernel
+from .._failure import Report
+from .._ranks import MaxRank, Options, product_caps, warn_if_larger_than_dense
 from . import arithmetic
-from .hodlr import HODLR, blocks_of, finish, options_for, require_inner_match, settle, stored
+from .blocks import Blocks
+from .hodlr import HODLR, layout, options_for, require_inner_match
 from .norms import column_norms, two_norm
-from .truncation import fit, recompress, warn_if_larger_than_dense
+from .truncation import truncate_as_asked
 
 
 def truncate(
     A: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
 ) -> HODLR:
-    """Recompress A: drop every singular value of a block below `tol` times the norm of A.
+    """Drop every singular value of a block below `tol` times the norm of A.
 
     The result is within `depth * tol` of A, and the left factor of each block is orthonormal.
     Derivatives pass on only what lies within the rank kept.
@@ -31,14 +32,13 @@ def truncate(
             A's while traced.
         strict: Whether a cap too small for `tol` is a failure.
     """
-    options = options_for(A, tol, max_rank, strict, compresses=True)
-    return settle("truncate", _truncate(A, options), options)
+    return _truncate("truncate", A, options=options_for(A, tol, max_rank, strict, truncates=True))
 
 
-@kernel()
-def _truncate(A: HODLR, options: Options) -> HODLR:
-    blocks, loss = recompress(blocks_of(A), options)
-    return finish(blocks, Report.on(A.dtype, A).truncated(loss, options, A.depth))
+@Operation
+def _truncate(report: Report, A: Blocks, *, options: Options) -> tuple[Blocks, Report]:
+    A, loss = truncate_as_asked(A, options, always=True)
+    return A, report.truncated(loss, options, A.depth)
 
 
 def matmul(
@@ -56,16 +56,14 @@ def matmul(
     require_inner_match(A, B)
     options = options_for(A, tol, max_rank, strict, B, shape=(A.shape[0], B.shape[1]))
     if options.caps is None:
-        caps = arithmetic.product_caps(stored(A), stored(B))
-        warn_if_larger_than_dense("matmul", stored(A), caps)
-    return settle("matmul", _matmul(A, B, options), options)
+        warn_if_larger_than_dense("matmul", layout(A), product_caps(layout(A), layout(B)))
+    return _matmul("matmul", A, B, options=options)
 
 
-@kernel()
-def _matmul(A: HODLR, B: HODLR, options: Options) -> HODLR:
-    dtype = jnp.result_type(A.dtype, B.dtype)
-    blocks, loss = fit(arithmetic.multiply(blocks_of(A, dtype), blocks_of(B, dtype)), options)
-    return finish(blocks, Report.on(dtype, A, B).truncated(loss, options, A.depth))
+@Operation
+def _matmul(report: Report, A: Blocks, B: Blocks, *, options: Options) -> tuple[Blocks, Report]:
+    product, loss = truncate_as_asked(arithmetic.multiply(A, B), options)
+    return product, report.truncated(loss, options, A.depth)
 
 
 def add_low_rank(
@@ -77,7 +75,7 @@ def add_low_rank(
     max_rank: MaxRank = None,
     strict: bool = True,
 ) -> HODLR:
-    """`A + U V^H`. Without `tol` or `max_rank` it is exact, and the caps grow by U's width.
+    """`A + U V^H`. Without `tol` or `max_rank` it is exact, and the caps grow by p.
 
     Args:
         A: An m x n matrix.
@@ -87,23 +85,22 @@ def add_low_rank(
         max_rank: The cap, or one per depth.
         strict: Whether a cap too small for `tol` is a failure.
     """
-    shape = stored(A).shape
+    shape = layout(A).shape
     U, V = as_operand(U, "U", shape, 0, A.dtype), as_operand(V, "V", shape, 1, A.dtype)
     U, V = (x if x.ndim == 2 else x[:, None] for x in (U, V))
     if U.shape[1] != V.shape[1]:
         raise ValueError(f"U and V must have as many columns, not shapes {U.shape} and {V.shape}.")
     options = options_for(A, tol, max_rank, strict, U, V)
-    return settle("add_low_rank", _add_low_rank(A, U, V, options), options)
+    return _add_low_rank("add_low_rank", A, U, V, options=options)
 
 
-@kernel()
-def _add_low_rank(A: HODLR, U: Array, V: Array, options: Options) -> HODLR:
-    dtype = jnp.result_type(U, V)
-    blocks = blocks_of(A, dtype)
-    rows, cols = blocks.rows, blocks.cols
-    update = arithmetic.outer(rows.pad(U), cols.pad(V), rows, cols).astype(dtype)
-    blocks, loss = fit(arithmetic.add(blocks, update), options)
-    return finish(blocks, Report.on(dtype, A, U, V).truncated(loss, options, A.depth))
+@Operation
+def _add_low_rank(
+    report: Report, A: Blocks, U: Array, V: Array, *, options: Options
+) -> tuple[Blocks, Report]:
+    update = arithmetic.outer(A.rows.pad(U), A.cols.pad(V), A.rows, A.cols)
+    total, loss = truncate_as_asked(arithmetic.add(A, update), options)
+    return total, report.truncated(loss, options, A.depth)
 
 
 def norm(A: HODLR, ord: Literal[2, "fro"] = 2) -> Float[Array, ""]:
@@ -113,15 +110,12 @@ def norm(A: HODLR, ord: Literal[2, "fro"] = 2) -> Float[Array, ""]:
         A: The matrix.
         ord: 2 or "fro".
     """
-    stored(A)
+    layout(A)
     if ord not in (2, "fro"):
         raise ValueError(f'`ord` must be 2 or "fro", not {ord!r}.')
-    value, report = _norm(A, ord)
-    raise_if_failed("norm", report, value)
-    return value
+    return _norm("norm", A, ord=ord)
 
 
-@kernel("ord")
-def _norm(A: HODLR, ord: Literal[2, "fro"]) -> tuple[Array, Report]:
-    blocks, report = blocks_of(A), Report.on(A.dtype, A)
-    return report.poison(two_norm(blocks) if ord == 2 else length(column_norms(blocks))), report
+@Operation
+def _norm(report: Report, A: Blocks, *, ord: Literal[2, "fro"]) -> tuple[Array, Report]:
+    return two_norm(A) if ord == 2 else length(column_norms(A)), report

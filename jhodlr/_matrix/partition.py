@@ -2,18 +2,20 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, Shaped
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Inexact, Int, Shaped
 
 from .._arguments import as_count
-from .._dense.arrays import halvings
+from .._dense.arrays import diagonal_matrix, halvings, pad_rows
 
 Partition: TypeAlias = Sequence[int] | tuple[Sequence[int], Sequence[int]] | None
+Padded: TypeAlias = Inexact[Array, "leaves size k"]  # columns by leaf, with zeros in the padding
 
 
 def default_leaf_size(n: int) -> int:
@@ -24,7 +26,7 @@ def default_leaf_size(n: int) -> int:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Axis:
-    """The sizes of the leaves along one axis. Each leaf is stored padded at its end to `width`."""
+    """The sizes of the leaves along one axis. Each is stored padded at its end to the largest."""
 
     sizes: tuple[int, ...]
 
@@ -51,7 +53,7 @@ class Axis:
         return sum(self.sizes)
 
     @functools.cached_property
-    def width(self) -> int:
+    def padded_size(self) -> int:
         return max(self.sizes)
 
     @property
@@ -65,36 +67,61 @@ class Axis:
     @property
     def even(self) -> bool:
         """Whether there is no padding."""
-        return self.size == self.count * self.width
+        return self.size == self.count * self.padded_size
 
     @property
-    def mask(self) -> Bool[np.ndarray, "leaves width"]:
-        """Which stored positions are real."""
-        return np.arange(self.width) < np.array(self.sizes)[:, None]
+    def mask(self) -> Bool[np.ndarray, "leaves size"]:
+        """Which stored positions are not padding."""
+        return np.arange(self.padded_size) < np.array(self.sizes)[:, None]
 
     @property
-    def index(self) -> Int[np.ndarray, "leaves width"]:
+    def present(self) -> Bool[np.ndarray, "leaves size"] | None:
+        """`mask`, or None if there is no padding."""
+        return None if self.even else self.mask
+
+    @property
+    def index(self) -> Int[np.ndarray, "leaves size"]:
         """The index that each stored position holds. Padding repeats the last one before it."""
-        return np.maximum(np.cumsum(self.mask) - 1, 0).reshape(self.count, self.width)
+        return np.maximum(np.cumsum(self.mask) - 1, 0).reshape(self.count, self.padded_size)
+
+    @functools.cached_property
+    def largest_siblings(self) -> tuple[int, ...]:
+        return tuple(int(self.sibling_sizes(depth).max()) for depth in range(self.depth))
 
     def sibling_sizes(self, depth: int) -> Int[np.ndarray, " siblings"]:
         """The sizes of the `2**(depth + 1)` index sets that the blocks of a depth couple."""
         return np.array(self.sizes).reshape(2 << depth, -1).sum(1)
 
-    def clear(self, x: Shaped[Array, "leaves width ..."]) -> Array:
+    def clear(self, x: Shaped[Array, "leaves size ..."]) -> Array:
         """Set the padding to zero."""
         return x if self.even else jnp.where(jnp.expand_dims(self.mask, range(2, x.ndim)), x, 0)
 
-    def pad(self, x: Shaped[Array, "size ..."]) -> Shaped[Array, "leaves width ..."]:
+    def pad(self, x: Shaped[Array, "size ..."]) -> Shaped[Array, "leaves size ..."]:
         """Split the first axis into leaves."""
         if self.even:
-            return x.reshape(self.count, self.width, *x.shape[1:])
+            return x.reshape(self.count, self.padded_size, *x.shape[1:])
         return self.clear(x[self.index])
 
-    def unpad(self, x: Shaped[Array, "leaves width ..."]) -> Shaped[Array, "size ..."]:
+    def unpad(self, x: Shaped[Array, "leaves size ..."]) -> Shaped[Array, "size ..."]:
         """Undo `pad`."""
-        flat = x.reshape(self.count * self.width, *x.shape[2:])
+        flat = x.reshape(self.count * self.padded_size, *x.shape[2:])
         return flat if self.even else flat[np.flatnonzero(self.mask)]
+
+
+def on_columns(apply: Callable[[Padded], Padded], x: Array, source: Axis, target: Axis) -> Array:
+    """Run an operator on padded columns, given a plain vector or matrix."""
+    y = target.unpad(apply(source.pad(x if x.ndim == 2 else x[:, None])))
+    return y if x.ndim == 2 else y[:, 0]
+
+
+def identity_leaves(rows: Axis, cols: Axis, dtype: DTypeLike) -> Inexact[Array, "leaves m n"]:
+    """Leaves that hold the identity in their first rows."""
+    return pad_rows(diagonal_matrix(jnp.asarray(cols.mask, dtype)), rows.padded_size)
+
+
+def full_ranks(rows: Axis, cols: Axis) -> tuple[int, ...]:
+    """At each depth, a rank that no block can exceed."""
+    return tuple(map(min, rows.largest_siblings, cols.largest_siblings))
 
 
 def parse_partition(

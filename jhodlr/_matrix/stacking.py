@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .._dense.arrays import take_rows
-from .blocks import Padded, identity_leaves
-from .partition import Axis
+from .partition import Axis, Padded, identity_leaves
 
 
 class _Leafed(Protocol):
@@ -31,7 +30,7 @@ def _stacked(rows: Axis, cols: Axis) -> Axis:
 
 def _window(start: tuple[int, ...] | np.ndarray, source: Axis, target: Axis) -> np.ndarray:
     """For `take_rows`: row i of a target leaf is row `start + i` of the source leaf, if any."""
-    row = np.array(start)[:, None] + np.arange(target.width)
+    row = np.array(start)[:, None] + np.arange(target.padded_size)
     return np.where(target.mask & (row >= 0) & (row < np.array(source.sizes)[:, None]), row, -1)
 
 
@@ -56,4 +55,4 @@ def unstack(Q: Matrix, rows: Axis) -> tuple[Matrix, Matrix]:
 
 def upper_rows(rows: Axis, cols: Axis) -> Int[np.ndarray, " m"]:
     """Where the rows of A are in the stack."""
-    return _stacked(rows, cols).index[:, : rows.width][rows.mask]
+    return _stacked(rows, cols).index[:, : rows.padded_size][rows.mask]

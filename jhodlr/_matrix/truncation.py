@@ -1,81 +1,85 @@
-"""Recompression of `Blocks`: the paper's operator T, applied to every off-diagonal block."""
+"""Truncation of `Blocks`: the paper's operator T, applied to every off-diagonal block."""
 
-import dataclasses
-import math
 from collections.abc import Sequence
 
 import jax
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
-from .._arguments import Options, warn
-from .._dense.arrays import widen
-from .._dense.lowrank import compress
+from .._dense.basis import resolvable
+from .._dense.lowrank import LowRank, decompose, projector, tangent
 from .._failure import Loss
-from .arithmetic import full_ranks
+from .._ranks import Options
+from .._tracing import Static, durable, scoped
 from .blocks import Blocks
+from .caps import with_caps, with_feasible_caps
 from .norms import rough_norm
+from .tiles import Tiles, map_depths
 
 
-def truncate_blocks(A: Blocks, caps: Sequence[int], threshold: ArrayLike) -> tuple[Blocks, Loss]:
-    """Drop singular values up to `threshold` or beyond `caps`. The loss is absolute."""
-    pairs, loss = [], Loss()
-    for pair, cap in zip(A.pairs(), caps, strict=True):
-        pair, dropped = compress(pair, cap, threshold)
-        pairs.append(pair)
-        loss = loss.plus(dropped)
-    return A.with_pairs(pairs), loss
+def truncate_as_asked(A: Blocks, options: Options, always: bool = False) -> tuple[Blocks, Loss]:
+    """An exact result at the caps asked for, and the relative loss.
 
-
-def recompress(A: Blocks, options: Options) -> tuple[Blocks, Loss]:
-    """Drop singular values below `tol` times A's norm, or beyond the caps. The loss is relative."""
-    norm, caps = rough_norm(A), options.caps
-    if caps is None:
-        caps = tuple(map(min, A.caps, full_ranks(A.rows, A.cols)))
-    A, loss = truncate_blocks(A, caps, options.tol * norm)
-    return A, loss.relative_to(norm)
-
-
-def fit(A: Blocks, options: Options) -> tuple[Blocks, Loss]:
-    """Bring an exact result to the caps asked for, and truncate it only if that takes it."""
-    if options.lossless:
-        return A, Loss()
-    if options.caps is not None and all(np.less_equal(A.caps, options.caps)):
-        return with_caps(A, options.caps), Loss()
-    return recompress(A, options)
-
-
-def with_caps(A: Blocks, caps: Sequence[int]) -> Blocks:
-    """Append zero columns to the factors, or drop their last columns."""
-    U, V = (
-        tuple(widen(x[..., :cap], cap) for x, cap in zip(factors, caps, strict=True))
-        for factors in (A.U, A.V)
-    )
-    return dataclasses.replace(A, U=U, V=V)
-
-
-def shrink(A: Blocks) -> Blocks:
-    """Drop the trailing columns that no block uses. This needs concrete values."""
-    used = (np.flatnonzero(np.asarray(V).any((0, 1))) for V in A.V)
-    return _with_caps(A, tuple(int(columns.max(initial=-1)) + 1 for columns in used))
-
-
-_with_caps = jax.jit(with_caps, static_argnums=1)
-
-
-def warn_if_larger_than_dense(
-    name: str, A: Blocks, caps: Sequence[int], use: str = "", scratch: int = 0
-) -> None:
-    """Warn before allocating lossless factors that outgrow a dense matrix, and 256 MB.
-
-    `use` names the function that takes a cap, and `scratch` counts entries needed on the way.
+    Unless `always`, it is truncated only if `tol` was given alone, or to fit the caps.
     """
-    limits = full_ranks(A.rows, A.cols)
-    needed = (sum(A.shape) * sum(map(min, caps, limits)) + scratch) * A.dtype.itemsize
-    dense = math.prod(A.shape) * A.dtype.itemsize
-    if needed > max(dense, 256e6):
-        warn(
-            f"`{name}` without `max_rank` uses lossless rank caps, which take "
-            f"{needed / 1e9:.2g} GB here, against {dense / 1e9:.2g} GB for the dense matrix. "
-            f"Pass `max_rank` to `{use or name}`, or `truncate` its input."
-        )
+    feasible = tuple(map(min, A.caps, A.full_ranks))
+    caps = feasible if options.caps is None else options.caps
+    if not (always or options.adaptive) and all(np.less_equal(feasible, caps)):
+        return with_caps(with_feasible_caps(A), caps), Loss()
+    norm = rough_norm(A)
+    A, losses = truncate_blocks(A, caps, options.tol * norm)
+    return A, losses.total().relative_to(norm)
+
+
+def truncate_blocks(
+    A: Blocks, caps: Sequence[int], threshold: ArrayLike, orthonormal: bool = True
+) -> tuple[Blocks, Loss]:
+    """Drop singular values up to `threshold` or beyond `caps`. The losses are absolute, by depth.
+
+    Without `orthonormal` it takes half the work, and each factor stays a combination of its
+    columns, so that rows of zeros stay zero. U is then only as orthogonal as `projector` leaves it.
+    """
+    frozen, threshold = lax.stop_gradient((A, threshold))
+    into, depths = frozen.with_zero_factors(caps), np.flatnonzero(A.caps).tolist()
+    if not depths:
+        return into.with_leaves(A.leaves), Loss()
+
+    def truncate(tiles: Tiles, block: LowRank) -> tuple[LowRank, Loss]:
+        limits = tiles.largest_cap(into), tiles.cap(into), threshold
+        if orthonormal:
+            block, loss = decompose(block, *limits, tiles.runs)
+        else:
+            reduced = map(tiles.runs.triangular_factor, block)
+            (X, Y), loss = tiles.runs.once(lambda *R: projector(LowRank(*R), *limits), *reduced)
+            block = LowRank(block.U @ X, block.V @ Y)
+        return block, loss.largest()
+
+    B, losses = map_depths(truncate, [frozen], into, depths)
+    return follow(B, A, depths, orthonormal).with_leaves(A.leaves), losses
+
+
+def follow(truncated: Blocks, exact: Blocks, depths: Sequence[int], orthonormal: bool) -> Blocks:
+    """`truncated`, whose blocks at these depths follow `exact` along the matrices of their rank."""
+    depths = tuple(depth for depth in depths if truncated.caps[depth] and exact.caps[depth])
+    floor = 0 if orthonormal else resolvable(exact.dtype)
+    return durable(_follow, truncated, exact, Static((depths, floor))) if depths else truncated
+
+
+@jax.custom_jvp
+def _follow(truncated: Blocks, exact: Blocks, where: Static) -> Blocks:
+    return truncated
+
+
+@_follow.defjvp
+@scoped
+def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[Blocks, Blocks]:
+    truncated, (depths, floor) = durable(_follow, *primals), primals[2].value
+
+    def project(tiles: Tiles, exact: LowRank, change: LowRank, kept: LowRank) -> tuple:
+        return tangent(kept, exact, change, tiles.runs, floor), None
+
+    elsewhere = with_caps(tangents[0], truncated.caps, emptied=depths)
+    return truncated, map_depths(project, [primals[1], tangents[1], truncated], elsewhere, depths)[
+        0
+    ]

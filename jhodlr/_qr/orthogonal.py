@@ -1,6 +1,6 @@
 """The orthogonal factor, as an operator."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,14 +8,37 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
-from .._arguments import MaxRank, Options, as_left_operand, as_operand
+from .._arguments import as_left_operand, as_operand
+from .._call import Operation
+from .._dense.arrays import pad_rows
 from .._failure import Report
 from .._matrix import arithmetic
-from .._matrix.blocks import identity_leaves, on_columns
-from .._matrix.hodlr import HODLR, blocks_of, finish, options_for, settle, stored
-from .._matrix.truncation import fit, warn_if_larger_than_dense
-from .._tracing import kernel
-from .factored import apply_Q, apply_Q_adjoint, pivot_rows
+from .._matrix.blocks import Blocks
+from .._matrix.caps import with_feasible_caps
+from .._matrix.hodlr import HODLR, layout, options_for
+from .._matrix.partition import Padded, identity_leaves, on_columns
+from .._matrix.truncation import truncate_as_asked
+from .._ranks import MaxRank, Options, product_caps, warn_if_larger_than_dense
+from .._tracing import compiled
+
+
+class CompactWY(NamedTuple):
+    """`Q = (I - Y T Y^H)[:, pivots]`, as compiled code applies it."""
+
+    Y: Blocks
+    T: Blocks
+
+    def pivot_rows(self, x: Padded) -> Padded:
+        """The rows of x where R sits: in each leaf, as many as Y has columns."""
+        return self.Y.cols.clear(x[:, : self.Y.cols.padded_size])
+
+    def apply(self, x: Padded) -> Padded:
+        (Y, T), x = self, pad_rows(x, self.Y.rows.padded_size)
+        return x - Y.apply(T.apply(Y.H.apply(x)))
+
+    def apply_adjoint(self, b: Padded) -> Padded:
+        Y, T = self
+        return self.pivot_rows(b - Y.apply(T.H.apply(Y.H.apply(b))))
 
 
 class Orthogonal(eqx.Module):
@@ -83,29 +106,28 @@ class Orthogonal(eqx.Module):
         """
         options = options_for(self._Y, tol, max_rank, strict, self._T)
         if options.caps is None:
-            caps = np.add(
-                arithmetic.product_caps(stored(self._Y), stored(self._T)), self._Y.max_rank
-            )
-            warn_if_larger_than_dense("to_hodlr", stored(self._Y), caps.tolist())
-        Q = settle("to_hodlr", _to_hodlr(self._Y, self._T, options), options)
+            caps = np.add(product_caps(layout(self._Y), layout(self._T)), self._Y.max_rank)
+            warn_if_larger_than_dense("to_hodlr", layout(self._Y), caps.tolist())
+        Q = _to_hodlr("to_hodlr", self._Y, self._T, options=options)
         return Q.H if self._adjoint else Q
 
     def __repr__(self) -> str:
         return f"Orthogonal(shape={self.shape})"
 
 
-@kernel()
-def _apply(Q: Orthogonal, x: Array) -> Array:
-    Y, T = blocks_of(Q._Y), blocks_of(Q._T)
-    if Q._adjoint:
-        return on_columns(lambda b: apply_Q_adjoint(Y, T, b), x, Y.rows, Y.cols)
-    return on_columns(lambda b: apply_Q(Y, T, b), x, Y.cols, Y.rows)
+@compiled
+def _apply(operator: Orthogonal, x: Array) -> Array:
+    Q = CompactWY(layout(operator._Y), layout(operator._T))
+    if operator._adjoint:
+        return on_columns(Q.apply_adjoint, x, Q.Y.rows, Q.Y.cols)
+    return on_columns(Q.apply, x, Q.Y.cols, Q.Y.rows)
 
 
-@kernel()
-def _to_hodlr(reflectors: HODLR, triangle: HODLR, options: Options) -> HODLR:
-    Y, T = blocks_of(reflectors), blocks_of(triangle)
-    top = Y.map_rows(lambda x: pivot_rows(Y, x), Y.cols)
-    Q = arithmetic.scale(arithmetic.multiply(Y, arithmetic.multiply(T, top.H)), -1.0)
-    Q, loss = fit(Q.with_leaves(Q.leaves + identity_leaves(Y.rows, Y.cols, Y.dtype)), options)
-    return finish(Q, Report.on(Y.dtype, reflectors, triangle).truncated(loss, options, Y.depth))
+@Operation
+def _to_hodlr(report: Report, Y: Blocks, T: Blocks, *, options: Options) -> tuple[Blocks, Report]:
+    top = Y.map_rows(CompactWY(Y, T).pivot_rows, Y.cols)
+    right = with_feasible_caps(arithmetic.multiply(T, top.H))
+    Q = arithmetic.scale(arithmetic.multiply(Y, right), -1.0)
+    Q = Q.with_leaves(Q.leaves + identity_leaves(Y.rows, Y.cols, Y.dtype))
+    Q, loss = truncate_as_asked(Q, options)
+    return Q, report.truncated(loss, options, Y.depth)

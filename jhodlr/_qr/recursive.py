@@ -5,6 +5,7 @@ node are one scan of length two, so that the program grows with the depth alone.
 call's empty B is a block of zeros, so that both calls have the same shapes.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -13,21 +14,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._arguments import Options
-from .._dense import lapack
+from .._chain.chain import Chained
 from .._dense.arrays import adj, nonzero
 from .._dense.basis import basis
 from .._dense.block_qr import recursive_wy
-from .._dense.lowrank import LowRank, compress, compress_reduced, join
+from .._dense.lowrank import LowRank, join, truncate
 from .._failure import Loss
 from .._matrix import arithmetic
-from .._matrix.blocks import Blocks, Part, with_unit_padding
+from .._matrix.blocks import Blocks, Part
+from .._matrix.caps import with_caps, with_feasible_caps
 from .._matrix.norms import rough_norm
 from .._matrix.partition import Axis
-from .._matrix.truncation import with_caps
+from .._matrix.truncation import truncate_blocks
+from .._ranks import Options
 from .._tracing import scan, vary_like
 
-_PANEL = 256  # Algorithm 1 hands panels of this many columns to LAPACK
+_PANEL = 256  # Algorithm 1 recurses down to panels of this many columns
 
 
 class _Limits(NamedTuple):
@@ -49,8 +51,8 @@ class _Column(NamedTuple):
     A: Blocks
     B: LowRank
     C: Inexact[Array, "c n"]
-    real_A: Bool[Array, " n"] | None
-    real_B: Bool[Array, " p"] | None
+    present_A: Bool[Array, " n"] | None
+    present_B: Bool[Array, " p"] | None
 
 
 class _Factors(NamedTuple):
@@ -66,35 +68,36 @@ class _Factors(NamedTuple):
 
 def recursive_hqr(A: Blocks, options: Options) -> tuple[tuple[Blocks, Blocks, Blocks], Loss]:
     """Y, T and R of a matrix with square leaves, and the relative loss."""
-    axis, A = A.rows, arithmetic.cut(A.restrict("full"))
-    limit = np.minimum(arithmetic.full_ranks(axis, axis), options.caps or axis.size)
+    axis, A = A.rows, with_feasible_caps(A.restrict("full")).cleared()
+    limit = np.minimum(A.full_ranks, options.caps or axis.size)
     for_A = np.minimum(np.cumsum(A.caps), limit)
     for_T = np.minimum(np.cumsum(for_A), limit)
     for_R = np.minimum(np.cumsum(for_A) + for_A, limit)
     for_A, for_T, for_R = (tuple(map(int, caps)) for caps in (for_A, for_T, for_R))
     limits = _Limits(for_A, for_T, for_R, options.tol, nonzero(rough_norm(A)))
 
-    padded = Axis((axis.width,) * axis.count)  # padding becomes rows and columns of the identity
-    whole, loss = _recompress(
-        Blocks(with_unit_padding(A.leaves, axis), A.U, A.V, padded, padded), for_A, limits
-    )
+    padded = Axis(
+        (axis.padded_size,) * axis.count
+    )  # padding becomes rows and columns of the identity
+    leaves = Chained.view(A).pivot_leaves.read()
+    whole, loss = _truncate_all(Blocks(leaves, A.factors, A.caps, padded, padded), for_A, limits)
     void = jnp.zeros((0, padded.size), A.dtype)
-    real = None if axis.even else jnp.asarray(axis.mask.ravel())
-    out = _hqr(_Column(whole, LowRank(void[:, :0], void.T), void, real, None), limits)
+    present = None if axis.even else jnp.asarray(axis.mask.ravel())
+    out = _hqr(_Column(whole, LowRank(void[:, :0], void.T), void, present, None), limits)
 
     def unpadded(x: Blocks) -> Blocks:
-        x = Blocks(x.leaves, x.U, x.V, axis, axis, x.part).cleared()
+        x = dataclasses.replace(x, rows=axis, cols=axis)
         return x if options.caps is None else with_caps(x, options.caps)
 
     return (unpadded(out.Y_A), unpadded(out.T), unpadded(out.R)), out.loss.worst(loss)
 
 
 def _hqr(H: _Column, limits: _Limits) -> _Factors:
-    A, B, C, real_A, real_B = H
+    A, B, C, present_A, present_B = H
     nothing = Loss(jnp.zeros((), limits.norm.dtype), jnp.array(False))
     count = jnp.any(B.U != 0, 0).sum()  # a truncated block's columns in use come first
-    count = count if real_B is None else jnp.minimum(count, real_B.sum())
-    B_L = basis(B.U, count, real_B)  # line 3
+    count = count if present_B is None else jnp.minimum(count, present_B.sum())
+    B_L = basis(B.U, count, present_B)  # line 3
     B_R = (adj(B_L) @ B.U) @ adj(B.V)
     below = jnp.vstack([B_R, C])  # line 5: the rows of H~ beneath A
 
@@ -102,11 +105,11 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
         n = A.cols.size
         y, t, r = recursive_wy(jnp.vstack([A.leaves[0], below]), _PANEL)  # line 7
         Y_A, T, R = _leaf(y[:n], A, "lower"), _leaf(t, A, "upper"), _leaf(r, A, "upper")
-        return _Factors(Y_A, LowRank(B_L, adj(y[n : n + B.width])), y[n + B.width :], T, R, nothing)
+        return _Factors(Y_A, LowRank(B_L, adj(y[n : n + B.cap])), y[n + B.cap :], T, R, nothing)
 
     (A11, A22), (A12, A21) = _split(A)  # line 9
     below_1, below_2 = jnp.split(below, 2, axis=1)
-    real_1, real_2 = (None, None) if real_A is None else jnp.split(real_A, 2)
+    present_1, present_2 = (None, None) if present_A is None else jnp.split(present_A, 2)
 
     def update(first: _Factors) -> tuple[_Column, LowRank, Loss]:
         Y11, Y21, Y_below = first.Y_A, first.Y_B, first.Y_C
@@ -121,9 +124,9 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
         R12, loss_R = _truncate(terms, limits.R[0], limits.tol, limits.norm)  # line 13
         U, V = A22.rows.pad(-Y21.U), A22.cols.pad(S.V @ (adj(S.U) @ Y21.V))
         updated = arithmetic.add(A22, arithmetic.outer(U, V, A22.rows, A22.cols))
-        updated, loss_A = _recompress(updated, limits.A[1:], limits)
+        updated, loss_A = _truncate_all(with_feasible_caps(updated), limits.A[1:], limits)
         empty = jax.tree.map(jnp.zeros_like, A21)
-        second = _Column(updated, empty, below_2 - (Y_below @ S.U) @ adj(S.V), real_2, real_2)
+        second = _Column(updated, empty, below_2 - (Y_below @ S.U) @ adj(S.V), present_2, present_2)
         return second, R12, loss_S.worst(loss_R).worst(loss_A)
 
     def factor_column(
@@ -132,8 +135,8 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
         factors = _hqr(carry[0], limits.deeper())  # lines 10 and 14
         return lax.cond(is_first, lambda: vary_like(update(factors), carry), lambda: carry), factors
 
-    zero = LowRank(A12.U[:, :0], A12.V[:, :0]).widen(limits.R[0])
-    start = _Column(A11, A21, below_1, real_1, real_2), zero, nothing
+    zero = LowRank(A12.U[:, :0], A12.V[:, :0]).with_cap(limits.R[0])
+    start = _Column(A11, A21, below_1, present_1, present_2), zero, nothing
     (_, R12, loss), both = scan(factor_column, start, jnp.array([True, False]))
     first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
 
@@ -144,43 +147,42 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
     T12 = LowRank(-(first.T @ T12.U), second.T.H @ T12.V)  # line 16
     T, R = _assemble(both.T, T12, A, "upper"), _assemble(both.R, R12, A, "upper")  # line 17
     Y_A = _assemble(both.Y_A, first.Y_B, A, "lower")  # line 18
-    Y_B, Y_C = jnp.split(jnp.hstack(both.Y_C), [B.width])
+    Y_B, Y_C = jnp.split(jnp.hstack(both.Y_C), [B.cap])
     loss = loss.worst(loss_T).plus(first.loss.worst(second.loss))
     return _Factors(Y_A, LowRank(B_L, adj(Y_B)), Y_C, T, R, loss)  # line 20
 
 
 def _truncate(block: LowRank, cap: int, tol: float, norm: Array | float) -> tuple[LowRank, Loss]:
     """The operator T with threshold `tol * norm`."""
-    block, loss = compress(block, cap, tol * norm)
+    block, loss = truncate(block, cap, tol * norm)
     return block, loss.relative_to(norm)
 
 
-def _recompress(A: Blocks, caps: tuple[int, ...], limits: _Limits) -> tuple[Blocks, Loss]:
-    """T on every block. Each factor stays a combination of its columns, so zero rows stay zero."""
-    pairs, loss = [], Loss()
-    for pair, cap in zip(A.pairs(), caps, strict=True):
-        if pair.width:
-            reduced = LowRank(*map(lapack.triangular_factor, lax.stop_gradient(pair)))
-            pair, dropped = compress_reduced(pair, reduced, cap, limits.tol * limits.norm)
-            loss = loss.worst(dropped)
-        pairs.append(pair.widen(cap))
-    return A.with_pairs(pairs), loss.relative_to(limits.norm)
+def _truncate_all(A: Blocks, caps: tuple[int, ...], limits: _Limits) -> tuple[Blocks, Loss]:
+    """T on every block, in the way that leaves rows of padding exactly zero."""
+    A, losses = truncate_blocks(A, caps, limits.tol * limits.norm, orthonormal=False)
+    return A, losses.largest().relative_to(limits.norm)
 
 
 def _split(A: Blocks) -> tuple[list[Blocks], list[LowRank]]:
     """`[A11, A22]` and `[A12, A21]`."""
-    half = Axis(A.rows.sizes[: A.rows.count // 2])
-    inner = Blocks(A.leaves, A.U[1:], A.V[1:], half, half)
-    diagonal = [jax.tree.map(lambda x, i=i: jnp.split(x, 2)[i], inner) for i in (0, 1)]
-    return diagonal, [LowRank(A.U[0][i], A.V[0][1 - i]) for i in (0, 1)]
+    half, k = Axis(A.rows.sizes[: A.rows.count // 2]), A.caps[0]
+    leaves, Uh, Vh = (jnp.split(x, 2) for x in (A.leaves, A.Uh, A.Vh))
+    diagonal = [
+        Blocks.block_diagonal(D, half, half).with_factors(u[:, k:], v[:, k:], caps=A.caps[1:])
+        for D, u, v in zip(leaves, Uh, Vh, strict=True)
+    ]
+    U, V = ([half.unpad(adj(x[:, :k])) for x in side] for side in (Uh, Vh))
+    return diagonal, [LowRank(U[0], V[1]), LowRank(U[1], V[0])]
 
 
 def _leaf(x: Array, A: Blocks, part: Part) -> Blocks:
-    return Blocks(x[None], (), (), A.rows, A.cols, part)
+    return Blocks.block_diagonal(x[None], A.rows, A.cols, part)
 
 
 def _assemble(halves: Blocks, coupling: LowRank, A: Blocks, part: Part) -> Blocks:
     """The triangular matrix with two stacked diagonal blocks, and one that couples them."""
-    inner = jax.tree.map(jnp.concatenate, halves)
-    U, V = (coupling.U[None], *inner.U), (coupling.V[None], *inner.V)
-    return Blocks(inner.leaves, U, V, A.rows, A.cols, part)
+    leaves, inner = (lax.collapse(x, 0, 2) for x in (halves.leaves, halves.Uh))
+    top = adj(A.rows.pad(jnp.vstack(coupling if part == "upper" else coupling.H)))
+    B = Blocks.block_diagonal(leaves, A.rows, A.cols, part)
+    return B.with_factors(jnp.concatenate([top, inner], 1), caps=(coupling.cap, *halves.caps))

@@ -1,5 +1,7 @@
 """What `hqr` returns."""
 
+import functools
+import operator
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,21 +11,26 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact, Int
 
 from .._arguments import as_operand
-from .._dense.arrays import diagonal
-from .._failure import Report, Result, raise_if_failed
-from .._matrix.hodlr import HODLR, blocks_of, stored
-from .._matrix.partition import require_square_leaves
-from .._tracing import kernel
-from .determinant import SignAndLog, log_determinant
-from .factored import Solver
-from .orthogonal import Orthogonal
-from .solves import pseudo_solve
+from .._call import Operation
+from .._failure import Report, Result
+from .._matrix.blocks import Blocks
+from .._matrix.hodlr import HODLR, layout
+from .._matrix.partition import Axis, require_square_leaves
+from .._ranks import sweep_widths
+from .._rules.trace import SignAndLog, with_trace_rule
+from .orthogonal import CompactWY, Orthogonal
+from .solver import Factors, pseudo_solve, sign_and_log
+from .sweep import SweepInverter
+
+_Opened = tuple[Blocks, CompactWY, Blocks]  # A, Q and R
 
 
 class QR(Result):
     """The decomposition `A = Q R` with `Q = (I - Y T Y^H)[:, pivots]`. It unpacks as `Y, T, R`.
 
     It keeps a reference to A, from which `solve`, `lstsq` and `slogdet` take their derivatives.
+    So donating a `QR` to `jax.jit` deletes A too. To keep A, factor a copy of it:
+    `hqr(jax.tree.map(jnp.copy, A))`.
 
     Attributes:
         Y: The m x n HODLR matrix of Householder vectors.
@@ -42,7 +49,10 @@ class QR(Result):
         return self.R._report
 
     def _entries(self) -> Any:
-        return self.R._blocks.leaves  # a failure fills all three factors
+        return self.R._entries().leaves  # a failure fills all three factors
+
+    def _open(self) -> _Opened:
+        return layout(self._A), CompactWY(layout(self.Y), layout(self.T)), layout(self.R)
 
     def __iter__(self) -> Iterator[HODLR]:
         return iter((self.Y, self.T, self.R))
@@ -50,8 +60,8 @@ class QR(Result):
     @property
     def pivots(self) -> Int[np.ndarray, " n"]:
         """The rows where R sits: the first n_j rows of each leaf, so all rows if A is square."""
-        rows, cols = self.Y._blocks.rows, self.Y._blocks.cols
-        return rows.index[:, : cols.width][cols.mask]
+        rows, cols = map(Axis, self.Y.partition)
+        return rows.index[:, : cols.padded_size][cols.mask]
 
     @property
     def Q(self) -> Orthogonal:
@@ -60,7 +70,7 @@ class QR(Result):
 
     def solve(self, b: ArrayLike) -> Inexact[Array, "n ..."]:
         """`A^-1 b` for a vector or a matrix b. A must be square."""
-        require_square_leaves(self.Y._blocks.rows, self.Y._blocks.cols, "solve")
+        require_square_leaves(layout(self.Y, "qr").rows, layout(self.Y).cols, "solve")
         return self._least_squares("solve", b)
 
     def lstsq(self, b: ArrayLike) -> Inexact[Array, "n ..."]:
@@ -68,33 +78,27 @@ class QR(Result):
         return self._least_squares("lstsq", b)
 
     def _least_squares(self, name: str, b: ArrayLike) -> Array:
-        x, report = solve_with(
-            self, as_operand(b, "b", stored(self.Y, "qr").shape, 0, self.Y.dtype)
-        )
-        raise_if_failed(name, report, x)
-        return x
+        b = as_operand(b, "b", layout(self.Y, "qr").shape, 0, self.Y.dtype)
+        return solve_with(name, self, b, adjoint=False)
 
     def slogdet(self) -> SignAndLog:
         """`(sign, log abs det)` of A, which must be square. A zero pivot gives `(0, -inf)`."""
-        require_square_leaves(stored(self.Y, "qr").rows, self.Y._blocks.cols, "slogdet")
-        value, report = _slogdet(self)
-        raise_if_failed("slogdet", report, value[0])
-        return value
+        require_square_leaves(layout(self.Y, "qr").rows, layout(self.Y).cols, "slogdet")
+        return _slogdet("slogdet", self, width=self._width)
 
     def __repr__(self) -> str:
         return f"QR(\n  Y={self.Y},\n  T={self.T},\n  R={self.R},\n)"
 
 
-@kernel("adjoint")
-def solve_with(qr: QR, b: Array, adjoint: bool = False) -> tuple[Array, Report]:
-    """`pinv(A) b` or `pinv(A^H) b`, for b in the dtype of the result."""
-    A = blocks_of(qr._A, b.dtype)
-    solver = Solver.of(A, *(blocks_of(factor, b.dtype) for factor in qr))
-    return pseudo_solve(solver, b, Report.on(b.dtype, qr, b), adjoint)
+@Operation
+def solve_with(report: Report, qr: _Opened, b: Array, *, adjoint: bool) -> tuple[Array, Report]:
+    """`pinv(A) b` or `pinv(A^H) b`."""
+    A, Q, R = qr
+    return pseudo_solve(report, A, Factors(Q, R), b, adjoint)
 
 
-@kernel()
-def _slogdet(qr: QR) -> tuple[SignAndLog, Report]:
-    tau, report = diagonal(qr.T._blocks.leaves), Report.on(qr.R.dtype, qr)
-    value = log_determinant(blocks_of(qr._A), tau, blocks_of(qr.R), qr._width)
-    return report.poison(value), report
+@functools.partial(Operation, finite=operator.itemgetter(0))
+def _slogdet(report: Report, qr: _Opened, *, width: int | None) -> tuple[SignAndLog, Report]:
+    A, Q, R = qr
+    invert = SweepInverter(None, sweep_widths(width))
+    return with_trace_rule(sign_and_log(Q.T.leaves, R), A, invert), report

@@ -1,14 +1,18 @@
 """QR from the Cholesky decomposition of `A^H A`, after Lintner."""
 
-from .._arguments import MaxRank, roundoff
+from jaxtyping import Array
+
+from .._arguments import roundoff
+from .._call import Operation
 from .._failure import Cause, Report
 from .._linalg.cholesky import cholesky
 from .._linalg.polar import polar
 from .._linalg.triangular import solve_triangular
-from .._matrix.hodlr import HODLR, blocks_of, finish, settle
+from .._matrix.blocks import Blocks
+from .._matrix.hodlr import HODLR
 from .._matrix.norms import departure
 from .._matrix.operations import matmul
-from .._tracing import kernel
+from .._ranks import MaxRank
 from ._common import settings
 
 _COLLAPSED = 0.9
@@ -24,15 +28,14 @@ def cholqr(
     gram = matmul(A.H, A, tol=max(options["tol"] ** 2, 8 * roundoff(A.dtype)))
     L = cholesky(gram, **options)
     Q = solve_triangular(L, A.H, lower=True, **options).H
-    return settle("cholqr", _unless_collapsed(Q)), L.H
+    return _unless_collapsed("cholqr", Q, Q.error), L.H
 
 
-@kernel()
-def _unless_collapsed(Q: HODLR) -> HODLR:
+@Operation
+def _unless_collapsed(report: Report, Q: Blocks, error: Array) -> tuple[Blocks, Report]:
     """A pivot lost to roundoff may come out positive. Q then loses rank: a breakdown too."""
-    blocks, report = blocks_of(Q), Report.on(Q.dtype, Q)
-    report = report.fail(departure(blocks) > _COLLAPSED, Cause.NOT_POSITIVE)
-    return finish(blocks, Report(Q.error, report.cause))
+    report = report.fail(departure(Q) > _COLLAPSED, Cause.NOT_POSITIVE)
+    return Q, Report(error.real, report.cause)
 
 
 def cholqr2(

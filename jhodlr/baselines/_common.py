@@ -5,22 +5,22 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arguments import MaxRank, require_caps
 from .._construct.factors import from_factors
-from .._dense.arrays import widen
+from .._dense.arrays import pad_columns
 from .._dense.lowrank import LowRank
-from .._matrix.hodlr import HODLR, options_for, stored
+from .._matrix.hodlr import HODLR, layout, options_for
 from .._matrix.partition import require_square_leaves
+from .._ranks import MaxRank, require_caps
 
 
 def settings(
     name: str, A: HODLR, tol: float | None, max_rank: MaxRank, strict: bool, square: bool = False
 ) -> dict[str, Any]:
     """The keyword arguments for each operation of a baseline."""
-    options = options_for(A, tol, max_rank, strict, compresses=True)
+    options = options_for(A, tol, max_rank, strict, truncates=True)
     require_caps(options, name)
     if square:
-        require_square_leaves(stored(A).rows, stored(A).cols, name)
+        require_square_leaves(layout(A).rows, layout(A).cols, name)
     elif A.shape[0] < A.shape[1]:
         raise ValueError(f"`{name}` needs at least as many rows as columns, not shape {A.shape}.")
     return {"tol": options.tol, "max_rank": options.caps, "strict": strict}
@@ -53,8 +53,8 @@ def merge(A11: HODLR, A12: LowRank | None, A21: LowRank | None, A22: HODLR) -> H
         return LowRank(jnp.zeros((m, 0), A11.dtype), jnp.zeros((n, 0), A11.dtype))
 
     def stack(top: Array, bottom: Array) -> Array:
-        width = max(top.shape[1], bottom.shape[1])
-        return jnp.vstack([widen(top, width), widen(bottom, width)])
+        cap = max(top.shape[1], bottom.shape[1])
+        return jnp.vstack([pad_columns(top, cap), pad_columns(bottom, cap)])
 
     A12, A21 = zero(m1, n2) if A12 is None else A12, zero(m2, n1) if A21 is None else A21
     (leaves1, U1, V1), (leaves2, U2, V2) = A11.to_factors(), A22.to_factors()

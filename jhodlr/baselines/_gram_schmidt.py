@@ -5,18 +5,19 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arguments import MaxRank
 from .._construct.factors import from_factors
-from .._dense import lapack
+from .._dense import lapack, lowrank
 from .._dense.arrays import adj, diagonal
-from .._dense.lowrank import LowRank, compress, join
+from .._dense.lowrank import LowRank, join
 from .._failure import Cause, Report, raise_if_failed
 from .._matrix.hodlr import HODLR
 from .._matrix.operations import add_low_rank, norm, truncate
-from .._tracing import is_traced, kernel
+from .._ranks import MaxRank
+from .._tracing import compiled, is_traced, scoped
 from ._common import deeper, merge, settings, split
 
 
+@scoped
 def gram_schmidt_qr(
     A: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
 ) -> tuple[HODLR, HODLR]:
@@ -43,9 +44,9 @@ def _orthonormalize(
 
     def column(A: HODLR, B: LowRank, C: Array) -> tuple[HODLR, LowRank, Array, HODLR]:
         """One block column, whose low-rank block B joins C through an orthonormal basis."""
-        B = _shorten(B, threshold)
+        B = _truncate_block(B, threshold)
         Q, rest, R = _orthonormalize(A, jnp.vstack([adj(B.V), C]), threshold, inner)
-        return Q, LowRank(B.U, adj(rest[: B.width])), rest[B.width :], R
+        return Q, LowRank(B.U, adj(rest[: B.cap])), rest[B.cap :], R
 
     Q11, Q21, Q_C1, R1 = column(A11, A21, C1)
     terms = (
@@ -53,7 +54,7 @@ def _orthonormalize(
         LowRank(Q21.V, A22.H @ Q21.U),
         LowRank(adj(Q_C1), adj(C2)),
     )
-    R12 = _shorten(join(*terms), threshold)
+    R12 = _truncate_block(join(*terms), threshold)
     Q22, Q12, Q_C2, R2 = column(
         add_low_rank(A22, -Q21.U, R12.V @ (adj(R12.U) @ Q21.V), **inner),
         join(A12, LowRank(-(Q11 @ R12.U), R12.V)),
@@ -62,11 +63,13 @@ def _orthonormalize(
     return merge(Q11, Q12, Q21, Q22), jnp.hstack([Q_C1, Q_C2]), merge(R1, R12, None, R2)
 
 
-def _shorten(block: LowRank, threshold: Array) -> LowRank:
+def _truncate_block(block: LowRank, threshold: Array) -> LowRank:
     """The block without its singular values up to `threshold`, and with an orthonormal U."""
-    U, V = _compress(block, block.width, threshold)[0]
-    rank = block.width if is_traced(V) else int(jnp.any(V != 0, 0).sum())
+    U, V = _singular_vectors(block, threshold)
+    rank = block.cap if is_traced(V) else int(jnp.any(V != 0, 0).sum())
     return LowRank(U[:, :rank], V[:, :rank])
 
 
-_compress = kernel("cap")(compress)
+@compiled
+def _singular_vectors(block: LowRank, threshold: Array) -> LowRank:
+    return lowrank.truncate(block, block.cap, threshold)[0]

@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arguments import MaxRank
 from .._construct.factors import from_factors
 from .._dense.arrays import adj
 from .._dense.lowrank import LowRank, join
@@ -15,9 +14,12 @@ from .._linalg.triangular import solve_triangular
 from .._matrix.hodlr import HODLR
 from .._matrix.operations import add_low_rank, matmul, truncate
 from .._qr.hqr import hqr
+from .._ranks import MaxRank
+from .._tracing import scoped
 from ._common import deeper, merge, settings, split
 
 
+@scoped
 def lu_qr(
     A: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
 ) -> tuple[HODLR, HODLR]:

@@ -1,0 +1,72 @@
+"""The way in and out of a public call.
+
+A public function validates its arguments and calls an `Operation`. That opens the operands, casts
+them to one dtype, and starts a `Report` from them. The computation adds what it truncated and what
+went wrong. `leave` then poisons and closes its results, and `settle` raises if it can.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from ._arguments import common_dtype
+from ._failure import Report, Result, raise_if_failed
+from ._ranks import Options
+from ._tracing import compiled
+
+
+class Operation:
+    """The compiled part of a public function.
+
+    Args:
+        compute: Takes a report, then the operands, then static arguments by keyword, of which
+            `options` says what was asked of the ranks. Returns the results and the report.
+        finite: Picks the results that must be finite, if not all must.
+    """
+
+    def __init__(
+        self, compute: Callable[..., tuple[Any, Report]], finite: Callable[[Any], Any] = lambda x: x
+    ) -> None:
+        @functools.wraps(compute)
+        def attempt(*operands: Any, **static: Any) -> tuple[Any, Report]:
+            opened = [x._open() if isinstance(x, Result) else x for x in operands]
+            dtype = common_dtype(*jax.tree.leaves(opened))
+            opened = jax.tree.map(lambda x: x.astype(dtype), opened)
+            return leave(*compute(Report.on(dtype, *operands), *opened, **static))
+
+        self.attempt = compiled(attempt)  # gives NaN and the report where the call would raise
+        self._finite = finite
+
+    def __call__(self, name: str, *operands: Any, **static: Any) -> Any:
+        return settle(name, *self.attempt(*operands, **static), static.get("options"), self._finite)
+
+
+def leave(results: Any, report: Report) -> tuple[Any, Report]:
+    """The last step of compiled code: NaN after a failure, and public types for private ones."""
+    return close(report.poison(results), report), report
+
+
+def settle(
+    name: str,
+    results: Any,
+    report: Report,
+    options: Options | None = None,
+    finite: Callable[[Any], Any] = lambda x: x,
+) -> Any:
+    """The last step of a public function: raise its failure, or drop the caps that went unused."""
+    raise_if_failed(name, report, finite(results), options)
+    return trim(results) if options is not None and options.adaptive else results
+
+
+@functools.singledispatch
+def close(result: Any, report: Report) -> Any:
+    """A result as users hold it. Each type that has a public form registers it."""
+    return tuple(close(x, report) for x in result) if type(result) is tuple else result
+
+
+@functools.singledispatch
+def trim(result: Any) -> Any:
+    """A concrete result without the columns that it does not use."""
+    return tuple(map(trim, result)) if type(result) is tuple else result

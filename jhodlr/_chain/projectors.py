@@ -1,0 +1,84 @@
+"""The truncation of a chain's blocks, found without forming them.
+
+The block at a boundary is `G H^H`, where G stacks the g of the first sibling, carried up to the
+boundary by t, and H the h of the second. The triangular factors of all G take two small QR
+decompositions per leaf, where the finished blocks would take one per leaf and depth.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Inexact
+
+from .._dense.arrays import pad_rows
+from .._dense.householder import triangular_factor
+from .._dense.lowrank import LowRank, projector
+from .._failure import Loss
+from .._matrix.columns import leaf_numbers
+from .._ranks import bands
+from .._tracing import scan, vary_like
+from .chain import Chain, boundary_depths
+
+
+def projectors(
+    chain: Chain, caps: Sequence[int], depths: Sequence[int], threshold: ArrayLike
+) -> tuple[tuple[Array, Array], Loss]:
+    """X and Y, with which `(G X) (H Y)^H` is the truncated block at each boundary of these depths.
+
+    X stands at the leaf after the boundary, and Y at the one before. The loss is absolute.
+    """
+    chain, threshold = lax.stop_gradient((chain, threshold))
+    left = _triangular_factors(chain)
+    right = _triangular_factors(chain.flipped(), reverse=True)
+    (count, *_), size = left.shape, max(chain.g.shape[1], chain.h.shape[1])
+    ranks = [min(size * count >> (depth + 1), chain.width) for depth in range(len(caps))]
+    at, columns = boundary_depths(count), max(caps[depth] for depth in depths)
+
+    found, boundaries = [], []
+    for band in bands(ranks, depths):
+        rank = max(ranks[band[0]], columns)  # the factors of a small sibling end in rows of zeros
+
+        def truncate(boundary: tuple[Array, Array], rank: int = rank) -> tuple[LowRank, Loss]:
+            leaf, cap = boundary
+            reduced = LowRank(left[leaf - 1, :rank], right[leaf, :rank])
+            return projector(reduced, columns, cap, threshold)
+
+        leaves = np.flatnonzero(np.isin(at, band))
+        found.append(lax.map(truncate, (leaves, np.array(caps)[at[leaves]])))
+        boundaries.extend(leaves)
+    (X, Y), losses = jax.tree.map(lambda *x: jnp.concatenate(x), *found)
+    errors = jnp.where(at[boundaries, None] == depths, losses.error[:, None], 0).max(0)
+    index = np.zeros(count + 1, int)  # nothing reads the projectors of other boundaries
+    index[boundaries] = np.arange(len(boundaries))
+    return (X[index[:-1]], Y[index[1:]]), Loss(errors, losses.at_cap).total()
+
+
+def _triangular_factors(chain: Chain, reverse: bool = False) -> Inexact[Array, "leaves K K"]:
+    """For each leaf, R of the G of the largest sibling that ends with it.
+
+    Siblings merge as a binary counter carries. Each level holds a finished first sibling, as its R
+    and the product of its t, until the second is complete.
+    """
+    (count, m, K), dtype = chain.g.shape, chain.g.dtype
+
+    def step(waiting: Array, leaf: tuple[Array, Chain]) -> tuple[Array, Array]:
+        number, link = leaf
+
+        def merge(level: Array, second: Array) -> Array:
+            first = waiting[level] @ second[1]
+            rows = jnp.minimum(m << level, K)  # rows of zeros must come last to stay zero
+            stack = lax.dynamic_update_slice_in_dim(pad_rows(first[0], 2 * K), second[0], rows, 0)
+            return jnp.stack([triangular_factor(stack), first[1]])
+
+        levels = lax.population_count(number ^ (number + 1)) - 1
+        node = jnp.stack([pad_rows(triangular_factor(link.g), K), link.transitions])
+        node = lax.fori_loop(0 * levels, levels, merge, vary_like(node, waiting))
+        return waiting.at[levels].set(node), node[0]
+
+    numbers = leaf_numbers(count)[:: -1 if reverse else 1]
+    start = jnp.zeros((count.bit_length(), 2, K, K), dtype)
+    return scan(step, start, (numbers, chain), reverse)[1]

@@ -1,0 +1,124 @@
+"""From chains back to the storage: one scan for each factor, which writes its final layout."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Inexact
+
+from .._dense.arrays import adj
+from .._failure import Loss
+from .._matrix.blocks import Blocks, Part
+from .._matrix.caps import with_caps, with_feasible_caps
+from .._matrix.columns import Columns, leaf_numbers
+from .._matrix.partition import full_ranks
+from .._matrix.truncation import follow
+from .._ranks import Options
+from .._tracing import scan
+from .chain import AnyChain, Chain, Chained, live
+from .projectors import projectors
+
+# What a leaf of the other sibling adds to the coefficients of each stored column: a function of
+# its link, its slice of an array, and whether it is the one that touches the boundary.
+Feed = Callable[[Chain, Any, Array], Inexact[Array, "K width"]]
+
+
+def to_blocks(A: Chained, options: Options, norm: ArrayLike) -> tuple[Blocks, Loss]:
+    """A's blocks at the caps asked for. The loss, like the tolerance, is relative to `norm`.
+
+    Given caps, all that fits them is kept. Given `tol` alone, half of it is spent here, which
+    leaves the other half to whatever compressed the chains.
+    """
+    depths = np.arange(A.rows.depth)
+    exact = np.maximum(live(A.upper.since, depths), live(A.lower.since, depths))
+    ranks = np.minimum(exact, full_ranks(A.rows, A.cols)).astype(int)
+    caps = ranks if options.caps is None else np.array(options.caps, int)
+    cut = (ranks > 0) & (options.adaptive | (caps < ranks))
+    threshold = options.tol / 2 * norm if options.adaptive else 0
+
+    oversized = ~cut & (exact > ranks)  # such blocks are first written with all their coordinates
+    columns = np.where(oversized, exact, np.minimum(caps, ranks) if oversized.any() else caps)
+    blocks, loss = _write(A, columns, cut, threshold)
+    if cut.any():
+        whole, _ = _write(A, exact * cut, cut & False, 0)  # only derivatives read it
+        blocks = follow(blocks, whole, depths[cut].tolist(), orthonormal=False)
+    if oversized.any():
+        blocks = with_caps(with_feasible_caps(blocks), caps.tolist())
+    return blocks, loss.relative_to(norm)
+
+
+def _write(
+    A: Chained, caps: np.ndarray, cut: np.ndarray, threshold: ArrayLike
+) -> tuple[Blocks, Loss]:
+    """A's blocks with a column for each live coordinate, or truncated at the depths to be `cut`."""
+    part: Part = "upper" if A.lower.width == 0 else "lower" if A.upper.width == 0 else "full"
+    B = Blocks.block_diagonal(A.leaves, A.rows, A.cols, part).with_zero_factors(caps.tolist())
+    B, above = _write_above(B, A.upper, cut, threshold)
+    B, below = _write_above(B.H, A.lower, cut, threshold)
+    return B.H.with_leaves(A.leaves), above.worst(below)
+
+
+def _write_above(
+    B: Blocks, chain: AnyChain, cut: np.ndarray, threshold: ArrayLike
+) -> tuple[Blocks, Loss]:
+    if chain.width == 0:
+        return B, Loss()
+    columns, X, Y, loss = B.columns, None, None, Loss()
+    if cut.any():
+        (X, Y), loss = projectors(chain.read(), B.caps, np.flatnonzero(cut).tolist(), threshold)
+    places = np.argsort(np.argsort(chain.since, kind="stable"))  # live coordinates come first
+    slots = np.where(columns.slots < live(chain.since, columns.depths), columns.slots, -1)
+
+    def feed(link: Chain, projector: Array | None, touches: Array) -> Array:
+        entering = jnp.asarray(slots)[:, None] == places
+        if projector is not None and projector.size:
+            chosen = adj(projector)[np.minimum(columns.slots, projector.shape[1] - 1)]
+            entering = jnp.where(cut[columns.depths, None], chosen, entering)
+        return jnp.where(touches, entering, 0)
+
+    return _spread_both(B, chain, feed, X, Y), loss
+
+
+def pull_back(Z: Chained, A: Blocks) -> Blocks:
+    """The gradient of `Re tr(Z^H A)` in A's leaves and factors: Z's blocks times the latter."""
+
+    def above(G: Blocks, chain: AnyChain, A: Blocks) -> Blocks:
+        if A.part == "lower" or chain.width == 0:
+            return G
+        return _spread_both(G, chain, lambda link, factor, _: factor @ link.h, A.Vh, A.Uh)
+
+    G = above(A.with_zero_factors(A.caps), Z.upper, A)
+    return above(G.H, Z.lower, A.H).H.with_leaves(Z.leaves)
+
+
+def _spread_both(B: Blocks, chain: AnyChain, feed: Feed, for_U: Any, for_V: Any) -> Blocks:
+    """Add to U in the first siblings, and to V in the second ones."""
+    factors = list(B.factors)
+    for side, fed in ((0, for_U), (-1, for_V))[: 2 * bool(factors)]:
+        factors[side] = _spread(factors[side], B.columns, chain, feed, fed, forward=side != 0)
+    return B.with_factors(*factors)
+
+
+def _spread(
+    factor: Array, columns: Columns, chain: AnyChain, feed: Feed, fed: Any, forward: bool
+) -> Array:
+    """Walk back through the leaves, and add `g C` to the first siblings' columns of `factor`.
+
+    C has the coefficients of all depths at once. Second siblings feed it, and t carries it on.
+    Walking forward, with the chain flipped, the siblings swap these roles.
+    """
+    count = len(factor)
+
+    def step(carry: tuple[Array, Array], leaf: tuple[Array, AnyChain, Any]) -> tuple[tuple, None]:
+        (factor, Ch), (number, link, fed) = carry, leaf
+        link, place = link.read(), count - 1 - number if forward else number
+        link, writes = link.flipped() if forward else link, columns.in_first(place)
+        factor = factor.at[number].add(jnp.where(writes, Ch, 0) @ adj(link.g))
+        touches = columns.places(place) == columns.spans[:, None]
+        carried = jnp.where(columns.inside(place), adj(link.move(adj(Ch))), 0)
+        return (factor, carried + jnp.where(writes, 0, feed(link, fed, touches))), None
+
+    start = factor, jnp.zeros((columns.count, chain.width), factor.dtype)
+    return scan(step, start, (leaf_numbers(count), chain, fed), reverse=not forward)[0][0]

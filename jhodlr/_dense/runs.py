@@ -1,0 +1,105 @@
+"""Stacks of tall matrices, whole or cut into tiles.
+
+The blocks of every depth are runs of consecutive leaves, and only the length of a run differs. With
+that length a traced value, a single loop serves all depths.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._tracing import scan, vary_like
+from .arrays import length, nonzero
+from .householder import qr, triangular_factor
+
+
+class Stack(eqx.Module):
+    """Each entry of an array is a whole matrix."""
+
+    def sum(self, x: Array) -> Array:
+        """The total over each matrix's tiles."""
+        return x
+
+    def lengths(self, x: Inexact[Array, "... m k"]) -> Float[Array, "... k"]:
+        """The Euclidean norms of the columns."""
+        return length(x, -2)
+
+    def qr(self, x: Inexact[Array, "... m k"]) -> tuple[Callable[[Array], Array], Array]:
+        """The product with Q, and R. They have no derivative."""
+        Q, R = qr(x)
+        return lambda c: Q @ c, R
+
+    def once(self, function: Callable[..., Any], *xs: Array) -> Any:
+        """A function of what belongs to each matrix as a whole. It has no derivative."""
+        return function(*xs)
+
+
+class Runs(Stack):
+    """Each matrix is `size` tiles in a row. What belongs to it as a whole is repeated for each."""
+
+    size: Int[Array, ""]
+    first: Int[Array, " tiles"]  # the first tile of each tile's run
+
+    @classmethod
+    def of(cls, size: Int[Array, ""], tiles: int) -> "Runs":
+        return cls(size, jnp.arange(tiles, dtype=size.dtype) & -size)
+
+    def sum(self, x: Array) -> Array:
+        return jax.ops.segment_sum(x, self.first, len(x), indices_are_sorted=True)[self.first]
+
+    def max(self, x: Array) -> Array:
+        return jax.ops.segment_max(x, self.first, len(x), indices_are_sorted=True)[self.first]
+
+    def lengths(self, x: Inexact[Array, "tiles m k"]) -> Float[Array, "tiles k"]:
+        each = length(x, -2)
+        scale = nonzero(self.max(lax.stop_gradient(each)))
+        return jnp.sqrt(self.sum((each / scale) ** 2)) * scale
+
+    def qr(self, x: Inexact[Array, "tiles m k"]) -> tuple[Callable[[Array], Array], Array]:
+        (Q, R), m = self._absorb(qr, x), x.shape[1]
+
+        def times(c: Array) -> Array:
+            def step(carried: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+                Qt, c, last = tile
+                product = jnp.where(last, c.T, carried) @ Qt
+                return product[:, m:], product[:, :m]
+
+            c = jnp.broadcast_to(c, (len(x), *c.shape[-2:]))
+            last = jnp.arange(len(x)) == self.first + self.size - 1
+            return scan(step, jnp.zeros_like(c[0].T), (Q, c, last), reverse=True)[1].mT
+
+        return times, R
+
+    def triangular_factor(self, x: Inexact[Array, "tiles m k"]) -> Inexact[Array, "tiles k k"]:
+        """R alone."""
+        return self._absorb(lambda stack: (stack[:0], triangular_factor(stack)), x)[1]
+
+    def _absorb(self, factor: Callable[[Array], tuple[Array, Array]], x: Array) -> tuple:
+        """Factor each tile on top of the R of those before it. The loop runs on transposes."""
+
+        def step(R: Array, tile: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            xt, first = tile
+            Q, R = factor(jnp.vstack([xt.T, jnp.where(first, 0, R)]))
+            return R, (Q.T, R)
+
+        start = jnp.zeros((x.shape[2],) * 2, x.dtype)
+        _, (Q, R) = scan(step, start, (x.mT, jnp.arange(len(x)) == self.first))
+        return Q, R[self.first + self.size - 1]
+
+    def once(self, function: Callable[..., Any], *xs: Array) -> Any:
+        def fill(run: Array, results: Any) -> Any:
+            found = function(*(x[run * self.size] for x in xs))
+            return jax.tree.map(lambda a, b: a.at[run].set(b), results, found)
+
+        shapes = jax.eval_shape(function, *(x[0] for x in xs))
+        empty = jax.tree.map(lambda x: jnp.zeros((len(self.first), *x.shape), x.dtype), shapes)
+        results = lax.fori_loop(0, len(self.first) // self.size, fill, vary_like(empty, xs))
+        return jax.tree.map(lambda x: x[self.first // self.size], results)
+
+
+WHOLE = Stack()

@@ -1,0 +1,74 @@
+"""Exact changes of a matrix's caps."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from .._dense.lowrank import LowRank, adjoint_times
+from .._tracing import compiled
+from .blocks import Blocks
+from .columns import Columns
+from .levels import regroup
+from .tiles import Tiles, map_depths
+
+
+def take_columns(factor: Array, source: Int[np.ndarray, " K"]) -> Array:
+    """Column c of each leaf is its column `source[c]`, or zero where that is negative."""
+    if not factor.size:
+        return jnp.zeros((len(factor), len(source), factor.shape[2]), factor.dtype)
+    taken = factor[:, np.maximum(source, 0)]
+    return jnp.where(source[:, None] < 0, 0, taken) if np.any(source < 0) else taken
+
+
+def with_caps(A: Blocks, caps: Sequence[int], emptied: Sequence[int] = ()) -> Blocks:
+    """Append zero columns to each depth, or drop its last ones. `emptied` depths become zero."""
+    if tuple(caps) == A.caps and not emptied:
+        return A
+    new = Columns(tuple(caps))
+    kept = (new.slots < np.array(A.caps)[new.depths]) & ~np.isin(new.depths, emptied)
+    source = np.where(kept, A.columns.starts[new.depths] + new.slots, -1)
+    factors = A.factors if len(A.factors) == 1 else (A.Uh, A.Vh)
+    return A.with_factors(*(take_columns(x, source) for x in factors), caps=caps)
+
+
+def with_used_caps(A: Blocks) -> Blocks:
+    """Drop the trailing columns that no block uses. This needs concrete values."""
+    used, caps = np.asarray(_in_use(A)), np.zeros(A.depth, int)
+    np.maximum.at(caps, A.columns.depths[used], A.columns.slots[used] + 1)
+    return _packed_with_caps(A, caps=tuple(caps.tolist()))
+
+
+@compiled
+def _in_use(A: Blocks) -> Array:
+    return jnp.any(A.restrict("full").Vh != 0, (0, 2))
+
+
+@compiled
+def _packed_with_caps(A: Blocks, *, caps: tuple[int, ...]) -> Blocks:
+    return with_caps(A, caps).packed()
+
+
+def with_feasible_caps(A: Blocks) -> Blocks:
+    """Where a cap exceeds the size of the blocks, write them out against an identity."""
+    depths = np.flatnonzero(np.greater(A.caps, A.full_ranks)).tolist()
+    short = [d for d in depths if A.rows.largest_siblings[d] == A.full_ranks[d]]
+    narrow = [d for d in depths if d not in short]
+    B = with_caps(A, list(map(min, A.caps, A.full_ranks)), depths)
+    B = _against_identity(A, B, short) if short else B
+    return _against_identity(A.H, B.H, narrow).H if narrow else B
+
+
+def _against_identity(A: Blocks, into: Blocks, depths: Sequence[int]) -> Blocks:
+    starts = jnp.asarray(np.cumsum((0, *A.rows.sizes)))
+
+    def write_out(tiles: Tiles, block: LowRank) -> tuple[LowRank, None]:
+        leaf, span = tiles.rows[:, None], A.rows.count >> (tiles.depth + 1)
+        row = starts[leaf] + jnp.arange(A.rows.padded_size)
+        place = jnp.where(row < starts[leaf + 1], row - starts[leaf & -span], -1)
+        identity = place[..., None] == jnp.arange(tiles.largest_cap(into))
+        U = regroup(identity.astype(A.dtype), len(block.U))
+        return LowRank(U, adjoint_times(block, U, tiles.runs)), None
+
+    return map_depths(write_out, [A], into, depths)[0]

@@ -1,0 +1,94 @@
+"""Solves and determinants from `A = Q R`, with the failures that its pivots can cause."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._arguments import roundoff
+from .._chain.chain import pivots, substitute
+from .._dense.arrays import diagonal, nonzero
+from .._failure import Cause, Report
+from .._matrix.blocks import Blocks
+from .._matrix.norms import column_norms
+from .._matrix.partition import Padded, on_columns
+from .._rules.implicit import Matrix, fail_if_singular, implicit_solve
+from .._rules.trace import SignAndLog
+from .._tracing import linear_solve
+
+
+class Isometry(Protocol):
+    """Q, as HODLR factors or as the fronts of the sweep."""
+
+    def apply(self, x: Padded) -> Padded: ...
+    def apply_adjoint(self, b: Padded) -> Padded: ...
+
+
+class Factors(NamedTuple):
+    Q: Isometry
+    R: Matrix
+
+
+def pseudo_solve(
+    report: Report, A: Blocks, factors: Factors, b: Array, adjoint: bool
+) -> tuple[Array, Report]:
+    """`pinv(A) b`, which solves least squares, or `pinv(A^H) b`, which has least norm."""
+    source, target = (A.cols, A.rows) if adjoint else (A.rows, A.cols)
+
+    def solve(b: Padded) -> Padded:
+        if source == target:
+            return implicit_solve(A, factors, _solve_square, b, adjoint)
+        zero = jnp.zeros((target.count, target.padded_size, b.shape[-1]), b.dtype)
+        if adjoint:
+            return _solve_augmented(A, factors, zero, b)[0]
+        return _solve_augmented(A, factors, b, zero)[1]
+
+    if source == target:
+        report = fail_if_singular(report, factors.R)
+    else:  # a pivot must exceed the rounding error of its own column, which grows like sqrt(m)
+        noise = roundoff(A.dtype) * math.sqrt(A.rows.size) * column_norms(lax.stop_gradient(A))
+        report = report.fail(jnp.any(jnp.abs(pivots(factors.R)) <= noise), Cause.RANK_DEFICIENT)
+    return on_columns(solve, b, source, target), report
+
+
+def _solve_square(factors: Factors, b: Padded, adjoint: bool) -> Padded:
+    Q, R = factors
+    return Q.apply(substitute(R, b, adjoint)) if adjoint else substitute(R, Q.apply_adjoint(b))
+
+
+def _solve_augmented(A: Blocks, factors: Factors, f: Padded, g: Padded) -> tuple[Padded, Padded]:
+    """The solution (r, x) of the Hermitian system `r + A x = f`, `A^H r = g`.
+
+    With g = 0, x solves least squares. With f = 0, r is the least-norm solution of `A^H r = g`.
+    """
+    m = A.rows.padded_size  # r and x share one array: JAX mishandles a pair with one tangent
+
+    def multiply(given: tuple[Blocks, Factors], unknowns: Padded) -> Padded:
+        A, r, x = given[0], unknowns[:, :m], unknowns[:, m:]
+        return jnp.hstack([r + A.apply(x), A.H.apply(r)])
+
+    def solve(given: tuple[Blocks, Factors], right: Padded) -> Padded:
+        (Q, R), f, g = given[1], right[:, :m], right[:, m:]
+        z = Q.apply_adjoint(f) - substitute(R, g, adjoint=True)
+        return jnp.hstack([f - Q.apply(z), substitute(R, z)])
+
+    def solve_transposed(given: tuple[Blocks, Factors], right: Padded) -> Padded:
+        return jnp.conj(solve(given, jnp.conj(right)))
+
+    given = A, lax.stop_gradient(factors)
+    solution = linear_solve(given, jnp.hstack([f, g]), multiply, solve, solve_transposed)
+    return solution[:, :m], solution[:, m:]
+
+
+def sign_and_log(T: Array, R: Matrix) -> SignAndLog:
+    """`(sign, log abs det)` of `Q R`, given the leaves of T. It has no derivative."""
+    tau, diagonal_of_R = lax.stop_gradient((diagonal(T), pivots(R)))
+    sign = jnp.prod(jnp.sign(diagonal_of_R))
+    if jnp.iscomplexobj(tau):  # a reflector's determinant is -tau / conj(tau)
+        sign *= jnp.prod(jnp.where(R.cols.mask, -tau / nonzero(jnp.conj(tau)), 1))
+        sign /= nonzero(jnp.abs(sign))
+    else:
+        sign *= (-1) ** R.cols.size
+    return sign + 0.0, jnp.sum(jnp.log(jnp.abs(diagonal_of_R)))  # adding zero turns -0 into 0

@@ -1,0 +1,221 @@
+"""The policy on ranks: what `tol` and `max_rank` ask for, and all the room that is added to them.
+
+A *cap* is the number of columns stored for the blocks of one depth. A *width* is the size of a
+chain's state, which bounds the rank of all that lies below and left of a boundary between leaves.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from ._arguments import as_count, roundoff, warn
+
+MaxRank: TypeAlias = int | Sequence[int] | None
+
+OVERSAMPLING = 10  # a sketch of a block has this many columns beyond the cap
+TEST_COLUMNS = 4  # further columns of a chain's sketch, which measure what the others missed
+FACTOR_ROOM = 8  # A's chains may exceed caps that only its inverse or Cholesky factor has to fit
+_UPPER_ROOM = 4  # only R depends on the upper chain, so it may be wider than the caps
+_CHEAP = 32  # up to this rank or width, overheads cost more than arithmetic
+_GROWTH = 3  # each try at finding caps is compiled, so few large steps beat many small ones
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """What `tol`, `max_rank` and `strict` ask of one call.
+
+    Attributes:
+        tol: The relative tolerance, with the default filled in and no less than roundoff.
+        caps: The cap at each depth, if `max_rank` was given.
+        strict: Whether exceeding the tolerance at a cap is a failure.
+        adaptive: Whether values are concrete and the caps are to be what `tol` needs.
+    """
+
+    tol: float
+    caps: tuple[int, ...] | None = None
+    strict: bool = True
+    adaptive: bool = False
+
+    @property
+    def lossless(self) -> bool:
+        """Whether nothing was asked for, so that caps must provably suffice."""
+        return self.caps is None and not self.adaptive
+
+
+def parse_options(
+    tol: float | None,
+    max_rank: MaxRank,
+    strict: bool,
+    *,
+    shape: tuple[int, int],
+    depth: int,
+    dtype: DTypeLike,
+    traced: bool,
+    truncates: bool = False,
+) -> Options:
+    """Validate the three options. A function that `truncates` does so even if given none."""
+    if isinstance(strict, jax.core.Tracer):
+        raise TypeError("`strict` cannot be traced: close over it or name it in `static_argnames`.")
+    caps = _parse_caps(max_rank, depth, min(shape))
+    adaptive = caps is None and not traced and (truncates or tol is not None)
+    return Options(_parse_tol(tol, dtype), caps, bool(strict), adaptive)
+
+
+def require_caps(options: Options, name: str) -> None:
+    """Refuse a traced call of a function that has no lossless caps to fall back on."""
+    if options.lossless:
+        raise TypeError(
+            f"`{name}` needs `max_rank` under a JAX transformation (jit, vmap, grad), because "
+            "array shapes cannot depend on values there. Call it once outside the transformation "
+            "and read `.max_rank` to see what `tol` needs."
+        )
+
+
+def _parse_tol(tol: float | None, dtype: DTypeLike) -> float:
+    single = jnp.finfo(dtype).bits == 32
+    if tol is None:
+        return 1e-5 if single else 1e-10
+    if isinstance(tol, jax.core.Tracer):
+        raise TypeError(
+            "`tol` cannot be traced: pass a Python number, and under `jax.jit` close over it or "
+            "name it in `static_argnames`."
+        )
+    if np.ndim(tol) != 0 or np.asarray(tol).dtype.kind not in "iuf":
+        raise TypeError(f"`tol` must be a real number, not {tol!r}.")
+    if not 0 <= tol < math.inf:
+        raise ValueError(f"`tol` must be finite and not negative, such as 1e-10, not {tol}.")
+    if single and tol < roundoff(dtype):
+        warn(
+            f"tol={tol:g} is below single precision's roundoff, so {roundoff(dtype):.1e} is used. "
+            'For more, set `jax.config.update("jax_enable_x64", True)` and pass float64 values.'
+        )
+    return max(float(tol), roundoff(dtype))
+
+
+def _parse_caps(max_rank: Any, depth: int, largest: int) -> tuple[int, ...] | None:
+    if max_rank is None:
+        return None
+    if not isinstance(max_rank, Sequence) and np.ndim(max_rank) == 0:
+        return (min(as_count(max_rank, "max_rank", 0), largest),) * depth
+    if len(max_rank) != depth:
+        raise ValueError(
+            f"`max_rank` has {len(max_rank)} entries, but the matrix has depth {depth}: "
+            "give one integer, or one for each depth, coarsest first."
+        )
+    return tuple(min(as_count(cap, "max_rank", 0), largest) for cap in max_rank)
+
+
+class Widths(NamedTuple):
+    """What a matrix's two chains are compressed to. None leaves one as it is."""
+
+    lower: int | None = None
+    upper: int | None = None
+
+
+def chain_width(options: Options, room: int = 0) -> int | None:
+    """The widest chain whose blocks fit some cap, and `room` more. None if there is no cap."""
+    return max(options.caps) + room if options.caps else None
+
+
+def sweep_widths(lower: int | None) -> Widths:
+    """The chains of a matrix whose Y and T are to have the width `lower`."""
+    return Widths(lower, None if lower is None else lower + _UPPER_ROOM)
+
+
+def cholesky_width(caps: Sequence[int], options: Options) -> int | None:
+    """A narrow chain is factored as it is, and only the factor is truncated."""
+    return None if sum(caps) <= _CHEAP else chain_width(options)
+
+
+def operand_width(options: Options) -> int | None:
+    """The operands of a triangular solve may have higher ranks than its solution."""
+    return 2 * max(options.caps) + 16 if options.caps else None
+
+
+def iterate_width(options: Options) -> int:
+    """The iterates of a matrix function have higher ranks than their limit."""
+    return 2 * max(options.caps or (0,)) + 8
+
+
+def cross_room(cap: int) -> int:
+    """Crosses converge more slowly than singular values."""
+    return cap + cap // 4 + 6
+
+
+def trial_widths(caps: Sequence[int]) -> list[int]:
+    """The sketches that look for a chain's width: one that kernels fit, and then a lossless one."""
+    return sorted({min(2 * max(caps, default=0) + 16, sum(caps)), sum(caps)})
+
+
+def trial_caps(limits: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """Growing caps, the last of which are the `limits`."""
+    cap = _CHEAP
+    while cap < max(limits, default=0):
+        yield tuple(min(cap, limit) for limit in limits)
+        cap *= _GROWTH
+    yield tuple(limits)
+
+
+def bands(caps: Sequence[int], depths: Sequence[int]) -> list[list[int]]:
+    """Split `depths` into runs, each of which one loop serves as if all had its largest cap.
+
+    Fine depths have many blocks, so a new run starts where all later caps are at most half of that.
+    """
+    runs: list[list[int]] = []
+    for i, depth in enumerate(depths):
+        largest = max(caps[d] for d in runs[-1]) if runs else math.inf
+        if largest >= 2 * max(_CHEAP, *(caps[d] for d in depths[i:])):
+            runs.append([])
+        runs[-1].append(depth)
+    return runs
+
+
+class Layout(Protocol):
+    """What is static of a matrix."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    @property
+    def caps(self) -> tuple[int, ...]: ...
+    @property
+    def full_ranks(self) -> tuple[int, ...]: ...
+
+
+def product_caps(A: Layout, B: Layout) -> list[int]:
+    """The lossless caps of `A @ B`."""
+    inherited = np.cumsum([0, *map(min, A.caps, B.caps)])
+    return [int(a + b + c) for a, b, c in zip(A.caps, B.caps, inherited, strict=False)]
+
+
+def warn_if_larger_than_dense(
+    name: str, A: Layout, caps: Sequence[int], use: str = "", scratch: int = 0
+) -> None:
+    """Warn before allocating lossless factors that outgrow a dense matrix, and 256 MB.
+
+    `use` names the function that takes a cap, and `scratch` counts entries needed on the way.
+    """
+    needed = (sum(A.shape) * sum(map(min, caps, A.full_ranks)) + scratch) * A.dtype.itemsize
+    dense = math.prod(A.shape) * A.dtype.itemsize
+    if needed > max(dense, 256e6):
+        warn(
+            f"`{name}` without `max_rank` uses lossless rank caps, which take "
+            f"{needed / 1e9:.2g} GB here, against {dense / 1e9:.2g} GB for the dense matrix. "
+            f"Pass `max_rank` to `{use or name}`, or `truncate` its input."
+        )
+
+
+def warn_if_chains_are_costly(name: str, A: Layout, options: Options) -> None:
+    """Warn before work on chains without caps, which have a slot for each column of each depth."""
+    if options.caps is None:
+        caps = 2 * np.cumsum(np.minimum(A.caps, A.full_ranks))
+        transitions = int(caps.max(initial=0)) ** 2 << len(caps)
+        warn_if_larger_than_dense(name, A, caps.tolist(), scratch=transitions)
