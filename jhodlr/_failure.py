@@ -169,13 +169,12 @@ class Result(eqx.Module):
 
 @functools.partial(jax.jit, static_argnames="batch_axes")
 def all_finite(tree: Any, batch_axes: int = 0) -> Bool[Array, "..."]:
-    """One reduction for all arrays, because XLA takes long to compile each."""
-    flags = [
-        lax.collapse(jnp.isfinite(x)[..., None], batch_axes)
-        for x in jax.tree.leaves(tree)
-        if jnp.size(x)
-    ]
-    return jnp.all(jnp.concatenate(flags, -1), -1) if flags else jnp.array(True)
+    """`x - x` is NaN unless x is finite. For real x, XLA sums it without a copy."""
+    finite = jnp.array(True)
+    for x in filter(jnp.size, jax.tree.leaves(tree)):
+        axes, real = tuple(range(batch_axes, x.ndim)), jnp.issubdtype(x.dtype, jnp.floating)
+        finite &= jnp.sum(x - x, axes) == 0 if real else jnp.all(jnp.isfinite(x), axes)
+    return finite
 
 
 def raise_if_failed(name: str, report: Report, values: Any, options: Options | None = None) -> None:

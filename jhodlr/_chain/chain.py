@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact, Int
 
 from .._dense import lapack
-from .._dense.arrays import adj, diagonal, diagonal_matrix
+from .._dense.arrays import adj, adjoint_product, diagonal, diagonal_matrix, product
 from .._matrix.blocks import Blocks
 from .._matrix.caps import with_feasible_caps
 from .._matrix.columns import Columns, leaf_numbers
@@ -72,7 +72,11 @@ class Chain(eqx.Module):
 
     def move(self, state: Inexact[Array, "K r"]) -> Inexact[Array, "K r"]:
         """`t @ state`, for a link."""
-        return self.t[:, None] * state if self.t.ndim == 1 else self.t @ state
+        return (self.t * state.T).T if self.t.ndim == 1 else self.t @ state
+
+    def feed(self, x: Padded, adjoint: bool) -> Inexact[Array, "leaves K r"]:
+        """What each leaf of x adds to the state."""
+        return adjoint_product(self.g if adjoint else self.h, x)
 
 
 class StoredChain(eqx.Module):
@@ -112,6 +116,11 @@ class StoredChain(eqx.Module):
         g, h = masked(self.Uh, first, self.rows), masked(self.Vh, ~first, self.cols)
         return Chain(g, t.astype(g.dtype), h, self.since)
 
+    def feed(self, x: Padded, adjoint: bool) -> Inexact[Array, "leaves K r"]:
+        used = self.columns.in_first(self.leaf) == adjoint
+        fed = product(self.Uh if adjoint else self.Vh, x)
+        return jnp.where(used if x.ndim == 3 else used[..., 0], fed, 0)
+
 
 AnyChain: TypeAlias = Chain | StoredChain
 
@@ -121,10 +130,10 @@ def states(chain: AnyChain, x: Padded, adjoint: bool = False) -> Inexact[Array, 
 
     def step(state: Array, leaf: tuple[AnyChain, Array]) -> tuple[Array, Array]:
         link = leaf[0].read().flipped() if adjoint else leaf[0].read()
-        return link.move(state) + adj(link.h) @ leaf[1], state
+        return link.move(state) + leaf[1], state
 
-    start = jnp.zeros((chain.width, x.shape[-1]), x.dtype)
-    return scan(step, start, (chain, x), reverse=not adjoint)[1]
+    start = jnp.zeros((chain.width, *x.shape[2:]), x.dtype)
+    return scan(step, start, (chain, chain.feed(x, adjoint)), reverse=not adjoint)[1]
 
 
 class Leaves(NamedTuple):
@@ -201,11 +210,14 @@ class Chained(eqx.Module):
 
     def apply_blocks(self, x: Padded) -> Padded:
         """The product of the two chains with padded columns."""
-        above = self.upper.read().g @ states(self.upper, x)
-        return above + self.lower.read().h @ states(self.lower, x, adjoint=True)
+        above = product(self.upper.read().g, states(self.upper, x))
+        return above + product(self.lower.read().h, states(self.lower, x, adjoint=True))
 
     def apply(self, x: Padded) -> Padded:
-        return self.rows.clear(self.leaves @ x) + self.apply_blocks(x)
+        return self.rows.clear(product(self.leaves, x)) + self.apply_blocks(x)
+
+    def apply_adjoint(self, y: Padded) -> Padded:
+        return self.cols.clear(adjoint_product(self.leaves, y)) + self.H.apply_blocks(y)
 
 
 def pivots(R: Blocks | Chained) -> Inexact[Array, "leaves n"]:

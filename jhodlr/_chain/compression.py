@@ -15,7 +15,7 @@ from .._dense.basis import basis
 from .._dense.householder import triangular_factor
 from .._failure import Loss
 from .._matrix.blocks import Blocks
-from .._matrix.norms import rough_norm
+from .._matrix.norms import rough_norm, start_vector
 from .._matrix.partition import Axis
 from .._ranks import TEST_COLUMNS, Widths, trial_widths
 from .._tracing import compiled, scan, vary_like
@@ -64,35 +64,36 @@ def orthonormalize(
     weights = length(_sketch(lax.stop_gradient(chain), rows, dtype, TEST_COLUMNS), -1)
     weights = jnp.where(lossy[:, None], 1, weights[:, order[:k]])
 
-    def step(rho: Array, leaf: _Step) -> tuple[Array, tuple[Chain, Array]]:
+    def step(carry: tuple[Array, Array], leaf: _Step) -> tuple[tuple[Array, Array], Chain]:
         """`rho^H` holds the old state's coordinates in the basis of the boundary after the leaf."""
-        link = leaf.link.read()
+        (rho, full), link = carry, leaf.link.read()
         stack = jnp.hstack([adj(link.h), link.move(rho)])
         if leaf.sketch is None:
             S = adj(stack[order])
         else:
-            exact = jnp.arange(chain.width)[:, None] == order[:k]
+            exact = np.arange(chain.width)[:, None] == order[:k]
             S = adj(adj(jnp.where(leaf.lossy, leaf.sketch, exact)) @ stack)
         E = basis(S, leaf.size, leaf.present, leaf.weights)
-        return stack @ E, (Chain(link.g @ rho, adj(E[n:]), E[:n], since[:k]), _is_full(E, S))
+        full |= leaf.lossy & _is_full(E, S)
+        return (stack @ E, full), Chain(link.g @ rho, adj(E[n:]), E[:n], since[:k])
 
+    start = jnp.zeros((chain.width, k), dtype), jnp.array(False)
     steps = _Step(chain, sketches, lossy, sizes, present, weights)
-    _, (result, full) = scan(step, jnp.zeros((chain.width, k), dtype), steps, reverse=True)
-    return result, jnp.any(full & lossy)
+    (_, full), result = scan(step, start, steps, reverse=True)
+    return result, full
 
 
 def _sketch(chain: AnyChain, rows: Axis, dtype: np.dtype, k: int) -> Inexact[Array, "leaves K k"]:
     """Random combinations of all rows before each leaf, in the state's coordinates."""
-    return states(chain, probes((rows.count, rows.padded_size, k), dtype, seed=1), adjoint=True)
+    x = probes((rows.count, rows.padded_size, k), dtype, seed=1)
+    return states(chain, rows.clear(x), adjoint=True)
 
 
 def _is_full(E: Array, S: Array) -> Bool[Array, ""]:
     if S.shape[1] == 0:
         return jnp.array(True)
-    last = lax.stop_gradient(S[:, -1])
-    scaled = last / nonzero(jnp.max(jnp.abs(last)))
-    pivot = jnp.abs(jnp.vdot(E[:, -1], scaled))
-    return pivot**2 > (_NOISE * roundoff(S.dtype)) ** 2 * jnp.vdot(scaled, scaled).real
+    pivot = lax.stop_gradient(adj(E) @ S[:, -1])[-1]
+    return jnp.abs(pivot) > _NOISE * roundoff(S.dtype) * length(S[:, -1])
 
 
 def compress(A: Blocks | Chained, widths: Widths) -> tuple[Chained, Loss]:
@@ -125,11 +126,10 @@ def compress_if_wider(A: Blocks | Chained, width: int | None) -> tuple[Chained, 
 
 def _distance(A: Blocks | Chained, B: Chained) -> Float[Array, ""]:
     """The 2-norm of A - B, which have the same leaves."""
-    start = A.cols.clear(probes((A.cols.count, A.cols.padded_size, 1), A.dtype, seed=2))
     return power_norm(
         lambda x: A.apply_blocks(x) - B.apply_blocks(x),
         lambda y: A.H.apply_blocks(y) - B.H.apply_blocks(y),
-        vary_like(start, A),
+        start_vector(A, seed=2),
         _ERROR_STEPS,
     )
 
@@ -151,7 +151,8 @@ def _widths_needed(A: Blocks, *, tol: float, trial: int) -> tuple[Array, Array]:
 
     def needed(chain: AnyChain, rows: Axis, cols: Axis) -> Array:
         before = _sketch(chain, rows, A.dtype, trial + TEST_COLUMNS)[1:]
-        after = states(chain, probes((cols.count, cols.padded_size, size), A.dtype, seed=3))[:-1]
+        x = probes((cols.count, cols.padded_size, size), A.dtype, seed=3)
+        after = states(chain, cols.clear(x))[:-1]
         R = lax.map(lambda x: triangular_factor(adj(x[0]) @ x[1]), (after, before))
         squares = jnp.mean(jnp.abs(R[..., trial:] / threshold) ** 2, -1).sum(0)
         # Beyond k columns, the sketch has `size - k` dimensions left, and each sees the residual.

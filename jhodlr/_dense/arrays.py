@@ -1,7 +1,9 @@
 """Small operations on stacks of matrices, whose last two axes are rows and columns."""
 
 from collections.abc import Callable
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -38,7 +40,7 @@ def diagonal(x: Inexact[Array, "... n n"]) -> Inexact[Array, "... n"]:
 
 
 def diagonal_matrix(d: Array) -> Array:
-    return jnp.where(jnp.eye(d.shape[-1], dtype=bool), d[..., None, :], 0)
+    return jnp.where(np.eye(d.shape[-1], dtype=bool), d[..., None, :], 0)
 
 
 def take_rows(
@@ -64,12 +66,32 @@ def nonzero(x: Array) -> Array:
     return jnp.where(x == 0, 1, x)
 
 
+def product(a: Inexact[Array, "... m n"], x: Array) -> Array:
+    """`a @ x`. XLA has a faster way with real vectors, which lack the axis of columns."""
+    if x.ndim == a.ndim:
+        return a @ x
+    return jnp.matvec(a, x) if jnp.iscomplexobj(a) else jnp.sum(a * x[..., None, :], -1)
+
+
+def adjoint_product(a: Inexact[Array, "... m n"], x: Array) -> Array:
+    """`a^H @ x`, without a transposed copy of a."""
+    return adj(adj(x) @ a) if x.ndim == a.ndim else jnp.conj(jnp.vecmat(x, a))
+
+
 def length(x: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
-    """The Euclidean norm, scaled so that its squares neither overflow nor vanish."""
-    scale = nonzero(jnp.max(jnp.abs(lax.stop_gradient(x)), axis, keepdims=True, initial=0))
-    scaled = x / scale
-    squares = jnp.sum((scaled * jnp.conj(scaled)).real, axis)
-    return jnp.sqrt(nonzero(squares)) * (squares != 0) * jnp.squeeze(scale, axis)
+    """The Euclidean norm in one pass, after Blue. It has no derivative.
+
+    Large and small entries are summed apart, scaled so that no square overflows or vanishes.
+    """
+    size, bits = jnp.abs(lax.stop_gradient(x)), jnp.finfo(x.dtype).maxexp
+    edge, scale = 2.0 ** (3 * bits // 8), 2.0 ** (11 * bits // 16)
+    large, small = size > edge, size < 1 / edge
+    parts = (large, size / scale), (~large, size), (small, size * scale)
+    squares, zero = [jnp.where(*part, 0) ** 2 for part in parts], np.zeros((), size.dtype)
+    axes = range(x.ndim) if axis is None else [axis % x.ndim]
+    high, middle, low = lax.reduce(squares, [zero] * 3, partial(jax.tree.map, lax.add), axes)
+    rest = jnp.where(middle < edge**-2, jnp.sqrt(low) / scale, jnp.sqrt(middle))
+    return jnp.where(high == 0, rest, jnp.sqrt(high + (rest / scale) ** 2) * scale)
 
 
 def probes(shape: tuple[int, ...], dtype: DTypeLike, seed: int | Array = 0) -> Array:
@@ -99,10 +121,11 @@ def power_norm(
 ) -> Float[Array, ""]:
     """A lower estimate of an operator's 2-norm by the power method. It has no derivative."""
 
-    def step(x: Array, _: None) -> tuple[Array, Array]:
-        y = apply(x)
+    def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        y = apply(carry[0])
         x = lax.stop_gradient(adjoint(y / nonzero(length(y))))
-        norm = length(x)
-        return x / nonzero(norm), norm
+        return x / nonzero(norm := length(x)), norm
 
-    return lax.scan(step, vary_like(start, start), length=steps)[1][-1]
+    return lax.fori_loop(
+        0, steps, step, vary_like((start, jnp.zeros((), start.real.dtype)), start)
+    )[1]

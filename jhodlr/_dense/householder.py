@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
@@ -80,29 +81,31 @@ def _householder(A: Array, B: Array) -> tuple[WY, Array]:
     start = jnp.pad(start, [(0, 0), (0, max(padded - m, 0))])
 
     def step(rows: Array, top: Array) -> tuple[Array, tuple[Array, Array]]:
-        packed, y, T = _panel(adj(lax.dynamic_slice_in_dim(rows, top, size)), top)
-        T = jnp.where(top + jnp.arange(size) < n, T, 0)  # columns beyond A's reflect nothing
-        coefficients = lax.dynamic_update_slice_in_dim(rows @ (y @ T), -T, top, 0)
-        in_panel = jnp.arange(len(rows))[:, None] // size == top // size
-        rows = jnp.where(in_panel, 0, rows) - coefficients @ adj(y)
+        place = {"start_index": top, "axis": 0, "allow_negative_indices": False}
+        packed, y, T = _panel(adj(lax.dynamic_slice_in_dim(rows, slice_size=size, **place)), top)
+        T = jnp.where(top + np.arange(size) < n, T, 0)  # columns beyond A's reflect nothing
+        coefficients = lax.dynamic_update_slice_in_dim(rows @ (y @ T), -T, **place)
+        row = np.arange(len(rows))[:, None] - top
+        rows = jnp.where((row >= 0) & (row < size), 0, rows) - coefficients @ adj(y)
         return rows, (packed.T, -coefficients[:padded].T)
 
-    rows, columns = scan(step, start, size * jnp.arange(panels))
+    rows, columns = scan(step, start, size * np.arange(panels))
     packed, T = (lax.collapse(x, 0, 2)[:n].T for x in columns)
-    Y = jnp.tril(packed[:m], -1) + jnp.eye(m, n, dtype=A.dtype)
-    return WY(Y, jnp.triu(T[:n]), jnp.triu(packed[:n])), adj(rows[padded:, :m])
+    upper, unit = ~np.tri(m, n, -1, bool), np.eye(m, n, dtype=bool)
+    Y, R = jnp.where(upper, unit, packed[:m]), jnp.where(upper[:n], packed[:n], 0)
+    return WY(Y, jnp.where(upper[:n], T[:n], 0), R), adj(rows[padded:, :m])
 
 
 def _panel(A: Inexact[Array, "m p"], top: Int[Array, ""]) -> tuple[Array, Array, Array]:
     """Reduce the rows of A from `top` on. Returns R and Y packed together, Y, and T."""
-    row, column = jnp.arange(len(A))[:, None], jnp.arange(A.shape[1])
+    row, column = np.arange(len(A))[:, None], np.arange(A.shape[1])
     packed, tau = lapack.packed_qr(A.at[row[:, 0] + top].get(mode="fill", fill_value=0))
     skipped = jnp.pad(tau == 0, (0, len(A) - len(tau)))[:, None]
     packed = jnp.where(skipped & (row <= column), -packed, packed)
     packed = jnp.where(row < top, A, packed[jnp.maximum(row[:, 0] - top, 0)])
     Y = jnp.where(row > top + column, packed, row == top + column)
-    # `Q^H Q = I` fixes T by `T^-1 + T^-H = Y^H Y`.
-    inverse = jnp.triu(adj(Y) @ Y, 1) + diagonal_matrix(1 / jnp.where(tau == 0, 2, tau))
+    # `Q^H Q = I` fixes T by `T^-1 + T^-H = Y^H Y`. Its lower triangle is not read.
+    inverse = jnp.where(np.eye(len(tau), dtype=bool), 1 / jnp.where(tau == 0, 2, tau), adj(Y) @ Y)
     return packed, Y, lapack.triangular_inverse(inverse)
 
 

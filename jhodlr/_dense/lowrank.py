@@ -18,7 +18,7 @@ from .._failure import Loss
 from .._ranks import OVERSAMPLING
 from .._tracing import durable, scan, scoped
 from . import lapack
-from .arrays import adj, diagonal_matrix, length, nonzero, pad_columns, probes
+from .arrays import adj, adjoint_product, diagonal_matrix, length, nonzero, pad_columns, probes
 from .runs import WHOLE, Stack
 
 _SUBSPACE_STEPS = 2
@@ -57,7 +57,7 @@ def times(block: Block, x: Array, stack: Stack = WHOLE) -> Array:
 
 
 def adjoint_times(block: Block, x: Array, stack: Stack = WHOLE) -> Array:
-    return times(block.H, x, stack) if isinstance(block, LowRank) else adj(adj(x) @ block)
+    return times(block.H, x, stack) if isinstance(block, LowRank) else adjoint_product(block, x)
 
 
 def truncate(block: Block, cap: int, threshold: ArrayLike) -> tuple[LowRank, Loss]:

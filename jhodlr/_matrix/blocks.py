@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
-from .._dense.arrays import adj
+from .._dense.arrays import adj, adjoint_product, product
 from .columns import Columns, exchange, leaf_numbers
 from .partition import Axis, Padded, full_ranks, on_columns
 
@@ -151,12 +152,18 @@ class Blocks(eqx.Module):
 
     def apply_blocks(self, x: Padded) -> Padded:
         """The product of the off-diagonal blocks with padded columns."""
-        z = exchange(self.Vh @ x, self.columns.spans[:, None])
-        z = z if self.part == "full" else jnp.where(self._holds_U(), z, 0)
-        return self.rows.clear(adj(adj(z) @ self.Uh))
+        z = product(self.Vh, x)
+        columns = z.size // max(self.rows.count * self.columns.count, 1)
+        z = exchange(lax.collapse(z, 1), np.repeat(self.columns.spans, columns)).reshape(z.shape)
+        if self.part != "full":
+            z = jnp.where(self._holds_U().reshape(*z.shape[:2], *(1,) * (z.ndim - 2)), z, 0)
+        return self.rows.clear(adjoint_product(self.Uh, z))
 
     def apply(self, x: Padded) -> Padded:
-        return self.rows.clear(self.leaves @ x) + self.apply_blocks(x)
+        return self.rows.clear(product(self.leaves, x)) + self.apply_blocks(x)
+
+    def apply_adjoint(self, y: Padded) -> Padded:
+        return self.cols.clear(adjoint_product(self.leaves, y)) + self.H.apply_blocks(y)
 
     def __matmul__(self, x: Inexact[Array, "n ..."]) -> Inexact[Array, "m ..."]:
         return on_columns(self.apply, x, self.cols, self.rows)

@@ -69,4 +69,5 @@ def exchange(z: Array, spans: np.ndarray) -> Array:
         other = z.at[leaf_numbers(len(z)) ^ bit].get(mode="promise_in_bounds", unique_indices=True)
         return jnp.where(bit < spans, z + other, jnp.where(bit == spans, other, z)), None
 
-    return scan(step, z, 1 << leaf_numbers(len(z).bit_length() - 1))[0] if z.size else z
+    bits = 1 << np.arange(len(z).bit_length() - 1, dtype=np.int32)
+    return scan(step, z, bits)[0] if z.size else z

@@ -5,7 +5,7 @@ from typing import Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from .._dense import lapack
 from .._dense.arrays import adj, length, nonzero, power_norm, probes
@@ -26,19 +26,27 @@ class Operator(Protocol):
     def cols(self) -> Axis: ...
     @property
     def dtype(self) -> np.dtype: ...
-    @property
-    def H(self) -> "Operator": ...
     def apply(self, x: Padded) -> Padded: ...
+    def apply_adjoint(self, y: Padded) -> Padded: ...
 
 
-def _start(A: Operator) -> Padded:
-    return vary_like(A.cols.clear(probes((A.cols.count, A.cols.padded_size, 1), A.dtype)), A)
+def start_vector(A: Operator, seed: int = 0) -> Inexact[Array, "leaves size"]:
+    x = probes((A.cols.count, A.cols.padded_size, 1), A.dtype, seed)[..., 0]
+    return vary_like(A.cols.clear(x), A)
+
+
+def frobenius(x: Array, axis: int | None = None) -> Array:
+    """`length` to full accuracy, and with a derivative."""
+    scale = nonzero(length(x, axis))
+    unit = x / (scale if axis is None else jnp.expand_dims(scale, axis))
+    squares = jnp.sum((unit * jnp.conj(unit)).real, axis)
+    return jnp.sqrt(nonzero(squares)) * (squares != 0) * scale
 
 
 def rough_norm(A: Operator) -> Float[Array, ""]:
     """A cheap estimate of the 2-norm from below, which tolerances are relative to."""
     A = lax.stop_gradient(A)
-    return power_norm(A.apply, A.H.apply, _start(A), _POWER_STEPS)
+    return power_norm(A.apply, A.apply_adjoint, start_vector(A), _POWER_STEPS)
 
 
 def departure(Q: Operator) -> Float[Array, ""]:
@@ -46,9 +54,9 @@ def departure(Q: Operator) -> Float[Array, ""]:
     Q = lax.stop_gradient(Q)
 
     def defect(x: Padded) -> Padded:
-        return Q.H.apply(Q.apply(x)) - x
+        return Q.apply_adjoint(Q.apply(x)) - x
 
-    return power_norm(defect, defect, _start(Q), _POWER_STEPS)
+    return power_norm(defect, defect, start_vector(Q), _POWER_STEPS)
 
 
 def two_norm(A: Blocks) -> Float[Array, ""]:
@@ -63,19 +71,19 @@ def two_norm(A: Blocks) -> Float[Array, ""]:
     ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
         u, v, beta = carry
         u = frozen.apply(v) - beta * u
-        alpha = length(u)
+        alpha = frobenius(u)
         u /= nonzero(alpha)
-        following = frozen.H.apply(u) - alpha * v
-        beta = length(following)
+        following = frozen.apply_adjoint(u) - alpha * v
+        beta = frobenius(following)
         return (u, following / nonzero(beta), beta), (v, alpha, beta)
 
-    v = _start(frozen)
-    start = jnp.zeros((A.rows.count, A.rows.padded_size, 1), A.dtype), v / length(v), 0 * length(v)
+    v = start_vector(frozen)
+    start = jnp.zeros((A.rows.count, A.rows.padded_size), A.dtype), v / frobenius(v), 0 * length(v)
     steps = min(_LANCZOS_STEPS, min(A.shape) + 1)
     _, (vectors, alpha, beta) = lax.scan(step, vary_like(start, A), length=steps)
     weights = lapack.svd(jnp.diag(alpha) + jnp.diag(beta[:-1], 1))[2][:, 0]
     ritz = jnp.tensordot(weights.astype(A.dtype), vectors, 1)
-    return length(A.apply(ritz / length(ritz)))
+    return frobenius(A.apply(ritz / frobenius(ritz)))
 
 
 def column_norms(A: Blocks) -> Float[Array, "leaves size"]:
@@ -90,9 +98,9 @@ def column_norms(A: Blocks) -> Float[Array, "leaves size"]:
         norms = jnp.sqrt(jnp.where(squares <= 0, 1, squares)) * (squares > 0) * size
         return LowRank(jnp.zeros_like(U[..., :1]), norms.astype(A.dtype)), None
 
-    norms = length(A.cleared().leaves, 1)[:, None]
+    norms = frobenius(A.cleared().leaves, 1)[:, None]
     if A.factors:
         into = A.restrict("full").with_zero_factors((1,) * A.depth)
         by_depth, _ = map_depths(within_blocks, [A], into, np.flatnonzero(A.caps).tolist())
         norms = jnp.concatenate([norms, by_depth.Vh.real], 1)
-    return length(norms, 1)
+    return frobenius(norms, 1)

@@ -7,13 +7,12 @@ from jaxtyping import Array, Float
 
 from .._arguments import as_operand
 from .._call import Operation
-from .._dense.arrays import length
 from .._failure import Report
 from .._ranks import MaxRank, Options, product_caps, warn_if_larger_than_dense
 from . import arithmetic
 from .blocks import Blocks
 from .hodlr import HODLR, layout, options_for, require_inner_match
-from .norms import column_norms, two_norm
+from .norms import column_norms, frobenius, two_norm
 from .truncation import truncate_as_asked
 
 
@@ -118,4 +117,4 @@ def norm(A: HODLR, ord: Literal[2, "fro"] = 2) -> Float[Array, ""]:
 
 @Operation
 def _norm(report: Report, A: Blocks, *, ord: Literal[2, "fro"]) -> tuple[Array, Report]:
-    return two_norm(A) if ord == 2 else length(column_norms(A)), report
+    return two_norm(A) if ord == 2 else frobenius(column_norms(A)), report

@@ -34,11 +34,11 @@ class CompactWY(NamedTuple):
 
     def apply(self, x: Padded) -> Padded:
         (Y, T), x = self, pad_rows(x, self.Y.rows.padded_size)
-        return x - Y.apply(T.apply(Y.H.apply(x)))
+        return x - Y.apply(T.apply(Y.apply_adjoint(x)))
 
     def apply_adjoint(self, b: Padded) -> Padded:
         Y, T = self
-        return self.pivot_rows(b - Y.apply(T.H.apply(Y.H.apply(b))))
+        return self.pivot_rows(b - Y.apply(T.apply_adjoint(Y.apply_adjoint(b))))
 
 
 class Orthogonal(eqx.Module):

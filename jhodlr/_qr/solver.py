@@ -67,7 +67,7 @@ def _solve_augmented(A: Blocks, factors: Factors, f: Padded, g: Padded) -> tuple
 
     def multiply(given: tuple[Blocks, Factors], unknowns: Padded) -> Padded:
         A, r, x = given[0], unknowns[:, :m], unknowns[:, m:]
-        return jnp.hstack([r + A.apply(x), A.H.apply(r)])
+        return jnp.hstack([r + A.apply(x), A.apply_adjoint(r)])
 
     def solve(given: tuple[Blocks, Factors], right: Padded) -> Padded:
         (Q, R), f, g = given[1], right[:, :m], right[:, m:]
