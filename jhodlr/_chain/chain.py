@@ -96,7 +96,7 @@ class StoredChain(eqx.Module):
     def above(cls, A: Blocks) -> "AnyChain":
         if A.part == "lower" or not A.factors:
             return Chain.empty(A.leaves)
-        leaves = leaf_numbers(A.rows.count)
+        leaves = jnp.asarray(leaf_numbers(A.rows.count))
         return cls(A.Uh, A.Vh, leaves, A.rows.present, A.cols.present, A.columns)
 
     @property

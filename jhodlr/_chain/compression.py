@@ -15,6 +15,7 @@ from .._dense.basis import basis
 from .._dense.householder import triangular_factor
 from .._failure import Loss
 from .._matrix.blocks import Blocks
+from .._matrix.columns import leaf_numbers
 from .._matrix.norms import rough_norm, start_vector
 from .._matrix.partition import Axis
 from .._ranks import TEST_COLUMNS, Widths, trial_widths
@@ -85,8 +86,12 @@ def orthonormalize(
 
 def _sketch(chain: AnyChain, rows: Axis, dtype: np.dtype, k: int) -> Inexact[Array, "leaves K k"]:
     """Random combinations of all rows before each leaf, in the state's coordinates."""
-    x = probes((rows.count, rows.padded_size, k), dtype, seed=1)
-    return states(chain, rows.clear(x), adjoint=True)
+
+    def step(state: Array, leaf: tuple[AnyChain, Array]) -> tuple[Array, Array]:
+        link = leaf[0].read().flipped()
+        return link.move(state) + adj(link.h) @ probes((len(link.h), k), dtype, leaf[1]), state
+
+    return scan(step, jnp.zeros((chain.width, k), dtype), (chain, leaf_numbers(rows.count)))[1]
 
 
 def _is_full(E: Array, S: Array) -> Bool[Array, ""]:
@@ -96,10 +101,10 @@ def _is_full(E: Array, S: Array) -> Bool[Array, ""]:
     return jnp.abs(pivot) > _NOISE * roundoff(S.dtype) * length(S[:, -1])
 
 
-def compress(A: Blocks | Chained, widths: Widths) -> tuple[Chained, Loss]:
+def compress(A: Blocks | Chained, widths: Widths, norm: Array | None = None) -> tuple[Chained, Loss]:
     """A with an orthonormal lower chain, and chains no wider than given.
 
-    The loss is absolute. If a sketch was full, the power method measures it.
+    If a sketch was full, the power method measures the loss, relative to A's `norm`.
     """
     exact = Chained.of(A)
     below, full = orthonormalize(exact.lower, A.cols, A.rows, A.dtype, widths.lower)
@@ -110,7 +115,7 @@ def compress(A: Blocks | Chained, widths: Widths) -> tuple[Chained, Loss]:
     result = Chained(A.leaves, above, below, A.rows, A.cols)
     if (below.width, above.width) == (exact.lower.width, exact.upper.width):
         return result, Loss()
-    frozen = vary_like(lax.stop_gradient((A, result)), A)
+    frozen = vary_like(lax.stop_gradient((A, result, norm)), A)
     nothing = vary_like(jnp.zeros((), A.leaves.real.dtype), A)
     return result, Loss(lax.cond(full, _distance, lambda *_: nothing, *frozen), full)
 
@@ -120,18 +125,17 @@ def compress_if_wider(A: Blocks | Chained, width: int | None) -> tuple[Chained, 
     exact = Chained.of(A)
     if width is None or width >= max(exact.lower.width, exact.upper.width):
         return exact, Loss()
-    result, loss = compress(A, Widths(width, width))
-    return result, loss.relative_to(rough_norm(result))
+    return compress(A, Widths(width, width))
 
 
-def _distance(A: Blocks | Chained, B: Chained) -> Float[Array, ""]:
-    """The 2-norm of A - B, which have the same leaves."""
+def _distance(A: Blocks | Chained, B: Chained, norm: Array | None) -> Float[Array, ""]:
+    """The 2-norm of A - B, which have the same leaves, over that of A."""
     return power_norm(
         lambda x: A.apply_blocks(x) - B.apply_blocks(x),
         lambda y: A.H.apply_blocks(y) - B.H.apply_blocks(y),
         start_vector(A, seed=2),
         _ERROR_STEPS,
-    )
+    ) / nonzero(rough_norm(A) if norm is None else norm)
 
 
 def find_widths(A: Blocks, tol: float) -> Widths:

@@ -14,13 +14,13 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
-from .._dense.arrays import pad_rows
+from .._dense.arrays import pad_rows, pick, put
 from .._dense.householder import triangular_factor
 from .._dense.lowrank import LowRank, projector
 from .._failure import Loss
 from .._matrix.columns import leaf_numbers
 from .._ranks import bands
-from .._tracing import scan, vary_like
+from .._tracing import scan
 from .chain import Chain, boundary_depths
 
 
@@ -44,7 +44,7 @@ def projectors(
 
         def truncate(boundary: tuple[Array, Array], rank: int = rank) -> tuple[LowRank, Loss]:
             leaf, cap = boundary
-            reduced = LowRank(left[leaf - 1, :rank], right[leaf, :rank])
+            reduced = LowRank(pick(left, leaf - 1)[:rank], pick(right, leaf)[:rank])
             return projector(reduced, columns, cap, threshold)
 
         leaves = np.flatnonzero(np.isin(at, band))
@@ -64,20 +64,24 @@ def _triangular_factors(chain: Chain, reverse: bool = False) -> Inexact[Array, "
     and the product of its t, until the second is complete.
     """
     (count, m, K), dtype = chain.g.shape, chain.g.dtype
+    height = max(m, 2 * K)  # a leaf and a merge share one compiled decomposition
 
     def step(waiting: Array, leaf: tuple[Array, Chain]) -> tuple[Array, Array]:
         number, link = leaf
 
-        def merge(level: Array, second: Array) -> Array:
-            first = waiting[level] @ second[1]
+        def stack(level: Array, second: Array) -> tuple[Array, Array]:
+            R, t = pick(waiting, level) @ second[1]
             rows = jnp.minimum(m << level, K)  # rows of zeros must come last to stay zero
-            stack = lax.dynamic_update_slice_in_dim(pad_rows(first[0], 2 * K), second[0], rows, 0)
-            return jnp.stack([triangular_factor(stack), first[1]])
+            return lax.dynamic_update_slice_in_dim(pad_rows(R, height), second[0], rows, 0), t
+
+        def merge(level: Array, second: Array) -> Array:
+            alone = pad_rows(link.g, height), link.transitions
+            G, t = lax.cond(level < 0, lambda *_: alone, stack, level, second)
+            return jnp.stack([triangular_factor(G), t])
 
         levels = lax.population_count(number ^ (number + 1)) - 1
-        node = jnp.stack([pad_rows(triangular_factor(link.g), K), link.transitions])
-        node = lax.fori_loop(0 * levels, levels, merge, vary_like(node, waiting))
-        return waiting.at[levels].set(node), node[0]
+        node = lax.fori_loop(np.int32(-1), levels, merge, waiting[0])
+        return put(waiting, levels, node), node[0]
 
     numbers = leaf_numbers(count)[:: -1 if reverse else 1]
     start = jnp.zeros((count.bit_length(), 2, K, K), dtype)

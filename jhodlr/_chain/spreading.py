@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
-from .._dense.arrays import adj
+from .._dense.arrays import adj, pad_columns, pick, put
 from .._failure import Loss
 from .._matrix.blocks import Blocks, Part
 from .._matrix.caps import with_caps, with_feasible_caps
@@ -74,7 +74,7 @@ def _write_above(
     def feed(link: Chain, projector: Array | None, touches: Array) -> Array:
         entering = jnp.asarray(slots)[:, None] == places
         if projector is not None and projector.size:
-            chosen = adj(projector)[np.minimum(columns.slots, projector.shape[1] - 1)]
+            chosen = adj(pad_columns(projector, max(B.caps)))[columns.slots]
             entering = jnp.where(cut[columns.depths, None], chosen, entering)
         return jnp.where(touches, entering, 0)
 
@@ -115,7 +115,7 @@ def _spread(
         (factor, Ch), (number, link, fed) = carry, leaf
         link, place = link.read(), count - 1 - number if forward else number
         link, writes = link.flipped() if forward else link, columns.in_first(place)
-        factor = factor.at[number].add(jnp.where(writes, Ch, 0) @ adj(link.g))
+        factor = put(factor, number, pick(factor, number) + jnp.where(writes, Ch, 0) @ adj(link.g))
         touches = columns.places(place) == columns.spans[:, None]
         carried = jnp.where(columns.inside(place), adj(link.move(adj(Ch))), 0)
         return (factor, carried + jnp.where(writes, 0, feed(link, fed, touches))), None

@@ -51,6 +51,16 @@ def take_rows(
     return jnp.where(source[..., None] < 0, 0, taken)
 
 
+def pick(x: Array, index: Int[Array, "..."]) -> Array:
+    """`x[index]` for an index that is known to be in bounds, which compiles to far less."""
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def put(x: Array, index: Int[Array, ""], entry: Array) -> Array:
+    """`x.at[index].set(entry)`, likewise."""
+    return lax.dynamic_update_index_in_dim(x, entry, index, 0, allow_negative_indices=False)
+
+
 def pad_rows(x: Inexact[Array, "... m k"], count: int) -> Inexact[Array, "... count k"]:
     """Append zero rows, up to `count` in all."""
     return pad_columns(x.mT, count).mT
@@ -81,17 +91,16 @@ def adjoint_product(a: Inexact[Array, "... m n"], x: Array) -> Array:
 def length(x: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
     """The Euclidean norm in one pass, after Blue. It has no derivative.
 
-    Large and small entries are summed apart, scaled so that no square overflows or vanishes.
+    Large and small entries are also summed scaled, in case the plain squares overflow or vanish.
     """
     size, bits = jnp.abs(lax.stop_gradient(x)), jnp.finfo(x.dtype).maxexp
-    edge, scale = 2.0 ** (3 * bits // 8), 2.0 ** (11 * bits // 16)
-    large, small = size > edge, size < 1 / edge
-    parts = (large, size / scale), (~large, size), (small, size * scale)
-    squares, zero = [jnp.where(*part, 0) ** 2 for part in parts], np.zeros((), size.dtype)
+    scale, least = 2.0 ** (11 * bits // 16), 2.0 ** (-3 * bits // 4)
+    parts = size, jnp.where(size > 1, size / scale, 0), jnp.where(size < 1, size * scale, 0)
+    zeros, add = [np.zeros((), size.dtype)] * 3, partial(jax.tree.map, lax.add)
     axes = range(x.ndim) if axis is None else [axis % x.ndim]
-    high, middle, low = lax.reduce(squares, [zero] * 3, partial(jax.tree.map, lax.add), axes)
-    rest = jnp.where(middle < edge**-2, jnp.sqrt(low) / scale, jnp.sqrt(middle))
-    return jnp.where(high == 0, rest, jnp.sqrt(high + (rest / scale) ** 2) * scale)
+    plain, high, low = lax.reduce([part**2 for part in parts], zeros, add, axes)
+    root = jnp.sqrt(jnp.where(plain == np.inf, high, jnp.where(plain < least, low, plain)))
+    return root * jnp.where(plain == np.inf, scale, jnp.where(plain < least, 1 / scale, 1))
 
 
 def probes(shape: tuple[int, ...], dtype: DTypeLike, seed: int | Array = 0) -> Array:

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact
@@ -19,7 +20,7 @@ from .._ranks import OVERSAMPLING
 from .._tracing import durable, scan, scoped
 from . import lapack
 from .arrays import adj, adjoint_product, diagonal_matrix, length, nonzero, pad_columns, probes
-from .runs import WHOLE, Stack
+from .runs import WHOLE, Runs, Stack
 
 _SUBSPACE_STEPS = 2
 
@@ -84,12 +85,17 @@ def truncate_further(
 def decompose(
     block: Block, columns: int, cap: Cap, threshold: ArrayLike, stack: Stack = WHOLE
 ) -> tuple[LowRank, Loss]:
-    """The values of `truncate` in at most `columns` columns, and each block's loss."""
+    """The values of `truncate` in at most `columns` columns, and each block's loss.
 
-    def leading(*factors: Array) -> tuple[Array, Array, Loss]:
-        u, s, v = lapack.svd(factors[0] @ adj(factors[1]) if factors[1:] else factors[0])
+    Tiles get V as a combination of its own columns, which saves forming its Q. Its columns are
+    then orthogonal only to roundoff over their relative singular values.
+    """
+
+    def leading(*core: Array) -> tuple[Array, Array, Loss]:
+        u, s, v = lapack.svd(core[0] @ adj(core[1]) if core[1:] else core[0])
         kept, loss = _select(s, cap, threshold)
-        return (u * kept)[..., :columns], (v * (kept * s[..., None, :]))[..., :columns], loss
+        u, v = (u * kept)[..., :columns], (v * (kept * s[..., None, :]))[..., :columns]
+        return u, v if stack is WHOLE else adj(core[0]) @ u, loss
 
     left, core, right = _reduce(block, columns + OVERSAMPLING, stack)
     u, v, loss = stack.once(leading, *core)
@@ -120,9 +126,10 @@ def _scale(block: LowRank, stack: Stack) -> Float[Array, "... 1"]:
 def _select(
     s: Float[Array, "... r"], cap: Cap, threshold: ArrayLike
 ) -> tuple[Bool[Array, "... 1 r"], Loss]:
-    above = s > lax.stop_gradient(threshold)
-    kept = above & (jnp.arange(s.shape[-1]) < cap)
-    return kept[..., None, :], Loss(jnp.where(kept, 0, s).max(-1), jnp.any(above & ~kept, -1))
+    threshold = lax.stop_gradient(threshold)
+    kept = (s > threshold) & (cap > np.arange(s.shape[-1]))
+    dropped = jnp.where(kept, 0, s).max(-1, keepdims=True)
+    return kept[..., None, :], Loss(dropped[..., 0], (dropped > threshold)[..., 0])
 
 
 def _reduce(block: Block, size: int, stack: Stack) -> tuple[Callable, tuple[Array, ...], Callable]:
@@ -132,7 +139,10 @@ def _reduce(block: Block, size: int, stack: Stack) -> tuple[Callable, tuple[Arra
     """
     if isinstance(block, LowRank):
         (*batch, m, _), n, dtype = block.U.shape, block.V.shape[-2], block.U.dtype
-        if (min(m, n, block.cap) if stack is WHOLE else block.cap) <= 2 * size:
+        if isinstance(stack, Runs) and block.cap <= 2 * size:
+            (left, a), b = stack.qr(block.U), stack.triangular_factor(block.V)
+            return left, (a, b), lambda v: block.V @ v
+        if stack is WHOLE and min(m, n, block.cap) <= 2 * size:
             (left, a), (right, b) = stack.qr(block.U), stack.qr(block.V)
             return left, (a, b), right
     else:
@@ -168,17 +178,17 @@ def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[LowRank, LowRank]:
 
 
 def tangent(
-    truncated: LowRank, block: Block, change: Block, stack: Stack = WHOLE, floor: float = 0
+    truncated: LowRank, block: Block, change: Block, stack: Stack = WHOLE, floors: tuple = (0, 0)
 ) -> LowRank:
     """Project a block's tangent on the matrices of the rank kept.
 
-    No difference of singular values appears. Columns whose singular value, relative to the terms of
-    the block, is at most `floor` stay as they are.
+    No difference of singular values appears. The `floors` of U and V are the singular values,
+    relative to the terms of the block, up to which their columns are too skew to project on.
     """
     sizes = stack.lengths(lax.stop_gradient(truncated.V))
-    least = floor * _scale(lax.stop_gradient(LowRank(*block)), stack) if floor else 0
-    moving = (sizes > least)[..., None, :]
-    dual_U, dual_V = (_dual(x, moving, stack) for x in truncated)
+    scale = _scale(lax.stop_gradient(LowRank(*block)), stack) if any(floors) else 0
+    moving = ((sizes > floor * scale)[..., None, :] for floor in floors)
+    dual_U, dual_V = (_dual(*side, stack) for side in zip(truncated, moving, strict=True))
     _, (dU, dV) = jax.jvp(
         lambda x: (times(x, dual_V, stack), adjoint_times(x, dual_U, stack)), (block,), (change,)
     )

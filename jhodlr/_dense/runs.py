@@ -10,11 +10,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._tracing import scan, vary_like
-from .arrays import length, nonzero
+from .arrays import length, nonzero, pick, put
 from .householder import qr, triangular_factor
 
 
@@ -47,17 +48,17 @@ class Runs(Stack):
 
     @classmethod
     def of(cls, size: Int[Array, ""], tiles: int) -> "Runs":
-        return cls(size, jnp.arange(tiles, dtype=size.dtype) & -size)
+        return cls(size, -size & np.arange(tiles, dtype=size.dtype))
 
     def sum(self, x: Array) -> Array:
-        return jax.ops.segment_sum(x, self.first, len(x), indices_are_sorted=True)[self.first]
+        return pick(jax.ops.segment_sum(x, self.first, len(x), indices_are_sorted=True), self.first)
 
     def max(self, x: Array) -> Array:
-        return jax.ops.segment_max(x, self.first, len(x), indices_are_sorted=True)[self.first]
+        return pick(jax.ops.segment_max(x, self.first, len(x), indices_are_sorted=True), self.first)
 
     def lengths(self, x: Inexact[Array, "tiles m k"]) -> Float[Array, "tiles k"]:
         each = length(x, -2)
-        scale = nonzero(self.max(lax.stop_gradient(each)))
+        scale = nonzero(self.max(each))
         return jnp.sqrt(self.sum((each / scale) ** 2)) * scale
 
     def qr(self, x: Inexact[Array, "tiles m k"]) -> tuple[Callable[[Array], Array], Array]:
@@ -65,41 +66,44 @@ class Runs(Stack):
 
         def times(c: Array) -> Array:
             def step(carried: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-                Qt, c, last = tile
-                product = jnp.where(last, c.T, carried) @ Qt
+                Qt, c, index = tile
+                product = jnp.where((index + 1) & (self.size - 1), carried, c.T) @ Qt
                 return product[:, m:], product[:, :m]
 
-            c = jnp.broadcast_to(c, (len(x), *c.shape[-2:]))
-            last = jnp.arange(len(x)) == self.first + self.size - 1
-            return scan(step, jnp.zeros_like(c[0].T), (Q, c, last), reverse=True)[1].mT
+            tiles = Q, jnp.broadcast_to(c, (len(x), *c.shape[-2:])), self._tiles
+            return scan(step, jnp.zeros(c.shape[:-3:-1], c.dtype), tiles, reverse=True)[1].mT
 
         return times, R
 
     def triangular_factor(self, x: Inexact[Array, "tiles m k"]) -> Inexact[Array, "tiles k k"]:
-        """R alone."""
+        """R alone. Like that of `qr` it is for `once`, which reads each run's last tile."""
         return self._absorb(lambda stack: (stack[:0], triangular_factor(stack)), x)[1]
 
     def _absorb(self, factor: Callable[[Array], tuple[Array, Array]], x: Array) -> tuple:
         """Factor each tile on top of the R of those before it. The loop runs on transposes."""
 
         def step(R: Array, tile: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            xt, first = tile
-            Q, R = factor(jnp.vstack([xt.T, jnp.where(first, 0, R)]))
+            xt, index = tile
+            Q, R = factor(jnp.vstack([xt.T, jnp.where(index & (self.size - 1), R, 0)]))
             return R, (Q.T, R)
 
-        start = jnp.zeros((x.shape[2],) * 2, x.dtype)
-        _, (Q, R) = scan(step, start, (x.mT, jnp.arange(len(x)) == self.first))
-        return Q, R[self.first + self.size - 1]
+        return scan(step, jnp.zeros((x.shape[2],) * 2, x.dtype), (x.mT, self._tiles))[1]
 
     def once(self, function: Callable[..., Any], *xs: Array) -> Any:
-        def fill(run: Array, results: Any) -> Any:
-            found = function(*(x[run * self.size] for x in xs))
-            return jax.tree.map(lambda a, b: a.at[run].set(b), results, found)
+        def fill(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            last, results = carry
+            found = function(*(pick(x, last) for x in xs))
+            return last + self.size, jax.tree.map(lambda a, b: put(a, last, b), results, found)
 
-        shapes = jax.eval_shape(function, *(x[0] for x in xs))
-        empty = jax.tree.map(lambda x: jnp.zeros((len(self.first), *x.shape), x.dtype), shapes)
-        results = lax.fori_loop(0, len(self.first) // self.size, fill, vary_like(empty, xs))
-        return jax.tree.map(lambda x: x[self.first // self.size], results)
+        shapes, tiles = jax.eval_shape(function, *(x[0] for x in xs)), len(self.first)
+        empty = jax.tree.map(lambda x: jnp.zeros((tiles, *x.shape), x.dtype), shapes)
+        start = self.size - 1, vary_like(empty, xs)
+        _, results = lax.while_loop(lambda carry: carry[0] < tiles, fill, start)
+        return jax.tree.map(lambda x: pick(x, self.first + self.size - 1), results)
+
+    @property
+    def _tiles(self) -> Int[np.ndarray, " tiles"]:
+        return np.arange(len(self.first), dtype=self.size.dtype)
 
 
 WHOLE = Stack()

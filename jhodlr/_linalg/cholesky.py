@@ -36,7 +36,7 @@ def chained_cholesky(
     """L as a chain no wider than `width`, and the report with what that may have failed on."""
     A = A.restrict("lower")
     chained, loss = compress(A, Widths(lower=width))
-    report = report.truncated(loss.relative_to(rough_norm(A)), options, A.depth)
+    report = report.truncated(loss, options, A.depth)
     L = algebra.cholesky(chained)
     return L, report.fail(~all_finite(pivots(L)), Cause.NOT_POSITIVE)
 

@@ -41,7 +41,7 @@ def inv(
 @Operation
 def _inv(report: Report, A: Blocks, *, options: Options) -> tuple[Blocks, Report]:
     swept, loss = sweep_within(A, sweep_widths(chain_width(options, FACTOR_ROOM)))
-    report = report.truncated(loss.relative_to(rough_norm(A)), options, A.depth)
+    report = report.truncated(loss, options, A.depth)
     report = fail_if_singular(report, swept.R)
     X = swept.inverse()
     blocks, loss = to_blocks(X, options, rough_norm(X))

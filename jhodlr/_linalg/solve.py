@@ -18,7 +18,6 @@ from .._call import Operation
 from .._failure import Report
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for
-from .._matrix.norms import rough_norm
 from .._matrix.partition import no_leaf_wide, require_square_leaves
 from .._matrix.stacking import stack_on_identity, upper_rows
 from .._qr.hqr import Method, hqr
@@ -164,4 +163,4 @@ def _slogdet(
 
 def _factor(report: Report, A: Blocks, options: Options, widths: Widths) -> tuple[Swept, Report]:
     swept, loss = sweep_within(lax.stop_gradient(A), widths)
-    return swept, report.truncated(loss.relative_to(rough_norm(A)), options, A.depth)
+    return swept, report.truncated(loss, options, A.depth)

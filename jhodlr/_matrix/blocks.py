@@ -97,7 +97,9 @@ class Blocks(eqx.Module):
 
     def _holds_U(self) -> Bool[Array, "leaves K 1"]:
         """Where a triangular matrix has a column of U. Everywhere else it has one of V."""
-        return self.columns.in_first(leaf_numbers(self.rows.count)) == (self.part == "upper")
+        return self.columns.in_first(jnp.asarray(leaf_numbers(self.rows.count))) == (
+            self.part == "upper"
+        )
 
     def packed(self) -> "Blocks":
         """With zeros in the padding, and only the half of its factors that a triangle uses.

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from .._dense.arrays import pick
 from .._tracing import scan
 
 
@@ -55,8 +56,8 @@ class Columns:
         return (place > 0) & (place < 2 * self.spans[:, None] - 1)
 
 
-def leaf_numbers(count: int) -> Int[Array, " leaves"]:
-    return jnp.arange(count, dtype=jnp.int32)
+def leaf_numbers(count: int) -> Int[np.ndarray, " leaves"]:
+    return np.arange(count, dtype=np.int32)
 
 
 def exchange(z: Array, spans: np.ndarray) -> Array:
@@ -66,7 +67,7 @@ def exchange(z: Array, spans: np.ndarray) -> Array:
     """
 
     def step(z: Array, bit: Array) -> tuple[Array, None]:
-        other = z.at[leaf_numbers(len(z)) ^ bit].get(mode="promise_in_bounds", unique_indices=True)
+        other = pick(z, bit ^ leaf_numbers(len(z)))
         return jnp.where(bit < spans, z + other, jnp.where(bit == spans, other, z)), None
 
     bits = 1 << np.arange(len(z).bit_length() - 1, dtype=np.int32)

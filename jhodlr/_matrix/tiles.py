@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._dense.arrays import adj, halvings
+from .._dense.arrays import adj, halvings, pick
 from .._dense.lowrank import LowRank
 from .._dense.runs import Runs
 from .._ranks import bands
@@ -22,8 +22,8 @@ from .partition import Axis
 def stored_leaves(count: int, span: Array, part: Part) -> Int[Array, " stored"]:
     """The leaves in the rows of the blocks that are stored. `^ span` gives their columns."""
     if part == "full":
-        return leaf_numbers(count)
-    leaf = leaf_numbers(count // 2)
+        return jnp.asarray(leaf_numbers(count))
+    leaf = jnp.asarray(leaf_numbers(count // 2))
     return leaf + (leaf & -span) + (span if part == "lower" else 0)
 
 
@@ -37,7 +37,7 @@ class Tiles(NamedTuple):
     runs: Runs
 
     def cap(self, A: Blocks) -> Int[Array, ""]:
-        return jnp.asarray(A.caps)[self.depth]
+        return pick(jnp.asarray(A.caps), self.depth)
 
     def largest_cap(self, A: Blocks) -> int:
         return max(A.caps[depth] for depth in self.band)
@@ -47,9 +47,10 @@ class Tiles(NamedTuple):
         columns = self._columns(A, self.largest_cap(A))
 
         def gather(factor: Array, axis: Axis, leaves: Array) -> Array:
-            x = adj(factor.at[leaves[:, None], columns].get(mode="fill", fill_value=0))
-            x = x if axis.even else jnp.where(jnp.asarray(axis.mask)[leaves, :, None], x, 0)
-            return regroup(x, len(self.runs.first))
+            used = (columns < A.columns.count)[:, None]
+            used = used if axis.even else used & pick(jnp.asarray(axis.mask), leaves)[:, None]
+            x = factor.at[leaves[:, None], columns].get(mode="clip", wrap_negative_indices=False)
+            return regroup(adj(jnp.where(used, x, 0)), len(self.runs.first))
 
         return LowRank(gather(A.Uh, A.rows, self.rows), gather(A.Vh, A.cols, self.cols))
 
@@ -58,14 +59,14 @@ class Tiles(NamedTuple):
         factors, columns = list(A.factors), self._columns(A, block.cap)
         for side, leaves, x in (0, self.rows, block.U), (-1, self.cols, block.V):
             if factors and x.size:
-                place = factors[side].at[leaves[:, None], columns]
-                factors[side] = place.add(adj(regroup(x, len(leaves))), mode="drop")
+                place, x = factors[side].at[leaves[:, None], columns], adj(regroup(x, len(leaves)))
+                factors[side] = place.add(x, mode="drop", wrap_negative_indices=False)
         return A.with_factors(*factors)
 
     def _columns(self, A: Blocks, count: int) -> Int[Array, " count"]:
         """This depth's columns, and then indices that are out of bounds."""
-        slot, start = jnp.arange(count), jnp.asarray(A.columns.starts)[self.depth]
-        return slot + jnp.where(slot < self.cap(A), start, A.columns.count)
+        slot, start = np.arange(count), pick(jnp.asarray(A.columns.starts), self.depth)
+        return jnp.where(self.cap(A) > slot, start, A.columns.count) + slot
 
 
 def map_depths(

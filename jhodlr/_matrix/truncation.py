@@ -62,8 +62,8 @@ def truncate_blocks(
 def follow(truncated: Blocks, exact: Blocks, depths: Sequence[int], orthonormal: bool) -> Blocks:
     """`truncated`, whose blocks at these depths follow `exact` along the matrices of their rank."""
     depths = tuple(depth for depth in depths if truncated.caps[depth] and exact.caps[depth])
-    floor = 0 if orthonormal else resolvable(exact.dtype)
-    return durable(_follow, truncated, exact, Static((depths, floor))) if depths else truncated
+    floors = 0 if orthonormal else resolvable(exact.dtype), resolvable(exact.dtype)
+    return durable(_follow, truncated, exact, Static((depths, floors))) if depths else truncated
 
 
 @jax.custom_jvp
@@ -74,12 +74,11 @@ def _follow(truncated: Blocks, exact: Blocks, where: Static) -> Blocks:
 @_follow.defjvp
 @scoped
 def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[Blocks, Blocks]:
-    truncated, (depths, floor) = durable(_follow, *primals), primals[2].value
+    truncated, (depths, floors) = durable(_follow, *primals), primals[2].value
 
     def project(tiles: Tiles, exact: LowRank, change: LowRank, kept: LowRank) -> tuple:
-        return tangent(kept, exact, change, tiles.runs, floor), None
+        return tangent(kept, exact, change, tiles.runs, floors), None
 
     elsewhere = with_caps(tangents[0], truncated.caps, emptied=depths)
-    return truncated, map_depths(project, [primals[1], tangents[1], truncated], elsewhere, depths)[
-        0
-    ]
+    moved, _ = map_depths(project, [primals[1], tangents[1], truncated], elsewhere, depths)
+    return truncated, moved

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Inexact
 
 from .._chain.chain import Chain, Chained, states
@@ -111,15 +111,15 @@ class Fronts(eqx.Module):
         (_, m, n), K = fronts.Y.shape, basis.width
 
         def link_of_T(front: Front) -> Chain:
-            overlap = adj(front.y) @ front.enter
+            overlap = adj(front.enter[:m]) @ front.Y + adj(front.below @ front.enter[m:])
             g = -(front.T @ adj(front.leave(front.y)))
-            t = adj(front.leave(front.enter)) + adj(overlap) @ g
-            return Chain(g, t, adj(front.T) @ overlap, self.since)
+            t = adj(front.leave(front.enter)) + overlap @ g
+            return Chain(g, t, adj(overlap @ front.T), self.since)
 
         extra = jnp.pad(fronts.L[:, : m - n], [(0, 0), (n, 0), (0, 0)])
         above = Chain(extra, fronts.L[:, m - n :], fronts.below[..., K:], self.since[K:])
         beneath = Chain(fronts.below[..., :K], basis.t, basis.h, basis.since)
-        T = Chained.triangular(fronts.T, lax.map(link_of_T, fronts), self.cols)
+        T = Chained.triangular(fronts.T, jax.vmap(link_of_T)(fronts), self.cols)
         return self._from_front_order(fronts.Y, above, beneath), T
 
     def _no_state(self, columns: int) -> Array:

@@ -67,12 +67,13 @@ def hqr(
 
 @Operation
 def _sweep(report: Report, A: Blocks, *, options: Options, widths: Widths) -> tuple[tuple, Report]:
-    (swept, loss), norm = sweep_within(A, widths), rough_norm(A)
+    norm = rough_norm(A)
+    swept, loss = sweep_within(A, widths, norm)
     # Truncating Y or T costs orthogonality, so their chains are left at the width that they have.
     for_Q = dataclasses.replace(options, adaptive=options.adaptive and A.rows != A.cols)
     (Y, loss_Y), (T, loss_T) = (to_blocks(x, for_Q, 1.0) for x in swept.Q.compact_wy())
     R, loss_R = to_blocks(swept.R, options, norm)
-    loss = loss.relative_to(norm).plus(loss_R.worst(loss_Y).worst(loss_T))
+    loss = loss.plus(loss_R.worst(loss_Y).worst(loss_T))
     return (Y, T, R), report.truncated(loss, options, A.depth)
 
 

@@ -36,9 +36,9 @@ def widths_for(A: Blocks, options: Options) -> Widths:
     return find_widths(A, options.tol) if options.adaptive else sweep_widths(chain_width(options))
 
 
-def sweep_within(A: Blocks | Chained, widths: Widths) -> tuple[Swept, Loss]:
-    """The exact factors of A with its chains compressed to `widths`, and the absolute loss."""
-    chained, loss = compress(A, widths)
+def sweep_within(A: Blocks | Chained, widths: Widths, norm: Array | None = None) -> tuple[Swept, Loss]:
+    """The exact factors of A with its chains compressed to `widths`, and the relative loss."""
+    chained, loss = compress(A, widths, norm)
     return _sweep(chained), loss
 
 
