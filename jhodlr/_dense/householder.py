@@ -56,9 +56,7 @@ def qr(A: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m k"], Array]:
 
 def triangular_factor(A: Inexact[Array, "m n"]) -> Inexact[Array, "k n"]:
     """R of the QR decomposition alone. It has no derivative."""
-    if not _in_panels(A):
-        return jnp.triu(lapack.packed_qr(A)[0][: A.shape[1]])
-    return _householder(A, A[:, :0])[0].R
+    return jnp.triu(lapack.packed_qr(A)[0][: A.shape[1]])
 
 
 def _in_panels(A: Array) -> bool:
