@@ -135,7 +135,7 @@ def _distance(A: Blocks | Chained, B: Chained, norm: Array | None) -> Float[Arra
         lambda y: A.H.apply_blocks(y) - B.H.apply_blocks(y),
         start_vector(A, seed=2),
         _ERROR_STEPS,
-    ) / nonzero(rough_norm(A) if norm is None else norm)
+    ) / nonzero(rough_norm(B) if norm is None else norm)
 
 
 def find_widths(A: Blocks, tol: float) -> Widths:

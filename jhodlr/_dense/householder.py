@@ -14,12 +14,13 @@ from jaxtyping import Array, Inexact, Int
 
 from .._tracing import durable, scan, scoped
 from . import lapack
-from .arrays import adj, diagonal, diagonal_matrix, pad_rows
+from .arrays import adj, diagonal, diagonal_matrix, pad_rows, pick
 
 # OpenBLAS starts threads for a QR of more entries than this, and for a triangular solve of more
 # columns. A matrix too tall for such panels to be efficient is large enough for threads to pay.
 _UNTHREADED_ENTRIES, _UNTHREADED_COLUMNS = 8192, 31
 _TALLEST, _THREADED_COLUMNS = 640, 128
+_MANY_PANELS = 8  # from here on, a second loop saves more time than it takes to compile
 
 
 class WY(NamedTuple):
@@ -80,15 +81,22 @@ def _householder(A: Array, B: Array) -> tuple[WY, Array]:
 
     def step(rows: Array, top: Array) -> tuple[Array, tuple[Array, Array]]:
         place = {"start_index": top, "axis": 0, "allow_negative_indices": False}
-        packed, y, T = _panel(adj(lax.dynamic_slice_in_dim(rows, slice_size=size, **place)), top)
+        panel = adj(lax.dynamic_slice_in_dim(rows, slice_size=size, **place))
+        packed, y, T = _panel(panel, top - (start.shape[1] - len(panel)))
         T = jnp.where(top + np.arange(size) < n, T, 0)  # columns beyond A's reflect nothing
         coefficients = lax.dynamic_update_slice_in_dim(rows @ (y @ T), -T, **place)
         row = np.arange(len(rows))[:, None] - top
         rows = jnp.where((row >= 0) & (row < size), 0, rows) - coefficients @ adj(y)
         return rows, (packed.T, -coefficients[:padded].T)
 
-    rows, columns = scan(step, start, size * np.arange(panels))
-    packed, T = (lax.collapse(x, 0, 2)[:n].T for x in columns)
+    half = padded if panels < _MANY_PANELS else panels // 2 * size
+    rows, (packed, T) = scan(step, start, np.arange(0, half, size))
+    if half < padded:  # a second loop leaves out the rows of A that the first one finished
+        done, rows = jnp.split(rows, [half], 1)
+        rows, (later, more) = scan(step, rows, np.arange(half, padded, size))
+        later = jnp.dstack([jnp.conj(done[half:padded]).reshape(-1, size, half), later])
+        packed, T, rows = jnp.vstack([packed, later]), jnp.vstack([T, more]), jnp.hstack([done, rows])
+    packed, T = (lax.collapse(x, 0, 2)[:n].T for x in (packed, T))
     upper, unit = ~np.tri(m, n, -1, bool), np.eye(m, n, dtype=bool)
     Y, R = jnp.where(upper, unit, packed[:m]), jnp.where(upper[:n], packed[:n], 0)
     return WY(Y, jnp.where(upper[:n], T[:n], 0), R), adj(rows[padded:, :m])
@@ -100,7 +108,7 @@ def _panel(A: Inexact[Array, "m p"], top: Int[Array, ""]) -> tuple[Array, Array,
     packed, tau = lapack.packed_qr(A.at[row[:, 0] + top].get(mode="fill", fill_value=0))
     skipped = jnp.pad(tau == 0, (0, len(A) - len(tau)))[:, None]
     packed = jnp.where(skipped & (row <= column), -packed, packed)
-    packed = jnp.where(row < top, A, packed[jnp.maximum(row[:, 0] - top, 0)])
+    packed = pick(jnp.vstack([A, packed]), jnp.where(row < top, row, row - top + len(A))[:, 0])
     Y = jnp.where(row > top + column, packed, row == top + column)
     # `Q^H Q = I` fixes T by `T^-1 + T^-H = Y^H Y`. Its lower triangle is not read.
     inverse = jnp.where(np.eye(len(tau), dtype=bool), 1 / jnp.where(tau == 0, 2, tau), adj(Y) @ Y)
