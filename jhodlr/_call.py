@@ -45,7 +45,7 @@ class Operation:
 
 def leave(results: Any, report: Report) -> tuple[Any, Report]:
     """The last step of compiled code: NaN after a failure, and public types for private ones."""
-    return close(report.poison(results), report), report
+    return close(results, report), report
 
 
 def settle(
@@ -63,7 +63,9 @@ def settle(
 @functools.singledispatch
 def close(result: Any, report: Report) -> Any:
     """A result as users hold it. Each type that has a public form registers it."""
-    return tuple(close(x, report) for x in result) if type(result) is tuple else result
+    if type(result) is tuple:
+        return tuple(close(x, report) for x in result)
+    return report.poison(result)
 
 
 @functools.singledispatch

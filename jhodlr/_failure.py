@@ -137,7 +137,7 @@ class Report(eqx.Module):
     def poison(self, tree: Tree) -> Tree:
         """`tree`, or NaN after a failure. Multiplying makes its derivatives NaN as well."""
         factor = jnp.where(self.cause == 0, 1, jnp.nan).astype(self.cause.dtype)
-        return jax.tree.map(lambda x: x * factor if eqx.is_inexact_array(x) else x, tree)
+        return jax.tree.map(lambda x: x * factor if eqx.is_inexact_array_like(x) else x, tree)
 
 
 class Result(eqx.Module):

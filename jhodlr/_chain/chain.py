@@ -78,6 +78,10 @@ class Chain(eqx.Module):
         """What each leaf of x adds to the state."""
         return adjoint_product(self.g if adjoint else self.h, x)
 
+    def emit(self, state: Inexact[Array, "... K r"], adjoint: bool) -> Array:
+        """What the state adds to each leaf of a product."""
+        return product(self.h if adjoint else self.g, state)
+
 
 class StoredChain(eqx.Module):
     """The blocks above a matrix's leaves as a chain, with a coordinate for each stored column.
@@ -119,7 +123,17 @@ class StoredChain(eqx.Module):
     def feed(self, x: Padded, adjoint: bool) -> Inexact[Array, "leaves K r"]:
         used = self.columns.in_first(self.leaf) == adjoint
         fed = product(self.Uh if adjoint else self.Vh, x)
-        return jnp.where(used if x.ndim == 3 else used[..., 0], fed, 0)
+        return jnp.where(used if x.ndim == self.Uh.ndim else used[..., 0], fed, 0)
+
+    def emit(self, state: Inexact[Array, "... K r"], adjoint: bool) -> Array:
+        used, present = (
+            self.columns.in_first(self.leaf) != adjoint,
+            self.cols if adjoint else self.rows,
+        )
+        vector = state.ndim < self.Uh.ndim
+        state = jnp.where(used[..., 0] if vector else used, state, 0)
+        y = adjoint_product(self.Vh if adjoint else self.Uh, state)
+        return y if present is None else jnp.where(present if vector else present[..., None], y, 0)
 
 
 AnyChain: TypeAlias = Chain | StoredChain
@@ -210,8 +224,8 @@ class Chained(eqx.Module):
 
     def apply_blocks(self, x: Padded) -> Padded:
         """The product of the two chains with padded columns."""
-        above = product(self.upper.read().g, states(self.upper, x))
-        return above + product(self.lower.read().h, states(self.lower, x, adjoint=True))
+        above = self.upper.emit(states(self.upper, x), adjoint=False)
+        return above + self.lower.emit(states(self.lower, x, adjoint=True), adjoint=True)
 
     def apply(self, x: Padded) -> Padded:
         return self.rows.clear(product(self.leaves, x)) + self.apply_blocks(x)
@@ -232,11 +246,12 @@ def substitute(
     T, forward = Chained.view(T), lower != adjoint
 
     def step(state: Array, leaf: tuple[Leaves, AnyChain, Array]) -> tuple[Array, Array]:
-        D, link, b = leaf[0].read(), leaf[1].read(), leaf[2]
+        D, link, b = leaf[0].read(), leaf[1], leaf[2]
         D = jnp.where(jnp.eye(len(D), dtype=bool), 1, D) if unit else D
-        link = link.flipped() if forward else link
-        x = lapack.triangular_solve(D, b - link.g @ state, lower=lower, adjoint=adjoint)
-        return link.move(state) + adj(link.h) @ x, x
+        x = lapack.triangular_solve(D, b - link.emit(state, forward), lower=lower, adjoint=adjoint)
+        return (link.read().flipped() if forward else link.read()).move(state) + link.feed(
+            x, forward
+        ), x
 
     chain = T.lower if lower else T.upper
     start = jnp.zeros((chain.width, b.shape[-1]), b.dtype)

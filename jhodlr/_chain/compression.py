@@ -72,7 +72,7 @@ def orthonormalize(
         if leaf.sketch is None:
             S = adj(stack[order])
         else:
-            exact = np.arange(chain.width)[:, None] == order[:k]
+            exact = np.eye(chain.width, dtype=dtype)[:, order[:k]]
             S = adj(adj(jnp.where(leaf.lossy, leaf.sketch, exact)) @ stack)
         E = basis(S, leaf.size, leaf.present, leaf.weights)
         full |= leaf.lossy & _is_full(E, S)
@@ -101,7 +101,9 @@ def _is_full(E: Array, S: Array) -> Bool[Array, ""]:
     return jnp.abs(pivot) > _NOISE * roundoff(S.dtype) * length(S[:, -1])
 
 
-def compress(A: Blocks | Chained, widths: Widths, norm: Array | None = None) -> tuple[Chained, Loss]:
+def compress(
+    A: Blocks | Chained, widths: Widths, norm: Array | None = None
+) -> tuple[Chained, Loss]:
     """A with an orthonormal lower chain, and chains no wider than given.
 
     If a sketch was full, the power method measures the loss, relative to A's `norm`.

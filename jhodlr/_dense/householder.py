@@ -95,9 +95,13 @@ def _householder(A: Array, B: Array) -> tuple[WY, Array]:
         done, rows = jnp.split(rows, [half], 1)
         rows, (later, more) = scan(step, rows, np.arange(half, padded, size))
         later = jnp.dstack([jnp.conj(done[half:padded]).reshape(-1, size, half), later])
-        packed, T, rows = jnp.vstack([packed, later]), jnp.vstack([T, more]), jnp.hstack([done, rows])
+        packed, T, rows = (
+            jnp.vstack([packed, later]),
+            jnp.vstack([T, more]),
+            jnp.hstack([done, rows]),
+        )
     packed, T = (lax.collapse(x, 0, 2)[:n].T for x in (packed, T))
-    upper, unit = ~np.tri(m, n, -1, bool), np.eye(m, n, dtype=bool)
+    upper, unit = ~np.tri(m, n, -1, bool), np.eye(m, n, dtype=A.dtype)
     Y, R = jnp.where(upper, unit, packed[:m]), jnp.where(upper[:n], packed[:n], 0)
     return WY(Y, jnp.where(upper[:n], T[:n], 0), R), adj(rows[padded:, :m])
 

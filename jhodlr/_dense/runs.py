@@ -99,7 +99,8 @@ class Runs(Stack):
         empty = jax.tree.map(lambda x: jnp.zeros((tiles, *x.shape), x.dtype), shapes)
         start = self.size - 1, vary_like(empty, xs)
         _, results = lax.while_loop(lambda carry: carry[0] < tiles, fill, start)
-        return jax.tree.map(lambda x: pick(x, self.first + self.size - 1), results)
+        last = self.first + self.size - 1  # losses stay at that tile alone, with zeros elsewhere
+        return jax.tree.map(lambda x: x if x.ndim == 1 else pick(x, last), results)
 
     @property
     def _tiles(self) -> Int[np.ndarray, " tiles"]:

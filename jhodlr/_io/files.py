@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments import DTYPES
-from .._call import close
 from .._failure import Report
 from .._matrix.blocks import Blocks, Part
 from .._matrix.columns import Columns
@@ -140,7 +139,7 @@ def _read_matrix(file: Archive, letter: str) -> HODLR:
     return _close(blocks, Report(*(jnp.asarray(x, jnp.finfo(dtype).dtype) for x in (error, cause))))
 
 
-_close = compiled(lambda blocks, report: close(blocks, report))
+_close = compiled(lambda blocks, report: HODLR(blocks.packed(), report))
 
 
 def _read_qr(file: Archive) -> QR:

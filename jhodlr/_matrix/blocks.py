@@ -11,9 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
-from .._dense.arrays import adj, adjoint_product, product
+from .._dense.arrays import adj, adjoint_product, pick, product, put
+from .._tracing import scan
 from .columns import Columns, exchange, leaf_numbers
-from .partition import Axis, Padded, full_ranks, on_columns
+from .partition import Axis, Padded, full_ranks
 
 Part: TypeAlias = Literal["full", "upper", "lower"]
 
@@ -101,13 +102,16 @@ class Blocks(eqx.Module):
             self.part == "upper"
         )
 
-    def packed(self) -> "Blocks":
+    def packed(self, scale: Array | float = 1.0) -> "Blocks":
         """With zeros in the padding, and only the half of its factors that a triangle uses.
 
         Those halves fit one array. If its leaves are not square they cannot, so each factor is
         folded instead: of two leaves that mirror each other, exactly one uses any column.
+        All entries are multiplied by `scale` on the way.
         """
-        A = self.cleared()
+        if len(self.factors) == 1 and self.rows == self.cols:
+            return self._cleared_in_place(scale)
+        A = jax.tree.map(lambda x: x * scale, self).cleared()
         if A.part == "full" or not A.factors:
             return A
         holds_U, half = A._holds_U(), A.rows.count // 2
@@ -117,6 +121,23 @@ class Blocks(eqx.Module):
         return A.with_factors(
             *(jnp.where(h, x, jnp.flip(x, -3))[..., :half, :, :] for h, x in sides)
         )
+
+    def _cleared_in_place(self, scale: Array | float) -> "Blocks":
+        """Only another loop may overwrite what a loop has made. Any other pass would copy it."""
+
+        def step(arrays: tuple[Array, Array], leaf: tuple[Array, Array | None]) -> tuple:
+            number, present = leaf
+            D, factor = (pick(x, number) * scale for x in arrays)
+            if present is not None:
+                D, factor = (
+                    jnp.where(present & present[:, None], D, 0),
+                    jnp.where(present, factor, 0),
+                )
+            return (put(arrays[0], number, D), put(arrays[1], number, factor)), None
+
+        leaves = leaf_numbers(self.rows.count), self.rows.present
+        (D, factor), _ = scan(step, (self.leaves, *self.factors), leaves, reads=scale)
+        return self.with_leaves(D).with_factors(factor)
 
     def _unfolded(self, x: Array) -> Array:
         return x if x.shape[-3] == self.rows.count else jnp.concatenate([x, jnp.flip(x, -3)], -3)
@@ -168,4 +189,4 @@ class Blocks(eqx.Module):
         return self.cols.clear(adjoint_product(self.leaves, y)) + self.H.apply_blocks(y)
 
     def __matmul__(self, x: Inexact[Array, "n ..."]) -> Inexact[Array, "m ..."]:
-        return on_columns(self.apply, x, self.cols, self.rows)
+        return self.rows.unpad(self.apply(self.cols.pad(x)))

@@ -36,7 +36,9 @@ def widths_for(A: Blocks, options: Options) -> Widths:
     return find_widths(A, options.tol) if options.adaptive else sweep_widths(chain_width(options))
 
 
-def sweep_within(A: Blocks | Chained, widths: Widths, norm: Array | None = None) -> tuple[Swept, Loss]:
+def sweep_within(
+    A: Blocks | Chained, widths: Widths, norm: Array | None = None
+) -> tuple[Swept, Loss]:
     """The exact factors of A with its chains compressed to `widths`, and the relative loss."""
     chained, loss = compress(A, widths, norm)
     return _sweep(chained), loss
@@ -93,7 +95,7 @@ def _open(leaf: _Leaf) -> tuple[Array, Array, Chain]:
     upper, lower = leaf.upper.read(), leaf.lower
     column = jnp.vstack([leaf.D.read(), adj(lower.g)])
     E = jnp.vstack([lower.h, adj(lower.t)])
-    g = block_diagonal(upper.g, jnp.eye(lower.width, dtype=E.dtype))
+    g = block_diagonal(upper.g, jnp.asarray(np.eye(lower.width, dtype=E.dtype)))
     t = jnp.vstack([pad_columns(upper.transitions, g.shape[1]), adj(E) @ g])
     h = jnp.hstack([upper.h, adj(adj(E) @ column)])
     return column, E, Chain(g, t, h, upper.since + lower.since)
