@@ -65,7 +65,7 @@ def close(result: Any, report: Report) -> Any:
     """A result as users hold it. Each type that has a public form registers it."""
     if type(result) is tuple:
         return tuple(close(x, report) for x in result)
-    return report.poison(result)
+    return jax.tree.map(lambda x: x * report.poison, result)
 
 
 @functools.singledispatch

@@ -134,10 +134,10 @@ class Report(eqx.Module):
         overflow = enforced & loss.at_cap & (error > max(depth, 1) * options.tol)
         return Report(error, self.cause).fail(overflow, Cause.OVERFLOW)
 
-    def poison(self, tree: Tree) -> Tree:
-        """`tree`, or NaN after a failure. Multiplying makes its derivatives NaN as well."""
-        factor = jnp.where(self.cause == 0, 1, jnp.nan).astype(self.cause.dtype)
-        return jax.tree.map(lambda x: x * factor if eqx.is_inexact_array_like(x) else x, tree)
+    @property
+    def poison(self) -> Float[Array, ""]:
+        """One, or NaN after a failure. Multiplying by it makes derivatives NaN as well."""
+        return jnp.where(self.cause == 0, 1, jnp.nan).astype(self.cause.dtype)
 
 
 class Result(eqx.Module):

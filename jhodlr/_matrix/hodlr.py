@@ -220,7 +220,7 @@ def layout(A: HODLR, name: str = "A") -> Blocks:
 
 @close.register
 def _close(A: Blocks, report: Report) -> HODLR:
-    return HODLR(A.packed(report.poison(1.0)), report)
+    return HODLR(A.packed(report.poison), report)
 
 
 @trim.register
