@@ -57,6 +57,8 @@ def qr(A: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m k"], Array]:
 
 def triangular_factor(A: Inexact[Array, "m n"]) -> Inexact[Array, "k n"]:
     """R of the QR decomposition alone. It has no derivative."""
+    if _in_panels(A) and A.size > 2 * _UNTHREADED_ENTRIES:  # below that, threads do little harm
+        return _householder(A, A[:, :0])[0].R
     return jnp.triu(lapack.packed_qr(A)[0][: A.shape[1]])
 
 
