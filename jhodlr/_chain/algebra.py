@@ -12,7 +12,7 @@ from .._dense.arrays import adj, pad_rows
 from .._matrix.partition import Axis, identity_leaves
 from .._tracing import scan
 from .chain import Chain, Chained, Leaves
-from .compression import orthonormalize
+from .compression import orthonormal_scan
 
 
 def _beside(*parts: Array) -> Array:
@@ -88,12 +88,13 @@ def _substitute(R: Chained, B: Chained, lower: bool) -> Chained:
     """Solve with the chain above R's leaves, which are `lower` or upper triangular."""
     # In a redundant basis the terms of R's chain cancel. The transitions of the solution,
     # `t - h^H D^-1 g`, would then be as large as R's condition number, and lose its square.
-    chain = orthonormalize(R.upper, R.rows, R.cols, R.dtype)[0]
-    n, width = B.cols.padded_size, chain.width
+    orthonormal_link, basis, steps = orthonormal_scan(R.upper, R.rows, R.cols, R.dtype)
+    n, width = B.cols.padded_size, R.upper.width
 
-    def step(after: Array, leaf: tuple) -> tuple[Array, tuple[Array, Chain, Chain]]:
+    def step(carry: tuple, leaf: tuple) -> tuple[tuple, tuple[Array, Chain, Chain]]:
         """`after` takes the state of B's lower chain to that of R's, through the later leaves."""
-        D, (r, E, above, below) = leaf[0].read(), leaf[1:]
+        (basis, r), after = orthonormal_link(carry[0], leaf[0]), carry[1]
+        D, (E, above, below) = leaf[1].read(), leaf[2:]
         reach, passed = r.g @ after, r.t @ after
         right = _beside(
             E - reach @ adj(below.g), -r.g, above.g, below.h - reach @ adj(below.transitions)
@@ -103,10 +104,10 @@ def _substitute(R: Chained, B: Chained, lower: bool) -> Chained:
         t = _coupled(r, above) + pad_rows(adj(r.h) @ g, g.shape[1])
         h = _beside(adj(X) @ r.h + below.g @ adj(passed), above.h)
         links = Chain(g, t, h, r.since + above.since), Chain(below.g, below.t, h_below, below.since)
-        return passed @ adj(below.transitions) + adj(r.h) @ h_below, (X, *links)
+        return (basis, passed @ adj(below.transitions) + adj(r.h) @ h_below), (X, *links)
 
-    start = jnp.zeros((width, B.lower.width), R.dtype)
-    inputs = R.pivot_leaves, chain, *B.read()
+    start = basis, jnp.zeros((width, B.lower.width), R.dtype)
+    inputs = steps, R.pivot_leaves, *B.read()
     _, (leaves, upper, beneath) = scan(step, start, inputs, reverse=True)
     return Chained(leaves, upper, beneath, B.rows, B.cols)
 

@@ -1,7 +1,7 @@
 """Orthonormal bases for a chain's state, and its compression to fewer coordinates."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -55,6 +55,14 @@ def orthonormalize(
     """
     if chain.width == 0:
         return chain, jnp.array(False)
+    (_, full), result = scan(*orthonormal_scan(chain, rows, cols, dtype, width), reverse=True)
+    return result, full
+
+
+def orthonormal_scan(
+    chain: AnyChain, rows: Axis, cols: Axis, dtype: np.dtype, width: int | None = None
+) -> tuple[Callable, tuple[Array, Array], _Step]:
+    """The step, start and inputs of `orthonormalize`, for a scan that uses each link at once."""
     order, since = np.argsort(chain.since, kind="stable"), tuple(sorted(chain.since))
     k, n = min(chain.width, chain.width if width is None else width), cols.padded_size
     alive = live(since, boundary_depths(cols.count))
@@ -79,9 +87,7 @@ def orthonormalize(
         return (stack @ E, full), Chain(link.g @ rho, adj(E[n:]), E[:n], since[:k])
 
     start = jnp.zeros((chain.width, k), dtype), jnp.array(False)
-    steps = _Step(chain, sketches, lossy, sizes, present, weights)
-    (_, full), result = scan(step, start, steps, reverse=True)
-    return result, full
+    return step, start, _Step(chain, sketches, lossy, sizes, present, weights)
 
 
 def _sketch(chain: AnyChain, rows: Axis, dtype: np.dtype, k: int) -> Inexact[Array, "leaves K k"]:
