@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._tracing import scan, vary_like
-from .arrays import length, nonzero, pick, put
+from .arrays import adj, length, nonzero, pick, put
 from .householder import qr, triangular_factor
 
 
@@ -74,6 +74,11 @@ class Runs(Stack):
             return scan(step, jnp.zeros(c.shape[:-3:-1], c.dtype), tiles, reverse=True)[1].mT
 
         return times, R
+
+    def times(self, Uh: Array, Vh: Array, x: Inexact[Array, "tiles n r"]) -> Array:
+        """`U V^H x`. On the CPU, loops take half the time of batched products."""
+        inner = self.sum(lax.map(lambda tile: adj(tile[0] @ tile[1]), (Vh, x)))
+        return adj(lax.map(lambda tile: tile[0] @ tile[1], (inner, Uh)))
 
     def triangular_factor(self, x: Inexact[Array, "tiles m k"]) -> Inexact[Array, "tiles k k"]:
         """R alone. Like that of `qr` it is for `once`, which reads each run's last tile."""
