@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 
 from ._arguments import common_dtype
@@ -65,7 +66,7 @@ def close(result: Any, report: Report) -> Any:
     """A result as users hold it. Each type that has a public form registers it."""
     if type(result) is tuple:
         return tuple(close(x, report) for x in result)
-    return jax.tree.map(lambda x: x * report.poison, result)
+    return jax.tree.map(lambda x: x * report.poison if eqx.is_inexact_array(x) else x, result)
 
 
 @functools.singledispatch

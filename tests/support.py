@@ -1,5 +1,10 @@
 """Random matrices with dense twins, on a few partitions that tests share to share compilation."""
 
+import os
+import subprocess
+import sys
+import textwrap
+
 import jax
 import jax.extend
 import jax.numpy as jnp
@@ -72,6 +77,16 @@ def random_like(seed, tree):
 
 def stack(*trees):
     return jax.tree.map(lambda *x: jnp.stack(x), *trees)
+
+
+def run(script, **environment):
+    """Run a script in a process of its own, with JAX's default settings and a time limit."""
+    command = [sys.executable, "-W", "error::UserWarning", "-c", textwrap.dedent(script)]
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=400, env=os.environ | environment
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def count_equations(function, *args):

@@ -155,3 +155,17 @@ def test_plot_labels_each_nonzero_block_with_its_rank():
     assert jhodlr.plot(jhodlr.hqr(random_pair(0, ((6,) * 4,) * 2, rank=1)[0]).R, ax) is ax
     assert [text.get_text() for text in ax.texts] == ["2", "3", "4"]
     assert len(ax.patches) == 4 + 2 + 4
+
+
+@pytest.mark.filterwarnings("ignore:Complex support in Lineax")
+def test_the_adapters_keep_no_empty_array_and_need_no_implicit_promotion():
+    x, (A, M) = jnp.linspace(0, 1, 12), random_pair(0)
+    kernel = tinygp.kernels.Matern32(1.0)
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        gp = tinygp.GaussianProcess(kernel, x, diag=0.1, solver=HODLRSolver, leaf_size=6)
+        likelihood = gp.log_probability(x)
+        solution = lx.linear_solve(HODLROperator(A), jnp.ones(17), HQR()).value
+    assert all(np.size(leaf) for leaf in jax.tree.leaves(gp))
+    dense = tinygp.GaussianProcess(kernel, x, diag=0.1).log_probability(x)
+    assert likelihood == pytest.approx(float(dense), rel=1e-9)
+    assert distance(solution, np.linalg.solve(M, np.ones(17))) < 1e-12

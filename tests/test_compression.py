@@ -84,3 +84,12 @@ def test_tol_alone_shrinks_the_caps_of_every_factorization():
     for function, dense in (jhodlr.cholesky, np.linalg.cholesky), (jhodlr.inv, np.linalg.inv):
         got = function(A, tol=1e-6)
         assert max(got.max_rank) <= 12 and distance(got, dense(M)) < 3e-6
+
+
+def test_tol_alone_compresses_the_chains_of_the_solvers():
+    M = np.asarray(covariance(0.3))
+    A, x, log = compressed(M), np.linalg.solve(M, B), np.linalg.slogdet(M)[1]
+    for solver in jhodlr.solve, jhodlr.lstsq:
+        assert 1e3 * distance(solver(A, B), x) < distance(solver(A, B, tol=1e-5), x) < 1e-2
+    exact, rough = (abs(jhodlr.slogdet(A, tol=tol)[1] - log) for tol in (None, 1e-5))
+    assert 1e3 * exact < rough < 1e-2

@@ -1,9 +1,4 @@
-"""Batches, devices, export and the size of programs."""
-
-import os
-import subprocess
-import sys
-import textwrap
+"""Batches, devices, export, donation and the user's settings."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +6,7 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
-from support import TALL, count_equations, distance, random_pair, scalar, stack, tree_distance
+from support import TALL, distance, random_pair, run, scalar, stack, tree_distance
 
 import jhodlr
 
@@ -21,16 +16,6 @@ PAIR = ((5, 4),) * 2
 def objective(A, b):
     qr = jhodlr.hqr(A)
     return b @ qr.solve(b) + qr.slogdet()[1] + scalar(qr.R @ b)
-
-
-def run(script, **environment):
-    """Run a script in a process of its own, with JAX's default settings and a time limit."""
-    command = [sys.executable, "-W", "error::UserWarning", "-c", textwrap.dedent(script)]
-    done = subprocess.run(
-        command, capture_output=True, text=True, timeout=400, env=os.environ | environment
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 def test_nested_batches_of_matrices_and_right_hand_sides_equal_a_loop():
@@ -110,20 +95,55 @@ def test_every_function_passes_the_checks_of_shard_map_and_exports_without_callb
     assert "cpu_callback" not in program and "lapack_dgeqrf" in program
 
 
+@pytest.mark.parametrize(
+    "mode",
+    [lambda: jax.numpy_rank_promotion("raise"), lambda: jax.numpy_dtype_promotion("strict")],
+    ids=["rank", "dtype"],
+)
+def test_forbidding_implicit_promotion_breaks_no_function_or_derivative(mode):
+    A, M = random_pair(0, PAIR, dtype=np.complex64, shift=8)
+    b, x = np.arange(9.0, dtype=np.float32), jnp.linspace(0, 1, 9)
+
+    def everything(A, c):
+        K = jhodlr.from_kernel(
+            lambda s, t: jnp.exp(-c * abs(s - t)), x, diag=1, partition=PAIR, max_rank=2
+        )
+        qr, L = jhodlr.hqr(A, max_rank=1, strict=False), jhodlr.cholesky(K)
+        matrices = [
+            jhodlr.truncate(2 * A - K.T @ A / 3, max_rank=4).add_diagonal(1),
+            jhodlr.from_dense(A.to_dense(), partition=PAIR, max_rank=2),
+            jhodlr.from_matvec(K.__matmul__, K.H.__matmul__, 9, partition=PAIR, max_rank=2),
+            jhodlr.add_low_rank(jhodlr.inv(A), b, b),
+            jhodlr.solve_triangular(L, A, lower=True),
+            jhodlr.hqr(A, method="recursive").Q.to_hodlr(),
+        ]
+        vectors = [qr.solve(b), b @ qr.Q, jhodlr.lstsq(A, b, damp=c), jhodlr.solve_triangular(A, b)]
+        scalars = [jhodlr.slogdet(A)[1], jhodlr.norm(A), jhodlr.norm(K, "fro")]
+        return [jhodlr.check(B) @ b for B in matrices], vectors, scalars
+
+    def with_derivatives(A, c):
+        values, pull_back = jax.vjp(everything, A, c)
+        return values, pull_back(values)
+
+    jax.clear_caches()
+    with mode():
+        jax.eval_shape(with_derivatives, A, 1.0)
+        got = jhodlr.solve(A, b, tol=1e-6), jhodlr.hqr(A, tol=1e-6).solve(b), A.ranks
+    assert tree_distance(got, (*[np.linalg.solve(M, b)] * 2, [2])) < 1e-5
+
+
+def test_donating_the_qr_of_a_copy_spares_the_matrix():
+    A, M = random_pair(0, PAIR)
+    consume = jax.jit(lambda qr: jax.tree.map(jnp.negative, qr), donate_argnums=0)
+    consume(qr := jhodlr.hqr(jax.tree.map(jnp.copy, A)))
+    assert all(x.is_deleted() for x in jax.tree.leaves(qr.R)) and distance(A, M) < 1e-15
+
+
 def test_an_exported_gradient_runs():
     A, b = random_pair(0, PAIR)[0], jnp.arange(9.0)
     gradient = jax.jit(jax.grad(lambda c: objective(c * A, b)))
     exported = jax.export.deserialize(jax.export.export(gradient)(1.0).serialize())
     assert exported.call(1.5) == pytest.approx(float(gradient(1.5)), rel=1e-12)
-
-
-@pytest.mark.parametrize("method", ["sweep", "recursive"])
-def test_the_program_grows_with_the_depth_and_not_with_the_leaves(method):
-    def size(depth):
-        A = jax.eval_shape(lambda: jhodlr.gallery.random(0, 64 * 2**depth - 1, leaf_size=64))
-        return count_equations(lambda A: jhodlr.hqr(A, method=method).solve(np.ones(A.shape[0])), A)
-
-    assert size(6) < 3 * size(3)  # eight times the leaves
 
 
 def test_a_batched_gradient_never_hangs_and_equals_a_loop():

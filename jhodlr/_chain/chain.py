@@ -160,7 +160,7 @@ class Leaves(NamedTuple):
     def read(self) -> Inexact[Array, "m n"]:
         """Padding is zero, but for ones on the diagonal that decouple its columns from the rest."""
         D = self.values if self.rows is None else jnp.where(self.rows[..., None], self.values, 0)
-        identity = jnp.eye(*D.shape[-2:], dtype=D.dtype)
+        identity = jnp.eye(len(D), D.shape[1], dtype=D.dtype)
         return D if self.cols is None else jnp.where(self.cols[..., None, :], D, identity)
 
 

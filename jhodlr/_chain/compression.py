@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,9 +38,9 @@ class _Step(NamedTuple):
 
     link: AnyChain
     sketch: Inexact[Array, "K k"] | None
-    lossy: Bool[np.ndarray, ""]  # whether more coordinates are live than the basis has room for
-    size: Int[np.ndarray, ""]  # this and the rest are for `basis`
-    present: Bool[np.ndarray, " n+k"] | None
+    lossy: Bool[Any, ""]  # whether more coordinates are live than the basis has room for
+    size: Int[Any, ""]  # this and the rest are for `basis`
+    present: Bool[Any, " n+k"] | None
     weights: Float[Array, " k"]
 
 
@@ -149,10 +149,10 @@ def _distance(A: Blocks | Chained, B: Chained, norm: Array | None) -> Float[Arra
 def find_widths(A: Blocks, tol: float) -> Widths:
     """The least widths at which each chain loses about `tol / 4`. This needs concrete values."""
     for trial in trial_widths(tuple(map(min, A.caps, A.full_ranks))):
-        widths = Widths(*map(int, _widths_needed(A, tol=tol, trial=trial)))
-        if all(width < trial for width in map(int, widths)):
+        lower, upper = map(int, _widths_needed(A, tol=tol, trial=trial))
+        if max(lower, upper) < trial:
             break
-    return widths
+    return Widths(lower, upper)
 
 
 @compiled

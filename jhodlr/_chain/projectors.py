@@ -38,7 +38,7 @@ def projectors(
     ranks = [min(size * count >> (depth + 1), chain.width) for depth in range(len(caps))]
     at, columns = boundary_depths(count), max(caps[depth] for depth in depths)
 
-    found, boundaries = [], []
+    found, boundaries = [], np.zeros(0, int)
     for band in bands(ranks, depths):
         rank = max(ranks[band[0]], columns)  # the factors of a small sibling end in rows of zeros
 
@@ -49,7 +49,7 @@ def projectors(
 
         leaves = np.flatnonzero(np.isin(at, band))
         found.append(lax.map(truncate, (leaves, np.array(caps)[at[leaves]])))
-        boundaries.extend(leaves)
+        boundaries = np.append(boundaries, leaves)
     (X, Y), losses = jax.tree.map(lambda *x: jnp.concatenate(x), *found)
     errors = jnp.where(at[boundaries, None] == depths, losses.error[:, None], 0).max(0)
     index = np.zeros(count + 1, int)  # nothing reads the projectors of other boundaries

@@ -11,7 +11,7 @@ from .._arguments import as_array, as_count, as_dtype
 from .._call import Operation
 from .._failure import Report
 from .._matrix.blocks import Blocks
-from .._matrix.columns import Columns, leaf_numbers
+from .._matrix.columns import Columns
 from .._matrix.hodlr import HODLR
 from .._matrix.partition import Axis, Partition, parse_partition, require_square_leaves
 from .factors import assemble
@@ -116,7 +116,7 @@ def _from_banded(
 
     # Unit vectors pick the rows of each sibling that are within reach of the other one.
     columns = Columns(tuple(min(max(lower, upper), size) for size in axis.largest_siblings))
-    starts, leaf = jnp.asarray(np.cumsum((0, *axis.sizes))), leaf_numbers(axis.count)[:, None, None]
+    starts, leaf = jnp.asarray(np.cumsum((0, *axis.sizes))), jnp.arange(axis.count)[:, None, None]
     span, slot = columns.spans[:, None], columns.slots[:, None]
 
     def picked(leaf: Array) -> tuple[Array, Array]:

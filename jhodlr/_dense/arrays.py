@@ -57,7 +57,7 @@ def pick(x: Array, index: Int[Array, "..."]) -> Array:
 
 
 def put(x: Array, index: Int[Array, ""], entry: Array) -> Array:
-    """`x.at[index].set(entry)`, likewise."""
+    """x with `entry` at this index, or with several entries from it on. It must be in bounds."""
     return lax.dynamic_update_index_in_dim(x, entry, index, 0, allow_negative_indices=False)
 
 

@@ -60,7 +60,7 @@ def _recursive_wy(M: Array, block_size: Static) -> Factors:
 @scoped
 def _recursive_wy_jvp(primals: tuple, tangents: tuple) -> tuple[Factors, Factors]:
     factors: Factors = durable(_recursive_wy, *primals)
-    return factors, wy_tangents(*factors, tangents[0])
+    return factors, wy_tangents(factors, tangents[0])
 
 
 def _recurse(A: Array, top: int | Array, levels: int) -> tuple[Array, Array, Array]:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Inexact, Int
 
 from .._tracing import durable, scan, scoped
 from . import lapack
-from .arrays import adj, diagonal, diagonal_matrix, pad_rows, pick
+from .arrays import adj, diagonal, diagonal_matrix, pad_rows, pick, put
 
 # OpenBLAS starts threads for a QR of more entries than this, and for a triangular solve of more
 # columns. A matrix too tall for such panels to be efficient is large enough for threads to pay.
@@ -82,11 +82,10 @@ def _householder(A: Array, B: Array) -> tuple[WY, Array]:
     start = jnp.pad(start, [(0, 0), (0, max(padded - m, 0))])
 
     def step(rows: Array, top: Array) -> tuple[Array, tuple[Array, Array]]:
-        place = {"start_index": top, "axis": 0, "allow_negative_indices": False}
-        panel = adj(lax.dynamic_slice_in_dim(rows, slice_size=size, **place))
+        panel = adj(lax.dynamic_slice_in_dim(rows, top, size, allow_negative_indices=False))
         packed, y, T = _panel(panel, top - (start.shape[1] - len(panel)))
         T = jnp.where(top + np.arange(size) < n, T, 0)  # columns beyond A's reflect nothing
-        coefficients = lax.dynamic_update_slice_in_dim(rows @ (y @ T), -T, **place)
+        coefficients = put(rows @ (y @ T), top, -T)
         row = np.arange(len(rows))[:, None] - top
         rows = jnp.where((row >= 0) & (row < size), 0, rows) - coefficients @ adj(y)
         return rows, (packed.T, -coefficients[:padded].T)
@@ -121,8 +120,9 @@ def _panel(A: Inexact[Array, "m p"], top: Int[Array, ""]) -> tuple[Array, Array,
     return packed, Y, lapack.triangular_inverse(inverse)
 
 
-def wy_tangents(Y: Array, T: Array, R: Array, dA: Array) -> tuple[Array, Array, Array]:
+def wy_tangents(factors: tuple[Array, Array, Array], dA: Array) -> tuple[Array, Array, Array]:
     """The tangents of Y, T and R for the tangent `dA` of a matrix of full column rank."""
+    Y, T, R = factors
     n = Y.shape[1]
     upper = T @ adj(Y[:n])
     Q = jnp.eye(len(Y), n, dtype=Y.dtype) - Y @ upper
@@ -146,7 +146,7 @@ def wy_tangents(Y: Array, T: Array, R: Array, dA: Array) -> tuple[Array, Array, 
 @scoped
 def _householder_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[WY, Array], tuple[WY, Array]]:
     factors, reflected = durable(_householder, *primals)
-    moved = WY(*wy_tangents(*factors, tangents[0]))
+    moved = WY(*wy_tangents(factors, tangents[0]))
     _, change = jax.jvp(
         lambda wy, B: reflect(wy.Y, adj(wy.T), B), (factors, primals[1]), (moved, tangents[1])
     )

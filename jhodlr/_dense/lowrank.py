@@ -164,8 +164,8 @@ def _reduce(block: Block, size: int, stack: Stack) -> tuple[Callable, tuple[Arra
         left, _ = orthonormal(forward(found[1]))
         return (left, *orthonormal(backward(left))), None
 
-    left, core = (jnp.zeros((*batch, rows, size), dtype) for rows in (m, size))
-    start = left, probes((*batch, n, size), dtype), core
+    U, core = (jnp.zeros((*batch, rows, size), dtype) for rows in (m, size))
+    start = U, probes((*batch, n, size), dtype), core
     (U, V, core), _ = scan(iterate, start, jnp.arange(_SUBSPACE_STEPS), reads=block)
     return lambda u: U @ u, (adj(core),), lambda v: V @ v
 

@@ -125,7 +125,7 @@ class Blocks(eqx.Module):
     def _cleared_in_place(self, scale: Array | float) -> "Blocks":
         """Only another loop may overwrite what a loop has made. Any other pass would copy it."""
 
-        def step(arrays: tuple[Array, Array], leaf: tuple[Array, Array | None]) -> tuple:
+        def step(arrays: tuple[Array, ...], leaf: tuple[Array, Array | None]) -> tuple:
             number, present = leaf
             D, factor = (pick(x, number) * scale for x in arrays)
             if present is not None:

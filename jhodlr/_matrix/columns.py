@@ -60,7 +60,7 @@ def leaf_numbers(count: int) -> Int[np.ndarray, " leaves"]:
     return np.arange(count, dtype=np.int32)
 
 
-def exchange(z: Array, spans: np.ndarray) -> Array:
+def exchange(z: Array, spans: np.ndarray | Array) -> Array:
     """Give each leaf the sum of z over the other sibling, at the span that each entry has.
 
     It is a butterfly: entries add up pairwise until their span is reached, and then change sides.

@@ -1,0 +1,60 @@
+"""The size of programs, which stands for compile time without its noise."""
+
+import jax
+import numpy as np
+import pytest
+from support import count_equations, run
+
+import jhodlr
+
+MOST_FUSIONS = {
+    "truncate(A, max_rank=12)": 100,
+    "tuple(hqr(A, max_rank=32))": 350,
+    "solve(A, b, max_rank=32)": 230,
+    "cholesky(A, max_rank=32)": 220,
+    "matmul(A, A, max_rank=32)": 260,
+    "jax.grad(lambda A: slogdet(A, max_rank=32)[1])(A)": 350,
+}
+
+
+@pytest.mark.parametrize("call", MOST_FUSIONS)
+def test_xla_compiles_few_fusions_and_hardly_more_for_a_deeper_matrix(call):
+    printed = run(f"""
+        import jax, numpy as np
+        from jhodlr import *
+        jax.config.update("jax_enable_x64", True)
+        for n in 2048, 65536:
+            A = jax.eval_shape(lambda: gallery.random(0, n, rank=16, leaf_size=128))
+            program = jax.jit(lambda A, b: {call}).lower(A, np.ones(n)).compile()
+            print(program.as_text().count(" fusion("))
+    """)
+    small, large = map(int, printed.split())
+    assert 0 < large <= min(MOST_FUSIONS[call], 1.15 * small)
+
+
+def equations(function, depth):
+    n = 64 * 2**depth - 1
+    A = jax.eval_shape(lambda: jhodlr.gallery.random(0, n, leaf_size=64))
+    return count_equations(function, A, np.ones(n))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda A, b: b @ (A + A.H) @ (A @ b) + jhodlr.norm(A) + jhodlr.norm(A, "fro"),
+        lambda A, b: b @ jhodlr.truncate(A @ A, max_rank=3) @ b,
+        lambda A, b: b @ jhodlr.hqr(A, max_rank=4).R @ jhodlr.lstsq(A, b, damp=1, max_rank=4),
+        lambda A, b: b @ jhodlr.inv(A) @ jhodlr.solve_triangular(jhodlr.cholesky(A), b),
+    ],
+    ids=["products and norms", "truncate", "hqr and lstsq", "inv and cholesky"],
+)
+def test_values_and_gradients_have_no_loop_over_the_depths(function):
+    both = jax.value_and_grad(function)
+    assert equations(both, 12) <= 1.02 * equations(both, 8)
+
+
+def test_algorithm_2_grows_with_the_depth_and_not_with_the_leaves():
+    def solve(A, b):
+        return jhodlr.hqr(A, method="recursive").solve(b)
+
+    assert equations(solve, 6) < 3 * equations(solve, 3)  # eight times the leaves
