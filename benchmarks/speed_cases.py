@@ -1,12 +1,14 @@
 """The cases of the speed benchmark. Each yields rows, and runs in a process of its own."""
 
 import functools
+import subprocess
+import sys
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from measure import Compiled, race
+from measure import Compiled, peak_memory, race
 
 import jhodlr
 
@@ -51,6 +53,27 @@ def random():
             yield versus(
                 f"`qr.solve`, n = {n:,}", solve, "Y, Y^H, T and R times a vector", products, 3
             )
+
+
+def triangular():
+    R, b = jhodlr.hqr(jhodlr.gallery.cauchy(KEY, 32_000), max_rank=48).R, jnp.ones(32_000)
+    ours, product = Compiled(jhodlr.solve_triangular, R, b), Compiled(lambda R, b: R @ b, R, b)
+    yield versus(
+        "`solve_triangular`, R of Cauchy, n = 32,000", ours, "R times a vector", product, 4
+    )
+
+
+def busy():
+    A = jhodlr.gallery.cauchy(KEY, 8_000, leaf_size=None)
+    ours = Compiled(lambda A, b: jhodlr.solve(A, b, max_rank=48), A, jnp.ones(8_000))
+    (alone,) = race(ours)
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
+        try:
+            (beside,) = race(ours)
+        finally:
+            other.kill()
+    case = "`solve` beside a busy process, Cauchy, default leaves, n = 8,000"
+    yield Row(case, "alone", beside / alone, 3, beside, ours.compile_time, ours.memory)
 
 
 def cauchy():
@@ -181,6 +204,13 @@ def million():
     yield from tenfold("`hqr`, random, default leaves", program)
 
 
+def peak():
+    A = jhodlr.gallery.random(KEY, 1_000_000, leaf_size=None)
+    held = A.nbytes + sum(x.nbytes for x in jax.block_until_ready(jhodlr.hqr(A)))
+    case = "peak of a process that calls `hqr`, random, n = 1,000,000"
+    yield Row(case, "the bytes of A, Y, T and R", peak_memory() / held, 1.25)
+
+
 def matern():
     def residual(x, b):
         A = jhodlr.from_kernel(
@@ -203,6 +233,8 @@ CASES = {
         random,
         paper_size,
         cauchy,
+        triangular,
+        busy,
         dense,
         leaf_sizes,
         gradients,
@@ -210,6 +242,7 @@ CASES = {
         batch,
         first_call,
         million,
+        peak,
         matern,
     )
 }

@@ -21,7 +21,7 @@ from .._matrix.partition import Axis, parse_partition
 def from_factors(
     leaves: Sequence[ArrayLike] | ArrayLike, U: Sequence[ArrayLike], V: Sequence[ArrayLike]
 ) -> HODLR:
-    """Assemble a matrix from its blocks, exactly. The caps are the widths of the factors.
+    """Assemble a matrix from its blocks, exactly. The factors' columns set the caps.
 
     The block of siblings (a, b) at depth d is `U[d][rows of a] @ V[d][columns of b]^H`.
 

@@ -122,7 +122,7 @@ def _from_banded(
     def picked(leaf: Array) -> tuple[Array, Array]:
         """The row that each column picks in a leaf's sibling, and whether there is one."""
         start, end, first = starts[leaf & -span], starts[(leaf & -span) + span], leaf & span == 0
-        exists = slot < jnp.minimum(end - start, jnp.where(first, upper, lower))
+        exists = jnp.minimum(end - start, jnp.where(first, upper, lower)) > slot
         return jnp.where(first, end - 1 - slot, start + slot), exists
 
     (own, exists), (other, also_exists) = picked(leaf), picked(leaf ^ span)
