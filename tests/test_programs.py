@@ -50,7 +50,7 @@ def equations(function, depth):
 )
 def test_values_and_gradients_have_no_loop_over_the_depths(function):
     both = jax.value_and_grad(function)
-    assert equations(both, 12) <= 1.02 * equations(both, 8)
+    assert equations(both, 13) <= 1.02 * equations(both, 9)  # from 9 on, both chains are sketched
 
 
 def test_algorithm_2_grows_with_the_depth_and_not_with_the_leaves():

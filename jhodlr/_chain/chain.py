@@ -157,10 +157,10 @@ class Leaves(NamedTuple):
     rows: Mask
     cols: Mask
 
-    def read(self) -> Inexact[Array, "m n"]:
+    def read(self) -> Inexact[Array, "... m n"]:
         """Padding is zero, but for ones on the diagonal that decouple its columns from the rest."""
         D = self.values if self.rows is None else jnp.where(self.rows[..., None], self.values, 0)
-        identity = jnp.eye(len(D), D.shape[1], dtype=D.dtype)
+        identity = jnp.eye(D.shape[-2], D.shape[-1], dtype=D.dtype)
         return D if self.cols is None else jnp.where(self.cols[..., None, :], D, identity)
 
 
@@ -228,7 +228,7 @@ class Chained(eqx.Module):
         return above + self.lower.emit(states(self.lower, x, adjoint=True), adjoint=True)
 
     def apply(self, x: Padded) -> Padded:
-        return self.rows.clear(product(self.leaves, x)) + self.apply_blocks(x)
+        return self.rows.clear(product(self.leaves, x, fused=False)) + self.apply_blocks(x)
 
     def apply_adjoint(self, y: Padded) -> Padded:
         return self.cols.clear(adjoint_product(self.leaves, y)) + self.H.apply_blocks(y)
