@@ -1,5 +1,7 @@
 """What the storage by leaf must hide: its padding, its packed triangles, its loops over tiles."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,7 @@ from support import (
     distance,
     draw,
     eps,
+    norm2,
     qr_errors,
     random_factors,
     random_like,
@@ -101,6 +104,31 @@ def test_large_leaves_are_factored_in_panels_to_lapacks_factors(rows, dtype):
     u, s, vh = np.linalg.svd(expected[:rows, rows:])
     best = u[:, :79] * s[:79] @ vh[:79]
     assert distance(qr.R.to_dense()[:rows, rows:], best) < 1e4 * EPS
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_panels_truncate_r_also_where_columns_are_zero_or_already_reduced(dtype):
+    leaves, U, V = random_factors(0, ((210, 201),) * 2, rank=50, dtype=dtype, shift=3)
+    U[0][:210] = np.triu(U[0][:210]) * (np.arange(50) % 7 != 0)
+    U[0][210:, 10:] = 0
+    leaves[0] = np.triu(leaves[0])
+    for lower in 1, 0:  # without the block beneath, R's block is A's but for its sign
+        U[0][210:] *= lower
+        A = jhodlr.from_factors(leaves, U, V)
+        exact = np.asarray(jhodlr.hqr(A).R.to_dense())[:210, 210:]
+        got = jhodlr.hqr(A, max_rank=60).R.to_dense()[:210, 210:]
+        assert distance(got, exact) < 200 * eps(dtype)
+
+
+def test_solve_overflows_only_if_its_loss_exceeds_the_tolerance():
+    A, M = random_pair(0, ((12,) * 4,) * 2, rank=4, shift=9)
+    with pytest.raises(jhodlr.RankOverflowError) as raised:
+        jhodlr.solve(A, M[:, 0], max_rank=5)
+    error = float(re.search(r"error of (\S+)", str(raised.value))[1])
+    with pytest.raises(jhodlr.RankOverflowError, match=f"error of {error:.1e}"):
+        jhodlr.solve(A, M[:, 0], max_rank=5, tol=0.9 * error / A.depth)
+    x = jhodlr.solve(A, M[:, 0], max_rank=5, tol=1.1 * error / A.depth)
+    assert np.linalg.norm(M @ x - M[:, 0]) < 2 * error * norm2(M) * np.linalg.norm(x)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

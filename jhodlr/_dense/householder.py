@@ -20,6 +20,7 @@ from .arrays import adj, diagonal, diagonal_matrix, pad_rows, pick, put
 # columns. A matrix too tall for such panels to be efficient is large enough for threads to pay.
 _UNTHREADED_ENTRIES, _UNTHREADED_COLUMNS = 8192, 31
 _TALLEST, _THREADED_COLUMNS = 640, 128
+_FEW_PANELS = 6  # up to here, each may have a program of its own
 _MANY_PANELS = 8  # from here on, a second loop saves more time than it takes to compile
 
 
@@ -56,14 +57,34 @@ def qr(A: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m k"], Array]:
 
 
 def triangular_factor(A: Inexact[Array, "m n"]) -> Inexact[Array, "k n"]:
-    """R of the QR decomposition alone. It has no derivative."""
-    if _in_panels(A) and A.size > 2 * _UNTHREADED_ENTRIES:  # below that, threads do little harm
-        return _householder(A, A[:, :0])[0].R
-    return jnp.triu(lapack.packed_qr(A)[0][: A.shape[1]])
+    """R of the QR decomposition alone. It has no derivative.
+
+    Each panel is compiled on its own and updates only what is left, which halves the time.
+    Smaller and larger matrices do as well in one call of LAPACK.
+    """
+    m, n = A.shape
+    if not _in_panels(A) or A.size <= 2 * _UNTHREADED_ENTRIES or _panels(A)[0] > _FEW_PANELS:
+        return jnp.triu(lapack.packed_qr(A)[0][:n])
+    rest, R, size = adj(A), [], _panels(A)[1]
+    for top in range(0, n, size):
+        (packed, tau), rest = lapack.packed_qr(adj(rest[:size])), rest[size:]
+        p, unit = len(tau), np.eye(len(tau), m - top, dtype=bool) & (tau != 0)[:, None]
+        Yh = jnp.where(np.tri(p, m - top, dtype=bool), unit, adj(packed))
+        done, rest = jnp.split(rest - rest @ adj(Yh) @ _wy(Yh @ adj(Yh), tau) @ Yh, [p], 1)
+        R.append(jnp.pad(jnp.hstack([packed[:p], adj(done)]), [(0, 0), (top, 0)]))
+    return jnp.triu(jnp.vstack(R))
 
 
 def _in_panels(A: Array) -> bool:
     return A.ndim == 2 and A.size > _UNTHREADED_ENTRIES and A.shape[1] <= len(A) <= _TALLEST
+
+
+def _panels(A: Inexact[Array, "m n"]) -> tuple[int, int]:
+    """How many panels to factor A in, and their number of columns."""
+    m, n = A.shape
+    limit = min(_UNTHREADED_ENTRIES // m, _UNTHREADED_COLUMNS)
+    panels = -(-n // (limit if m <= _TALLEST else _THREADED_COLUMNS))
+    return panels, -(-n // panels)
 
 
 @jax.custom_jvp
@@ -73,10 +94,7 @@ def _householder(A: Array, B: Array) -> tuple[WY, Array]:
     The rows of columns that are done hold `T Y^H` instead. It changes by the same product, whose
     coefficients there are T's next columns.
     """
-    m, n = A.shape
-    limit = min(_UNTHREADED_ENTRIES // m, _UNTHREADED_COLUMNS)
-    panels = -(-n // (limit if m <= _TALLEST else _THREADED_COLUMNS))
-    size = -(-n // panels)
+    (m, n), (panels, size) = A.shape, _panels(A)
     padded = panels * size
     start = jnp.vstack([pad_rows(adj(A), padded), adj(B)])
     start = jnp.pad(start, [(0, 0), (0, max(padded - m, 0))])
@@ -115,9 +133,13 @@ def _panel(A: Inexact[Array, "m p"], top: Int[Array, ""]) -> tuple[Array, Array,
     packed = jnp.where(skipped & (row <= column), -packed, packed)
     packed = pick(jnp.vstack([A, packed]), jnp.where(row < top, row, row - top + len(A))[:, 0])
     Y = jnp.where(row > top + column, packed, row == top + column)
-    # `Q^H Q = I` fixes T by `T^-1 + T^-H = Y^H Y`. Its lower triangle is not read.
-    inverse = jnp.where(np.eye(len(tau), dtype=bool), 1 / jnp.where(tau == 0, 2, tau), adj(Y) @ Y)
-    return packed, Y, lapack.triangular_inverse(inverse)
+    return packed, Y, _wy(adj(Y) @ Y, tau)
+
+
+def _wy(gram: Inexact[Array, "p p"], tau: Inexact[Array, " p"]) -> Inexact[Array, "p p"]:
+    """T from `Y^H Y`, which is `T^-1 + T^-H` because `Q^H Q = I`."""
+    inverse = jnp.where(np.eye(len(tau), dtype=bool), 1 / jnp.where(tau == 0, 2, tau), gram)
+    return lapack.triangular_inverse(inverse)
 
 
 def wy_tangents(factors: tuple[Array, Array, Array], dA: Array) -> tuple[Array, Array, Array]:

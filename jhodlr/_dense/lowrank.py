@@ -115,8 +115,8 @@ def projector(
     u, s, v = lapack.svd(reduced.U @ adj(reduced.V))
     noise = roundoff(s.dtype) / 2 * _scale(reduced, WHOLE)
     kept, loss = _select(s, cap, jnp.maximum(threshold, noise))
-    u, v = u * kept, v * (kept / nonzero(s)[..., None, :])
-    return LowRank(adj(reduced.V) @ v[..., :columns], adj(reduced.U) @ u[..., :columns]), loss
+    u, v = (u * kept)[..., :columns], (v * (kept / nonzero(s)[..., None, :]))[..., :columns]
+    return LowRank(adjoint_product(reduced.V, v), adjoint_product(reduced.U, u)), loss
 
 
 def _scale(block: LowRank, stack: Stack) -> Float[Array, "... 1"]:

@@ -183,9 +183,7 @@ class Blocks(eqx.Module):
         return self.rows.clear(adjoint_product(self.Uh, z))
 
     def apply(self, x: Padded) -> Padded:
-        # Unlike `product`, `matvec` is not fused into the sum, and so runs beside the blocks.
-        own = jnp.matvec(self.leaves, x) if x.ndim == 2 else self.leaves @ x
-        return self.rows.clear(own) + self.apply_blocks(x)
+        return self.rows.clear(product(self.leaves, x, fused=False)) + self.apply_blocks(x)
 
     def apply_adjoint(self, y: Padded) -> Padded:
         return self.cols.clear(adjoint_product(self.leaves, y)) + self.H.apply_blocks(y)

@@ -86,28 +86,29 @@ def _sweep(A: Chained) -> Swept:
     return Swept(Q, Chained.triangular(R, chain, cols))
 
 
-def _open(leaf: _Leaf) -> tuple[Array, Array, Chain]:
-    """A leaf's block column, the basis that enters it, and the link of all later columns.
+def _open(leaf: _Leaf) -> tuple[Array, Array, Array, Chain]:
+    """What a leaf's front is made of: A's own entries, the basis that enters, and `[h^H, t]`.
 
-    Rows are the leaf's and those beneath, in their basis. The link's state is that of A's upper
-    chain, and the coordinates of A's rows in the basis. Its h and t are also R's.
+    Rows are the leaf's and those beneath, in their basis. Columns are the leaf's, and the state
+    that stands for all later ones: that of A's upper chain, and the coordinates of A's rows in the
+    basis. The last result is the link of those later columns, whose h and t are also R's.
     """
-    upper, lower = leaf.upper.read(), leaf.lower
-    column = jnp.vstack([leaf.D.read(), adj(lower.g)])
-    E = jnp.vstack([lower.h, adj(lower.t)])
+    D, upper, lower = leaf.D.read(), leaf.upper.read(), leaf.lower
+    E, n = jnp.vstack([lower.h, adj(lower.t)]), D.shape[1]
     g = block_diagonal(upper.g, jnp.asarray(np.eye(lower.width, dtype=E.dtype)))
-    t = jnp.vstack([pad_columns(upper.transitions, g.shape[1]), adj(E) @ g])
-    h = jnp.hstack([upper.h, adj(adj(E) @ column)])
-    return column, E, Chain(g, t, h, upper.since + lower.since)
+    own = jnp.hstack([jnp.vstack([D, adj(lower.g)]), g])
+    above = pad_columns(jnp.hstack([adj(upper.h), upper.transitions]), own.shape[1])
+    step = jnp.vstack([above, adj(E) @ own])
+    return own, E, step, Chain(g, step[:, n:], adj(step[:, :n]), upper.since + lower.since)
 
 
 def _reduce(carry: _Carry, leaf: _Leaf) -> tuple[_Carry, tuple]:
     """Reduce one leaf's columns. The front's rows are the leaf's, those beneath, and left over."""
-    (S, C), (column, E, later) = carry, _open(leaf)
-    K, n = len(S), column.shape[1]
-    m = len(column) - K
-    front = jnp.vstack([column + E @ (S @ adj(later.h)), C @ adj(later.h)])
-    (y, T, R), W = householder(front, jnp.vstack([later.g + E @ (S @ later.t), C @ later.t]))
+    (S, C), (own, E, step, later) = carry, _open(leaf)
+    K, n = len(S), len(later.h)
+    m = len(own) - K
+    front = jnp.vstack([own + E @ (S @ step), C @ step])
+    (y, T, R), W = householder(front[:, :n], front[:, n:])
     spare, order = jnp.vstack([W[n:m], W[m + K :]]), np.argsort(later.since, kind="stable")
     L = spare[:, :0]
     if leaf.left_over is not None:
@@ -118,7 +119,7 @@ def _reduce(carry: _Carry, leaf: _Leaf) -> tuple[_Carry, tuple]:
 
 def _plan_left_over(leaves: _Leaf, extra: np.ndarray) -> tuple[int, _Leaf]:
     """The most rows left over at once, and the leaves with the arguments for their basis."""
-    later = lax.map(lambda leaf: _open(leaf)[2], lax.stop_gradient(leaves))
+    later = lax.map(lambda leaf: _open(leaf)[3], lax.stop_gradient(leaves))
     alive = live(later.since, np.append(boundary_depths(len(extra))[1:], -1))
     sizes = basis_sizes(alive.tolist(), extra.tolist())
     width, present = int(sizes.max()), np.arange(extra.max()) < extra[:, None]
