@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
@@ -55,6 +56,8 @@ def _write(
     """A's blocks with a column for each live coordinate, or truncated at the depths to be `cut`."""
     part: Part = "upper" if A.lower.width == 0 else "lower" if A.upper.width == 0 else "full"
     B = Blocks.block_diagonal(A.leaves, A.rows, A.cols, part).with_zero_factors(caps.tolist())
+    # XLA would make plain zeros first of all, and keep one more array of them to copy from.
+    B = B.with_factors(*(x + 0 * lax.stop_gradient(A.leaves[0, 0, 0]) for x in B.factors))
     B, above = _write_above(B, A.upper, cut, threshold)
     B, below = _write_above(B.H, A.lower, cut, threshold)
     return B.H.with_leaves(A.leaves), above.worst(below)
