@@ -21,6 +21,7 @@ from support import (
     random_factors,
     random_like,
     random_pair,
+    stack,
     tree_distance,
 )
 
@@ -118,6 +119,13 @@ def test_panels_truncate_r_also_where_columns_are_zero_or_already_reduced(dtype)
         exact = np.asarray(jhodlr.hqr(A).R.to_dense())[:210, 210:]
         got = jhodlr.hqr(A, max_rank=60).R.to_dense()[:210, 210:]
         assert distance(got, exact) < 200 * eps(dtype)
+
+
+def test_a_batch_of_large_leaves_has_the_factors_and_gradients_of_its_members():
+    members = [random_pair(seed, ((40, 37),) * 2, shift=9)[0] for seed in range(3)]
+    both = jax.jit(jax.value_and_grad(lambda A: jnp.sum(jhodlr.hqr(A).T @ jnp.ones(77))))
+    batch = jax.vmap(both)(stack(*members))
+    assert tree_distance(batch, stack(*map(both, members))) < 1e4 * EPS
 
 
 def test_solve_overflows_only_if_its_loss_exceeds_the_tolerance():

@@ -86,7 +86,7 @@ def orthonormal_scan(
         full |= leaf.lossy & _is_full(E, S)
         return (stack @ E, full), Chain(link.g @ rho, adj(E[n:]), E[:n], since[:k])
 
-    start = jnp.zeros((chain.width, k), dtype), jnp.array(False)
+    start = jnp.zeros((chain.width, k), dtype), jnp.zeros((), bool)
     return step, start, _Step(chain, sketches, lossy, sizes, present, weights)
 
 

@@ -89,6 +89,11 @@ def _panels(A: Inexact[Array, "m n"]) -> tuple[int, int]:
 
 @jax.custom_jvp
 def _householder(A: Array, B: Array) -> tuple[WY, Array]:
+    """Where LAPACK takes a batch in turn, so do several panels, which then stay in the cache."""
+    return (_reduce if _panels(A)[0] == 1 else _reduce_in_turn)(A, B)
+
+
+def _reduce(A: Array, B: Array) -> tuple[WY, Array]:
     """Each panel's reflectors multiply `[A, B]^H` from the right.
 
     The rows of columns that are done hold `T Y^H` instead. It changes by the same product, whose
@@ -123,6 +128,9 @@ def _householder(A: Array, B: Array) -> tuple[WY, Array]:
     upper, unit = ~np.tri(m, n, -1, bool), np.eye(m, n, dtype=A.dtype)
     Y, R = jnp.where(upper, unit, packed[:m]), jnp.where(upper[:n], packed[:n], 0)
     return WY(Y, jnp.where(upper[:n], T[:n], 0), R), adj(rows[padded:, :m])
+
+
+_reduce_in_turn = lapack.one_at_a_time(_reduce)
 
 
 def _panel(A: Inexact[Array, "m p"], top: Int[Array, ""]) -> tuple[Array, Array, Array]:

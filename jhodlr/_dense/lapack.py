@@ -19,7 +19,7 @@ from .._tracing import OLD_JAX, compiled, durable, linear_solve, scoped
 from .arrays import adj
 
 
-def _safely(call: Callable[..., Any]) -> Callable[..., Any]:
+def one_at_a_time(call: Callable[..., Any]) -> Callable[..., Any]:
     """Where batches can hang, make `call` on one matrix at a time, also under a user's `vmap`.
 
     On the CPU, jaxlib 0.10 spreads a batched call over XLA's thread pool and waits for it there.
@@ -62,28 +62,28 @@ def _on_each_device(
     return jax.shard_map(loop, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(axes))(*args)
 
 
-@_safely
+@one_at_a_time
 def packed_qr(a: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m n"], Array]:
     """Householder QR as LAPACK packs it: R, the reflectors beneath it, and their `tau`."""
     transposed, tau = jnp.linalg.qr(a, mode="raw")
     return transposed.mT, tau
 
 
-@_safely
+@one_at_a_time
 def qr(a: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m k"], Inexact[Array, "... k n"]]:
     """The economy-size QR decomposition."""
     q, r = jnp.linalg.qr(a)
     return q, r
 
 
-@_safely
+@one_at_a_time
 def lu(a: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m n"], Int[Array, "... m"]]:
     """The packed factors of `a[order] = L U` by partial pivoting, and that order."""
     packed, _, order = lax.linalg.lu(a)
     return packed, order
 
 
-@_safely
+@one_at_a_time
 def svd(a: Inexact[Array, "... m n"]) -> tuple[Array, Float[Array, "... k"], Array]:
     """`(u, s, v)` with `a = u diag(s) v^H`. LAPACK can hang on Inf, so it never sees one."""
     finite = jnp.all(jnp.isfinite(a), axis=(-2, -1), keepdims=True)
@@ -95,7 +95,7 @@ def svd(a: Inexact[Array, "... m n"]) -> tuple[Array, Float[Array, "... k"], Arr
 def _substitution(lower: bool, transpose: bool) -> Callable[[Array, Array], Array]:
     """LAPACK reads by columns, so the transpose of `a` is what it can take without a copy."""
     options = {"left_side": True, "lower": not lower, "transpose_a": not transpose}
-    return _safely(lambda a, b: lax.linalg.triangular_solve(a.mT, b, **options))
+    return one_at_a_time(lambda a, b: lax.linalg.triangular_solve(a.mT, b, **options))
 
 
 @compiled
@@ -129,7 +129,7 @@ def cholesky(a: Inexact[Array, "... n n"]) -> Inexact[Array, "... n n"]:
     return durable(_cholesky, a)
 
 
-_potrf = _safely(lambda a: lax.linalg.cholesky(a, symmetrize_input=False))
+_potrf = one_at_a_time(lambda a: lax.linalg.cholesky(a, symmetrize_input=False))
 
 
 @jax.custom_jvp
