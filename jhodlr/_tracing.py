@@ -80,14 +80,24 @@ def is_traced(*trees: Any) -> bool:
 def vary_like(tree: Tree, *others: Any) -> Tree:
     """`tree`, marked as varying over every device axis that `others` vary over.
 
-    `shard_map` demands that a loop's carry keep its type. Outside it, this does nothing.
+    `shard_map` demands that a loop's carry keep its type, and `vmap` over an explicit mesh that
+    the carry know that mesh. Without a mesh, this does nothing.
     """
     axes = _varying(others)
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        tree = jax.tree.map(_join_mesh, tree)
 
     def mark(x: Any) -> Any:
         return lax.pcast(x, tuple(axes - _varying(x)), to="varying") if axes - _varying(x) else x
 
     return jax.tree.map(mark, tree) if axes else tree
+
+
+def _join_mesh(x: Any) -> Any:
+    """Arrays made from scratch are on the current mesh, but constants and scalars are on none."""
+    if eqx.is_array(x) and jax.typeof(x).sharding.mesh.empty:
+        return jnp.where(jnp.ones((1, *x.shape), bool), x, x)[0]
+    return x
 
 
 def _varying(tree: Any) -> frozenset[Any]:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from support import TALL, distance, random_pair, run, scalar, stack, tree_distance
 
@@ -58,6 +58,22 @@ def test_grad_commutes_with_vmap_scan_and_devices():
         assert not any(
             op in compiled.as_text() for op in ("all-gather", "all-reduce", "all-to-all")
         )
+
+
+def test_a_batch_may_be_spread_over_an_explicit_mesh():
+    def study(A):
+        b, loose = jnp.ones(17), {"max_rank": 1, "strict": False}
+        matrices = jhodlr.truncate(A, **loose), jhodlr.hqr(A, **loose).R, jhodlr.inv(A, **loose)
+        vectors = jhodlr.lstsq(A, b, damp=1, **loose), jhodlr.solve_triangular(A, A) @ b
+        return scalar(*(M @ b for M in matrices), *vectors) + jhodlr.slogdet(A)[1]
+
+    batch = stack(*(random_pair(seed, rank=3, shift=9)[0] for seed in range(4)))
+    mesh = Mesh(jax.devices(), "members", axis_types=(AxisType.Explicit,))
+    spread = jax.device_put(batch, NamedSharding(mesh, P("members")))
+    values = jax.jit(jax.vmap(study))
+    assert distance(values(spread), values(batch)) < 1e-12
+    gradient = jax.jit(jax.vmap(jax.grad(study))).eval_shape(spread)
+    assert gradient._blocks.leaves.sharding.spec[0] == "members"
 
 
 def through_everything(c):

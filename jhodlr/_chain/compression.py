@@ -86,7 +86,7 @@ def orthonormal_scan(
         full |= leaf.lossy & _is_full(E, S)
         return (stack @ E, full), Chain(link.g @ rho, adj(E[n:]), E[:n], since[:k])
 
-    start = jnp.zeros((chain.width, k), dtype), jnp.zeros((), bool)
+    start = jnp.zeros((chain.width, k), dtype), jnp.array(False)
     return step, start, _Step(chain, sketches, lossy, sizes, present, weights)
 
 
@@ -136,6 +136,7 @@ def compress_if_wider(A: Blocks | Chained, width: int | None) -> tuple[Chained, 
     return compress(A, Widths(width, width))
 
 
+@compiled  # which keeps its constants out of the `cond`, where they would need a mesh
 def _distance(A: Blocks | Chained, B: Chained, norm: Array | None) -> Float[Array, ""]:
     """The 2-norm of A - B, which have the same leaves, over that of A."""
     return power_norm(

@@ -77,7 +77,7 @@ def _triangular_factors(chain: Chain, reverse: bool = False) -> Inexact[Array, "
         def merge(level: Array, second: Array) -> Array:
             alone = pad_rows(link.g, height), link.transitions
             G, t = lax.cond(level < 0, lambda *_: alone, stack, level, second)
-            return jnp.stack([triangular_factor(G), t])
+            return jnp.vstack([triangular_factor(G)[None], t[None]])
 
         levels = lax.population_count(number ^ (number + 1)) - 1
         node = lax.fori_loop(np.int32(-1), levels, merge, waiting[0])

@@ -176,7 +176,9 @@ class Blocks(eqx.Module):
     def apply_blocks(self, x: Padded) -> Padded:
         """The product of the off-diagonal blocks with padded columns."""
         z = product(self.Vh, x)
-        columns = z.size // max(self.rows.count * self.columns.count, 1)
+        if not z.size:
+            return adjoint_product(self.Uh, z)
+        columns = z.size // (self.rows.count * self.columns.count)
         z = exchange(lax.collapse(z, 1), np.repeat(self.columns.spans, columns)).reshape(z.shape)
         if self.part != "full":
             z = jnp.where(self._holds_U().reshape(*z.shape[:2], *(1,) * (z.ndim - 2)), z, 0)

@@ -95,7 +95,7 @@ def _open(leaf: _Leaf) -> tuple[Array, Array, Array, Chain]:
     """
     D, upper, lower = leaf.D.read(), leaf.upper.read(), leaf.lower
     E, n = jnp.vstack([lower.h, adj(lower.t)]), D.shape[1]
-    g = block_diagonal(upper.g, jnp.asarray(np.eye(lower.width, dtype=E.dtype)))
+    g = block_diagonal(upper.g, jnp.eye(lower.width, dtype=E.dtype))
     own = jnp.hstack([jnp.vstack([D, adj(lower.g)]), g])
     above = pad_columns(jnp.hstack([adj(upper.h), upper.transitions]), own.shape[1])
     step = jnp.vstack([above, adj(E) @ own])
