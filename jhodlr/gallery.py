@@ -7,8 +7,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from ._arguments import as_count, as_dtype, as_key, as_shape
-from ._construct.factors import assemble
+from ._call import leave
 from ._construct.kernel import from_kernel
+from ._dense.arrays import adj
+from ._failure import Report
+from ._matrix.blocks import Blocks
 from ._matrix.hodlr import HODLR
 from ._matrix.partition import Axis, parse_partition
 from ._ranks import MaxRank
@@ -47,9 +50,14 @@ def random(
 def _random(key: PRNGKeyArray, rows: Axis, cols: Axis, *, rank: int, dtype: np.dtype) -> HODLR:
     for_leaves, for_U, for_V = jax.random.split(key, 3)
     leaves = jax.random.normal(for_leaves, (rows.count, rows.padded_size, cols.padded_size), dtype)
-    U = jax.random.normal(for_U, (rows.depth, rows.size, rank), dtype)
-    V = jax.random.normal(for_V, (cols.depth, cols.size, rank), dtype)
-    return assemble.attempt(leaves, list(U), list(V), rows=rows, cols=cols)[0]
+
+    def factor(key: PRNGKeyArray, axis: Axis) -> Array:
+        by_depth = jax.random.normal(key, (axis.depth, axis.size, rank), dtype)
+        return adj(axis.pad(by_depth.swapaxes(0, 1).reshape(axis.size, axis.depth * rank)))
+
+    A = Blocks.block_diagonal(leaves, rows, cols)
+    A = A.with_factors(factor(for_U, rows), factor(for_V, cols), caps=(rank,) * rows.depth)
+    return leave(A, Report.on(dtype))[0]
 
 
 def cauchy(

@@ -53,6 +53,13 @@ def test_values_and_gradients_have_no_loop_over_the_depths(function):
     assert equations(both, 13) <= 1.02 * equations(both, 9)  # from 9 on, both chains are sketched
 
 
+def test_a_random_matrix_is_drawn_without_a_loop_over_the_depths():
+    def size(depth):
+        return count_equations(lambda: jhodlr.gallery.random(0, 64 * 2**depth - 1, leaf_size=64))
+
+    assert size(9) == size(3)
+
+
 def test_algorithm_2_grows_with_the_depth_and_not_with_the_leaves():
     def solve(A, b):
         return jhodlr.hqr(A, method="recursive").solve(b)
