@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._tracing import vary_like
+
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def adj(x: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
@@ -53,7 +56,7 @@ def take_rows(
 
 def pick(x: Array, index: Int[Array, "..."]) -> Array:
     """`x[index]` for an index that is known to be in bounds, which compiles to far less."""
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return x.at[index].get(**IN_BOUNDS)
 
 
 def put(x: Array, index: Int[Array, ""], entry: Array) -> Array:

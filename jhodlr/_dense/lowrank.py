@@ -96,11 +96,11 @@ def decompose(
         u, s, v = lapack.svd(core[0] @ adj(core[1]) if core[1:] else core[0])
         kept, loss = _select(s, cap, threshold)
         u, v = (u * kept)[..., :columns], (v * (kept * s[..., None, :]))[..., :columns]
-        return u, v if stack is WHOLE else adj(core[0]) @ u, loss
+        return u, adj(v) if stack is WHOLE else adj(u) @ core[0], loss
 
     left, core, right = _reduce(block, columns + OVERSAMPLING, stack)
-    u, v, loss = stack.once(leading, *core)
-    return LowRank(left(u), right(v)), loss
+    u, vh, loss = stack.once(leading, *core)
+    return LowRank(left(u), right(adj(vh))), loss
 
 
 def projector(

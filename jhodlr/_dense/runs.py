@@ -62,7 +62,11 @@ class Runs(Stack):
         return jnp.sqrt(self.sum((each / scale) ** 2)) * scale
 
     def qr(self, x: Inexact[Array, "tiles m k"]) -> tuple[Callable[[Array], Array], Array]:
-        (Q, R), m = self._absorb(qr, x), x.shape[1]
+        def factor(tile: Array, R: Array) -> tuple[Array, tuple[Array, Array]]:
+            Q, R = qr(jnp.vstack([tile, R]))
+            return R, (Q.T, R)
+
+        (Q, R), m = self._absorb(factor, x), x.shape[1]
 
         def times(c: Array) -> Array:
             def step(carried: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -81,16 +85,22 @@ class Runs(Stack):
         return adj(lax.map(lambda tile: tile[0] @ tile[1], (inner, Uh)))
 
     def triangular_factor(self, x: Inexact[Array, "tiles m k"]) -> Inexact[Array, "tiles k k"]:
-        """R alone. Like that of `qr` it is for `once`, which reads each run's last tile."""
-        return self._absorb(lambda stack: (stack[:0], triangular_factor(stack)), x)[1]
+        """R alone, upside down. Like that of `qr` it is for `once`, which reads each last tile.
 
-    def _absorb(self, factor: Callable[[Array], tuple[Array, Array]], x: Array) -> tuple:
-        """Factor each tile on top of the R of those before it. The loop runs on transposes."""
+        Leading columns of zeros in x become trailing rows of zeros, which an SVD keeps exact.
+        """
 
-        def step(R: Array, tile: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            xt, index = tile
-            Q, R = factor(jnp.vstack([xt.T, jnp.where(index & (self.size - 1), R, 0)]))
-            return R, (Q.T, R)
+        def factor(tile: Array, R: Array) -> tuple[Array, Array]:
+            R = triangular_factor(jnp.vstack([R, tile]))
+            return R, R[::-1]
+
+        return self._absorb(factor, x)
+
+    def _absorb(self, factor: Callable[[Array, Array], tuple[Array, Any]], x: Array) -> Any:
+        """Factor each tile with the R of those before it. The loop runs on transposes."""
+
+        def step(R: Array, tile: tuple[Array, Array]) -> tuple[Array, Any]:
+            return factor(tile[0].T, jnp.where(tile[1] & (self.size - 1), R, 0))
 
         return scan(step, jnp.zeros((x.shape[2],) * 2, x.dtype), (x.mT, self._tiles))[1]
 

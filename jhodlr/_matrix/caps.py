@@ -64,7 +64,7 @@ def _against_identity(A: Blocks, into: Blocks, depths: Sequence[int]) -> Blocks:
     starts = jnp.asarray(np.cumsum((0, *A.rows.sizes)))
 
     def write_out(tiles: Tiles, block: LowRank) -> tuple[LowRank, None]:
-        leaf, span = tiles.rows[:, None], A.rows.count >> (tiles.depth + 1)
+        leaf, span = tiles.rows[:, None], tiles.span
         row = starts[leaf] + jnp.arange(A.rows.padded_size)
         place = jnp.where(row < starts[leaf + 1], row - starts[leaf & -span], -1)
         identity = place[..., None] == jnp.arange(tiles.largest_cap(into))

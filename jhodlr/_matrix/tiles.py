@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Int
 
 from .._dense.arrays import adj, halvings, pick
@@ -17,6 +18,8 @@ from .blocks import Blocks, Part
 from .columns import leaf_numbers
 from .levels import regroup
 from .partition import Axis
+
+_FORWARD = {"allow_negative_indices": False}
 
 
 def stored_leaves(count: int, span: Array, part: Part) -> Int[Array, " stored"]:
@@ -32,8 +35,8 @@ class Tiles(NamedTuple):
 
     depth: Int[Array, ""]
     band: list[int]
+    span: Int[Array, ""]
     rows: Int[Array, " stored"]
-    cols: Int[Array, " stored"]
     runs: Runs
 
     def cap(self, A: Blocks) -> Int[Array, ""]:
@@ -42,31 +45,41 @@ class Tiles(NamedTuple):
     def largest_cap(self, A: Blocks) -> int:
         return max(A.caps[depth] for depth in self.band)
 
-    def read(self, A: Blocks) -> LowRank:
+    def read(self, A: Blocks, last_column_first: bool) -> LowRank:
         """A's blocks at the band's largest cap, with zeros for all that is not theirs."""
-        columns = self._columns(A, self.largest_cap(A))
+        slot = np.arange(self.largest_cap(A))[:: -1 if last_column_first else 1]
 
         def gather(factor: Array, axis: Axis, leaves: Array) -> Array:
-            used = (columns < A.columns.count)[:, None]
+            used = (self.cap(A) > slot)[:, None]
             used = used if axis.even else used & pick(jnp.asarray(axis.mask), leaves)[:, None]
-            x = factor.at[leaves[:, None], columns].get(mode="clip", wrap_negative_indices=False)
-            return regroup(adj(jnp.where(used, x, 0)), len(self.runs.first))
+            x = _take(factor, leaves, self._start(A) + slot, used)
+            return regroup(adj(x), len(self.runs.first))
 
-        return LowRank(gather(A.Uh, A.rows, self.rows), gather(A.Vh, A.cols, self.cols))
+        return LowRank(gather(A.Uh, A.rows, self.rows), gather(A.Vh, A.cols, self.rows ^ self.span))
 
     def add(self, A: Blocks, block: LowRank) -> Blocks:
-        """Add these factors to A's, as far as its cap goes."""
-        factors, columns = list(A.factors), self._columns(A, block.cap)
-        for side, leaves, x in (0, self.rows, block.U), (-1, self.cols, block.V):
-            if factors and x.size:
-                place, x = factors[side].at[leaves[:, None], columns], adj(regroup(x, len(leaves)))
-                factors[side] = place.add(x, mode="drop", wrap_negative_indices=False)
+        """Add these factors to A's, as far as its cap goes. A window is faster than a scatter."""
+        factors, width = list(A.factors), min(block.cap, self.largest_cap(A))
+        corner = jnp.minimum(self._start(A), A.columns.count - width)
+        slot = corner - self._start(A) + np.arange(width)
+        for side, crossed, x in ((0, 0, block.U), (-1, self.span, block.V)) if width else ():
+            row = jnp.asarray(leaf_numbers(A.rows.count)) ^ crossed
+            stored = row if A.part == "full" else row & (self.span - 1) | row >> 1 & -self.span
+            used = (pick(self.rows, stored) == row)[:, None] & (slot >= 0) & (slot < self.cap(A))
+            window = lax.dynamic_slice_in_dim(factors[side], corner, width, 1, **_FORWARD)
+            window += _take(adj(regroup(x, len(self.rows))), stored, slot, used[..., None])
+            factors[side] = lax.dynamic_update_slice_in_dim(
+                factors[side], window, corner, 1, **_FORWARD
+            )
         return A.with_factors(*factors)
 
-    def _columns(self, A: Blocks, count: int) -> Int[Array, " count"]:
-        """This depth's columns, and then indices that are out of bounds."""
-        slot, start = np.arange(count), pick(jnp.asarray(A.columns.starts), self.depth)
-        return jnp.where(self.cap(A) > slot, start, A.columns.count) + slot
+    def _start(self, A: Blocks) -> Int[Array, ""]:
+        return pick(jnp.asarray(A.columns.starts), self.depth)
+
+
+def _take(factor: Array, leaves: Array, columns: Array, used: Array) -> Array:
+    x = factor.at[leaves[:, None], columns].get(mode="clip", wrap_negative_indices=False)
+    return jnp.where(used, x, 0)
 
 
 def map_depths(
@@ -74,6 +87,7 @@ def map_depths(
     matrices: Sequence[Blocks],
     into: Blocks,
     depths: Sequence[int],
+    last_column_first: bool = False,
 ) -> tuple[Blocks, Any]:
     """Add `change(tiles, *blocks)` to the factors of `into`, for these depths of the matrices.
 
@@ -89,8 +103,8 @@ def map_depths(
             span = A.rows.count >> (depth + 1)
             rows = stored_leaves(A.rows.count, span, A.part)
             runs = Runs.of(span >> merged, len(rows) >> merged)
-            tiles = Tiles(depth, band, rows, rows ^ span, runs)
-            block, result = change(tiles, *map(tiles.read, matrices))
+            tiles = Tiles(depth, band, span, rows, runs)
+            block, result = change(tiles, *(tiles.read(x, last_column_first) for x in matrices))
             return tiles.add(into.with_factors(*factors), block).factors, result
 
         factors, result = scan(step, factors, np.array(band, np.int32), reads=matrices)

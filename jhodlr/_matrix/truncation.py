@@ -55,7 +55,10 @@ def truncate_blocks(
             block = LowRank(block.U @ X, block.V @ Y)
         return block, loss.largest()
 
-    B, losses = map_depths(truncate, [frozen], into, depths)
+    # LAPACK's QR skips leading columns of zeros. Its time then follows the rank, and not the cap.
+    B, losses = map_depths(truncate, [frozen], into, depths, last_column_first=True)
+    if orthonormal:  # all blocks have one threshold, so the loops need not carry their flags
+        losses = Loss(losses.error, losses.error > threshold)
     return follow(B, A, depths, orthonormal).with_leaves(A.leaves), losses
 
 
