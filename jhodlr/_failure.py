@@ -130,8 +130,8 @@ class Report(eqx.Module):
     def truncated(self, loss: Loss, options: Options, depth: int) -> "Report":
         """Record a relative loss, and an overflow if a cap pushed it beyond the tolerance."""
         error = lax.stop_gradient(self.error + loss.error).astype(self.error.dtype)
-        enforced = options.strict and options.caps is not None
-        overflow = enforced & loss.at_cap & (error > max(depth, 1) * options.tol)
+        allowed = options.allowed(depth)
+        overflow = (allowed < np.inf) & loss.at_cap & (error > allowed)
         return Report(error, self.cause).fail(overflow, Cause.OVERFLOW)
 
     @property

@@ -48,6 +48,11 @@ class Options:
         """Whether nothing was asked for, so that caps must provably suffice."""
         return self.caps is None and not self.adaptive
 
+    def allowed(self, depth: int) -> float:
+        """The relative error up to which no cap counts as overflowed."""
+        enforced = self.strict and self.caps is not None
+        return max(depth, 1) * self.tol if enforced else math.inf
+
 
 def parse_options(
     tol: float | None,
@@ -117,6 +122,21 @@ class Widths(NamedTuple):
 
     lower: int | None = None
     upper: int | None = None
+
+
+class Care(NamedTuple):
+    """How well the relative loss of compressing chains must be known. Measuring it costs passes."""
+
+    negligible: float = 0.0  # up to here, what the sketches show will do
+    allowed: float = 0.0  # up to here, any upper bound will do
+
+
+EXACTING = Care()
+
+
+def care_for(options: Options, depth: int, reported: bool = True) -> Care:
+    """An error that is not `reported` only has to tell whether a cap overflowed."""
+    return Care(min(options.tol, 1e-10) / 100, 0.0 if reported else options.allowed(depth))
 
 
 def chain_width(options: Options, room: int = 0) -> int | None:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from .._matrix.blocks import Blocks
 from .._matrix.columns import leaf_numbers
 from .._matrix.norms import rough_norm, start_vector
 from .._matrix.partition import Axis
-from .._ranks import TEST_COLUMNS, Widths, trial_widths
+from .._ranks import EXACTING, TEST_COLUMNS, Care, Widths, trial_widths
 from .._tracing import compiled, scan, vary_like
 from .chain import AnyChain, Chain, Chained, boundary_depths, live, states
 
@@ -46,17 +47,17 @@ class _Step(NamedTuple):
 
 def orthonormalize(
     chain: AnyChain, rows: Axis, cols: Axis, dtype: np.dtype, width: int | None = None
-) -> tuple[AnyChain, Array]:
+) -> tuple[AnyChain, Float[Array, "2"]]:
     """The same matrix with orthonormal columns in each `[h[j]; t[j]^H]`, in one backward scan.
 
     This is the paper's left-orthogonalization, for all blocks beneath a leaf at once. If more than
     `width` coordinates are live, the basis spans a random sketch of them instead. The second result
-    tells whether any sketch was full, so that something may be lost.
+    estimates the Frobenius norms of all that this missed, and of the largest block sketched.
     """
     if chain.width == 0:
-        return chain, jnp.array(False)
-    (_, full), result = scan(*orthonormal_scan(chain, rows, cols, dtype, width), reverse=True)
-    return result, full
+        return chain, jnp.zeros(2, jnp.finfo(dtype).dtype)
+    (_, sizes), result = scan(*orthonormal_scan(chain, rows, cols, dtype, width), reverse=True)
+    return result, sizes
 
 
 def orthonormal_scan(
@@ -75,7 +76,7 @@ def orthonormal_scan(
 
     def step(carry: tuple[Array, Array], leaf: _Step) -> tuple[tuple[Array, Array], Chain]:
         """`rho^H` holds the old state's coordinates in the basis of the boundary after the leaf."""
-        (rho, full), link = carry, leaf.link.read()
+        (rho, seen), link = carry, leaf.link.read()
         stack = jnp.hstack([adj(link.h), link.move(rho)])
         if leaf.sketch is None:
             S = adj(stack[order])
@@ -83,10 +84,11 @@ def orthonormal_scan(
             exact = np.eye(chain.width, dtype=dtype)[:, order[:k]]
             S = adj(adj(jnp.where(leaf.lossy, leaf.sketch, exact)) @ stack)
         E = basis(S, leaf.size, leaf.present, leaf.weights)
-        full |= leaf.lossy & _is_full(E, S)
-        return (stack @ E, full), Chain(link.g @ rho, adj(E[n:]), E[:n], since[:k])
+        if leaf.sketch is not None:
+            seen = jnp.where(leaf.lossy, _tally(seen, *lax.stop_gradient((E, S))), seen)
+        return (stack @ E, seen), Chain(link.g @ rho, adj(E[n:]), E[:n], since[:k])
 
-    start = jnp.zeros((chain.width, k), dtype), jnp.array(False)
+    start = jnp.zeros((chain.width, k), dtype), jnp.zeros(2, jnp.finfo(dtype).dtype)
     return step, start, _Step(chain, sketches, lossy, sizes, present, weights)
 
 
@@ -100,32 +102,37 @@ def _sketch(chain: AnyChain, rows: Axis, dtype: np.dtype, k: int) -> Inexact[Arr
     return scan(step, jnp.zeros((chain.width, k), dtype), (chain, leaf_numbers(rows.count)))[1]
 
 
-def _is_full(E: Array, S: Array) -> Bool[Array, ""]:
+def _tally(seen: Float[Array, "2"], E: Array, S: Array) -> Float[Array, "2"]:
+    """A sketch's last column tests the others: its pivot is what their span misses."""
     if S.shape[1] == 0:
-        return jnp.array(True)
-    pivot = lax.stop_gradient(adj(E) @ S[:, -1])[-1]
-    return jnp.abs(pivot) > _NOISE * roundoff(S.dtype) * length(S[:, -1])
+        return seen + jnp.inf
+    pivot, size = jnp.abs(adj(E) @ S[:, -1])[-1], length(S[:, -1])
+    missed = jnp.where(pivot > _NOISE * roundoff(S.dtype) * size, pivot, 0)
+    return jnp.where(np.array([True, False]), jnp.hypot(seen, missed), jnp.maximum(seen, size))
 
 
 def compress(
-    A: Blocks | Chained, widths: Widths, norm: Array | None = None
+    A: Blocks | Chained, widths: Widths, norm: Array | None = None, care: Care = EXACTING
 ) -> tuple[Chained, Loss]:
     """A with an orthonormal lower chain, and chains no wider than given.
 
-    If a sketch was full, the power method measures the loss, relative to A's `norm`.
+    The loss is relative to A's `norm`. Unless the sketches show it to be negligible, the power
+    method measures it.
     """
     exact = Chained.of(A)
-    below, full = orthonormalize(exact.lower, A.cols, A.rows, A.dtype, widths.lower)
+    below, seen = orthonormalize(exact.lower, A.cols, A.rows, A.dtype, widths.lower)
     above = exact.upper
     if widths.upper is not None and widths.upper < above.width:
-        above, also_full = orthonormalize(above, A.rows, A.cols, A.dtype, widths.upper)
-        full |= also_full
+        above, also_seen = orthonormalize(above, A.rows, A.cols, A.dtype, widths.upper)
+        seen += also_seen
     result = Chained(A.leaves, above, below, A.rows, A.cols)
     if (below.width, above.width) == (exact.lower.width, exact.upper.width):
         return result, Loss()
-    frozen = vary_like(lax.stop_gradient((A, result, norm)), A)
-    nothing = vary_like(jnp.zeros((), A.leaves.real.dtype), A)
-    return result, Loss(lax.cond(full, _distance, lambda *_: nothing, *frozen), full)
+    rough = seen[0] / nonzero(seen[1] if norm is None else norm)
+    rough, *frozen = vary_like(lax.stop_gradient((rough, A, result, norm)), A)
+    measure = partial(_distance, allowed=care.allowed)
+    error = lax.cond(rough <= care.negligible, lambda *_: rough, measure, *frozen)
+    return result, Loss(error, seen[0] > 0)
 
 
 def compress_if_wider(A: Blocks | Chained, width: int | None) -> tuple[Chained, Loss]:
@@ -137,14 +144,20 @@ def compress_if_wider(A: Blocks | Chained, width: int | None) -> tuple[Chained, 
 
 
 @compiled  # which keeps its constants out of the `cond`, where they would need a mesh
-def _distance(A: Blocks | Chained, B: Chained, norm: Array | None) -> Float[Array, ""]:
-    """The 2-norm of A - B, which have the same leaves, over that of A."""
-    return power_norm(
+def _distance(
+    A: Blocks | Chained, B: Chained, norm: Array | None, *, allowed: float
+) -> Float[Array, ""]:
+    """The 2-norm of A - B, which have the same leaves, over that of A, or a bound up to `allowed`."""
+    distance = power_norm(
         lambda x: A.apply_blocks(x) - B.apply_blocks(x),
         lambda y: A.H.apply_blocks(y) - B.H.apply_blocks(y),
         start_vector(A, seed=2),
         _ERROR_STEPS,
-    ) / nonzero(rough_norm(B) if norm is None else norm)
+    )
+    if norm is None and allowed:
+        entry = jnp.max(jnp.abs(B.read()[0]))
+        norm = lax.cond(distance < allowed * entry, lambda _: entry, compiled(rough_norm), B)
+    return distance / nonzero(rough_norm(B) if norm is None else norm)
 
 
 def find_widths(A: Blocks, tol: float) -> Widths:

@@ -10,7 +10,7 @@ from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for
 from .._matrix.norms import rough_norm
 from .._matrix.partition import require_square_leaves
-from .._ranks import MaxRank, Options, Widths, cholesky_width, warn_if_chains_are_costly
+from .._ranks import MaxRank, Options, Widths, care_for, cholesky_width, warn_if_chains_are_costly
 
 
 def cholesky(
@@ -35,7 +35,7 @@ def chained_cholesky(
 ) -> tuple[Chained, Report]:
     """L as a chain no wider than `width`, and the report with what that may have failed on."""
     A = A.restrict("lower")
-    chained, loss = compress(A, Widths(lower=width))
+    chained, loss = compress(A, Widths(lower=width), care=care_for(options, A.depth))
     report = report.truncated(loss, options, A.depth)
     L = algebra.cholesky(chained)
     return L, report.fail(~all_finite(pivots(L)), Cause.NOT_POSITIVE)

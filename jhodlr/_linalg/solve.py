@@ -23,7 +23,7 @@ from .._matrix.stacking import stack_on_identity, upper_rows
 from .._qr.hqr import Method, hqr
 from .._qr.solver import Factors, pseudo_solve, sign_and_log
 from .._qr.sweep import SweepInverter, Swept, sweep_within, widths_for
-from .._ranks import MaxRank, Options, Widths, warn_if_chains_are_costly
+from .._ranks import MaxRank, Options, Widths, care_for, warn_if_chains_are_costly
 from .._rules.trace import SignAndLog, with_trace_rule
 
 
@@ -162,5 +162,6 @@ def _slogdet(
 
 
 def _factor(report: Report, A: Blocks, options: Options, widths: Widths) -> tuple[Swept, Report]:
-    swept, loss = sweep_within(lax.stop_gradient(A), widths)
+    care = care_for(options, A.depth, reported=False)
+    swept, loss = sweep_within(lax.stop_gradient(A), widths, care=care)
     return swept, report.truncated(loss, options, A.depth)

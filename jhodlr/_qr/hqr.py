@@ -4,13 +4,13 @@ import dataclasses
 from typing import Literal
 
 from .._call import Operation
-from .._chain.spreading import to_blocks
+from .._chain.spreading import in_turn
 from .._failure import Report
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for
 from .._matrix.norms import rough_norm
 from .._matrix.partition import no_leaf_wide, require_square_leaves
-from .._ranks import MaxRank, Options, Widths, warn_if_chains_are_costly
+from .._ranks import MaxRank, Options, Widths, care_for, warn_if_chains_are_costly
 from .recursive import recursive_hqr
 from .result import QR
 from .sweep import sweep_within, widths_for
@@ -68,11 +68,12 @@ def hqr(
 @Operation
 def _sweep(report: Report, A: Blocks, *, options: Options, widths: Widths) -> tuple[tuple, Report]:
     norm = rough_norm(A)
-    swept, loss = sweep_within(A, widths, norm)
+    swept, loss = sweep_within(A, widths, norm, care_for(options, A.depth))
     # Truncating Y or T costs orthogonality, so their chains are left at the width that they have.
     for_Q = dataclasses.replace(options, adaptive=options.adaptive and A.rows != A.cols)
-    (Y, loss_Y), (T, loss_T) = (to_blocks(x, for_Q, 1.0) for x in swept.Q.compact_wy())
-    R, loss_R = to_blocks(swept.R, options, norm)
+    Y, T = ((x, for_Q, 1.0) for x in swept.Q.compact_wy())
+    # Y is last: T's chain reads its leaves, which are overwritten when it is done.
+    (R, loss_R), (T, loss_T), (Y, loss_Y) = in_turn((swept.R, options, norm), T, Y)
     loss = loss.plus(loss_R.worst(loss_Y).worst(loss_T))
     return (Y, T, R), report.truncated(loss, options, A.depth)
 

@@ -16,7 +16,7 @@ from .._dense.basis import basis
 from .._dense.householder import householder
 from .._failure import Loss
 from .._matrix.blocks import Blocks
-from .._ranks import TEST_COLUMNS, Options, Widths, chain_width, sweep_widths
+from .._ranks import EXACTING, TEST_COLUMNS, Care, Options, Widths, chain_width, sweep_widths
 from .._tracing import scan
 from .fronts import Front, Fronts, to_front_order
 
@@ -37,10 +37,10 @@ def widths_for(A: Blocks, options: Options) -> Widths:
 
 
 def sweep_within(
-    A: Blocks | Chained, widths: Widths, norm: Array | None = None
+    A: Blocks | Chained, widths: Widths, norm: Array | None = None, care: Care = EXACTING
 ) -> tuple[Swept, Loss]:
     """The exact factors of A with its chains compressed to `widths`, and the relative loss."""
-    chained, loss = compress(A, widths, norm)
+    chained, loss = compress(A, widths, norm, care)
     return _sweep(chained), loss
 
 
