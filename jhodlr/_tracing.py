@@ -151,6 +151,19 @@ def durable(function: Callable[..., Any], *args: Any) -> Any:
     return _behind_cond(function, *args)
 
 
+def unless_differentiated(quick: Tree, differentiable: Tree) -> Tree:
+    """One value computed in two ways, of which XLA drops the one that is not used."""
+    return durable(_either, quick, differentiable)
+
+
+@jax.custom_jvp
+def _either(quick: Any, differentiable: Any) -> Any:
+    return quick
+
+
+_either.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _behind_cond(function: Callable[..., Any], *args: Any) -> Any:
     def never(*args: Any) -> Any:

@@ -156,8 +156,8 @@ def _distance(
     )
     if norm is None and allowed:
         entry = jnp.max(jnp.abs(B.read()[0]))
-        norm = lax.cond(distance < allowed * entry, lambda _: entry, compiled(rough_norm), B)
-    return distance / nonzero(rough_norm(B) if norm is None else norm)
+        norm = lax.cond(distance < allowed * entry, lambda _: entry, compiled(rough_norm), A)
+    return distance / nonzero(rough_norm(A) if norm is None else norm)
 
 
 def find_widths(A: Blocks, tol: float) -> Widths:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +11,6 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._tracing import vary_like
-
-IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def adj(x: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
@@ -56,7 +53,7 @@ def take_rows(
 
 def pick(x: Array, index: Int[Array, "..."]) -> Array:
     """`x[index]` for an index that is known to be in bounds, which compiles to far less."""
-    return x.at[index].get(**IN_BOUNDS)
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def put(x: Array, index: Int[Array, ""], entry: Array) -> Array:

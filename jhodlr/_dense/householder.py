@@ -20,6 +20,7 @@ from .arrays import adj, diagonal, diagonal_matrix, pad_rows, pick, put
 # columns. A matrix too tall for such panels to be efficient is large enough for threads to pay.
 _UNTHREADED_ENTRIES, _UNTHREADED_COLUMNS = 8192, 31
 _TALLEST, _THREADED_COLUMNS = 640, 128
+_IN_HALVES = 44  # the widest triangle that two such solves invert
 _FEW_PANELS = 6  # up to here, each may have a program of its own
 _MANY_PANELS = 8  # from here on, a second loop saves more time than it takes to compile
 
@@ -57,32 +58,42 @@ def qr(A: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m k"], Array]:
 
 
 def triangular_factor(A: Inexact[Array, "m n"]) -> Inexact[Array, "k n"]:
-    """R of the QR decomposition alone. It has no derivative.
-
-    Each panel is compiled on its own and updates only what is left, which halves the time.
-    Smaller and larger matrices do as well in one call of LAPACK.
-    """
-    m, n = A.shape
+    """R of the QR decomposition alone. Small and large matrices do best in one call of LAPACK."""
     if not _in_panels(A) or A.size <= 2 * _UNTHREADED_ENTRIES or _panels(A)[0] > _FEW_PANELS:
-        return jnp.triu(lapack.packed_qr(A)[0][:n])
-    rest, R, size = adj(A), [], _panels(A)[1]
+        return jnp.triu(lapack.packed_qr(A)[0][: A.shape[1]])
+    return jnp.triu(eliminate(A, A.shape[1])[0])
+
+
+def eliminate(
+    A: Inexact[Array, "m k"], n: int
+) -> tuple[Inexact[Array, "n k"], Inexact[Array, "m-n k-n"]]:
+    """Reduce n columns, and return the rows of R and what is left. It has no derivative.
+
+    With no Q to keep, a panel compiled on its own updates only what is left, in half the time.
+    Beneath its diagonal, R holds leftovers.
+    """
+    panels, size = _panels(A[:, :n], _IN_HALVES)
+    if panels > _FEW_PANELS:
+        (_, _, R), W = _householder(A[:, :n], A[:, n:])
+        return jnp.hstack([R, W[:n]]), W[n:]
+    rest, rows = adj(A), []
     for top in range(0, n, size):
-        (packed, tau), rest = lapack.packed_qr(adj(rest[:size])), rest[size:]
-        p, unit = len(tau), np.eye(len(tau), m - top, dtype=bool) & (tau != 0)[:, None]
-        Yh = jnp.where(np.tri(p, m - top, dtype=bool), unit, adj(packed))
+        p, m = min(size, n - top), rest.shape[1]
+        (packed, tau), rest = lapack.packed_qr(adj(rest[:p])), rest[p:]
+        Yh = jnp.where(np.tri(p, m, dtype=bool), np.eye(p, m, dtype=A.dtype), adj(packed))
         done, rest = jnp.split(rest - rest @ adj(Yh) @ _wy(Yh @ adj(Yh), tau) @ Yh, [p], 1)
-        R.append(jnp.pad(jnp.hstack([packed[:p], adj(done)]), [(0, 0), (top, 0)]))
-    return jnp.triu(jnp.vstack(R))
+        rows.append(jnp.pad(jnp.vstack([adj(packed[:p]), done]), [(top, 0), (0, 0)]))
+    return adj(jnp.hstack(rows)), adj(rest)
 
 
 def _in_panels(A: Array) -> bool:
     return A.ndim == 2 and A.size > _UNTHREADED_ENTRIES and A.shape[1] <= len(A) <= _TALLEST
 
 
-def _panels(A: Inexact[Array, "m n"]) -> tuple[int, int]:
+def _panels(A: Inexact[Array, "m n"], widest: int = _UNTHREADED_COLUMNS) -> tuple[int, int]:
     """How many panels to factor A in, and their number of columns."""
     m, n = A.shape
-    limit = min(_UNTHREADED_ENTRIES // m, _UNTHREADED_COLUMNS)
+    limit = min(_UNTHREADED_ENTRIES // m, widest)
     panels = -(-n // (limit if m <= _TALLEST else _THREADED_COLUMNS))
     return panels, -(-n // panels)
 
@@ -141,13 +152,17 @@ def _panel(A: Inexact[Array, "m p"], top: Int[Array, ""]) -> tuple[Array, Array,
     packed = jnp.where(skipped & (row <= column), -packed, packed)
     packed = pick(jnp.vstack([A, packed]), jnp.where(row < top, row, row - top + len(A))[:, 0])
     Y = jnp.where(row > top + column, packed, row == top + column)
-    return packed, Y, _wy(adj(Y) @ Y, tau)
+    return packed, Y, _wy(adj(Y) @ Y, jnp.where(tau == 0, 2, tau))
 
 
 def _wy(gram: Inexact[Array, "p p"], tau: Inexact[Array, " p"]) -> Inexact[Array, "p p"]:
-    """T from `Y^H Y`, which is `T^-1 + T^-H` because `Q^H Q = I`."""
-    inverse = jnp.where(np.eye(len(tau), dtype=bool), 1 / jnp.where(tau == 0, 2, tau), gram)
-    return lapack.triangular_inverse(inverse)
+    """T from `Y^H Y`, which is `T^-1 + T^-H` because `Q^H Q = I`. Its diagonal is `tau`."""
+    p = len(tau)
+    scaled = jnp.where(np.eye(p, dtype=bool), 1, tau[:, None] * gram)
+    if p <= _UNTHREADED_COLUMNS or p > _IN_HALVES:
+        return lapack.triangular_solve(scaled, diagonal_matrix(tau).T)
+    halves = jnp.split(diagonal_matrix(tau), [p // 2])
+    return jnp.vstack([lapack.triangular_solve(scaled, half.T).T for half in halves]).T
 
 
 def wy_tangents(factors: tuple[Array, Array, Array], dA: Array) -> tuple[Array, Array, Array]:

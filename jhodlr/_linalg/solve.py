@@ -15,6 +15,8 @@ from jaxtyping import Array, Inexact
 
 from .._arguments import as_array, as_operand
 from .._call import Operation
+from .._chain.chain import Chained, substitute
+from .._chain.compression import compress
 from .._failure import Report
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for
@@ -22,9 +24,11 @@ from .._matrix.partition import no_leaf_wide, require_square_leaves
 from .._matrix.stacking import stack_on_identity, upper_rows
 from .._qr.hqr import Method, hqr
 from .._qr.solver import Factors, pseudo_solve, sign_and_log
-from .._qr.sweep import SweepInverter, Swept, sweep_within, widths_for
+from .._qr.sweep import SweepInverter, sweep, sweep_system, widths_for
 from .._ranks import MaxRank, Options, Widths, care_for, warn_if_chains_are_costly
+from .._rules.implicit import fail_if_singular
 from .._rules.trace import SignAndLog, with_trace_rule
+from .._tracing import unless_differentiated
 
 
 def solve(
@@ -147,21 +151,28 @@ def _solve(
     if damp is not None and not wide:
         zeros = jnp.zeros_like(b, shape=(sum(A.shape), *b.shape[1:]))
         b = zeros.at[upper_rows(A.rows, A.cols)].set(b)
-    swept, report = _factor(report, stacked, options, widths)
-    x, report = pseudo_solve(report, stacked, Factors(*swept), b, adjoint=wide)
-    return x[upper_rows(A.cols, A.rows)] if damp is not None and wide else x, report
+    chained, report = _compress(report, stacked, options, widths)
+    x, checked = pseudo_solve(report, stacked, Factors(*sweep(chained)), b, adjoint=wide)
+    if stacked.rows == stacked.cols:  # only derivatives need Q again
+        R, c = sweep_system(chained, A.rows.pad(lax.stop_gradient(b).reshape(len(b), -1)))
+        alone = A.cols.unpad(substitute(R, c)).reshape(b.shape), fail_if_singular(report, R)
+        return unless_differentiated(alone, (x, checked))
+    return x[upper_rows(A.cols, A.rows)] if damp is not None and wide else x, checked
 
 
 @functools.partial(Operation, finite=operator.itemgetter(0))
 def _slogdet(
     report: Report, A: Blocks, *, options: Options, widths: Widths
 ) -> tuple[SignAndLog, Report]:
-    swept, report = _factor(report, A, options, widths)
+    chained, report = _compress(report, A, options, widths)
+    swept = sweep(chained)
     value = sign_and_log(swept.Q.fronts.T, swept.R)
     return with_trace_rule(value, A, SweepInverter(swept, widths)), report
 
 
-def _factor(report: Report, A: Blocks, options: Options, widths: Widths) -> tuple[Swept, Report]:
+def _compress(
+    report: Report, A: Blocks, options: Options, widths: Widths
+) -> tuple[Chained, Report]:
     care = care_for(options, A.depth, reported=False)
-    swept, loss = sweep_within(lax.stop_gradient(A), widths, care=care)
-    return swept, report.truncated(loss, options, A.depth)
+    chained, loss = compress(lax.stop_gradient(A), widths, care=care)
+    return chained, report.truncated(loss, options, A.depth)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
 from .._dense.arrays import adj, adjoint_product, pick, product, put
@@ -168,13 +169,17 @@ class Blocks(eqx.Module):
     def columns_in_use(self) -> Int[Array, "leaves depth"]:
         """For the block in a leaf's rows at each depth, how many columns are nonzero in U and V."""
         A, spans = self.restrict("full").cleared(), self.columns.spans
-        in_U, in_V = (exchange(jnp.max(x != 0, -1).astype(int), spans) > 0 for x in (A.Uh, A.Vh))
+        in_U, in_V = (exchange(jnp.any(x != 0, -1), spans) for x in (A.Uh, A.Vh))
         used = jnp.take_along_axis(in_U, leaf_numbers(len(in_U))[:, None] ^ spans, 0) & in_V
         return used.astype(int) @ (self.columns.depths[:, None] == np.arange(self.depth))
 
     def apply_blocks(self, x: Padded) -> Padded:
         """The product of the off-diagonal blocks with padded columns."""
-        z = exchange(product(self.Vh, x), self.columns.spans)
+        z = product(self.Vh, x)
+        if not z.size:
+            return adjoint_product(self.Uh, z)
+        columns = z.size // (self.rows.count * self.columns.count)
+        z = exchange(lax.collapse(z, 1), np.repeat(self.columns.spans, columns)).reshape(z.shape)
         if self.part != "full":
             z = jnp.where(self._holds_U().reshape(*z.shape[:2], *(1,) * (z.ndim - 2)), z, 0)
         return self.rows.clear(adjoint_product(self.Uh, z))

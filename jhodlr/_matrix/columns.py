@@ -4,10 +4,10 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._dense.arrays import IN_BOUNDS, pick
+from .._dense.arrays import pick
+from .._tracing import scan
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,16 +60,15 @@ def leaf_numbers(count: int) -> Int[np.ndarray, " leaves"]:
     return np.arange(count, dtype=np.int32)
 
 
-def exchange(z: Array, spans: Int[np.ndarray, "..."] | Array) -> Array:
+def exchange(z: Array, spans: np.ndarray | Array) -> Array:
     """Give each leaf the sum of z over the other sibling, at the span that each entry has.
 
-    The axes of `spans` are those of z that follow the leaves. A sibling's first leaf collects it.
+    It is a butterfly: entries add up pairwise until their span is reached, and then change sides.
     """
-    if not z.size:
-        return z
-    entries = np.arange(spans.size, dtype=np.int32).reshape(spans.shape)
-    first = jnp.expand_dims(leaf_numbers(len(z)), range(1, 1 + spans.ndim)) & -spans
-    flat = lax.collapse(z, 0, 1 + spans.ndim)
-    places = (first * spans.size + entries).ravel()
-    sums = jnp.zeros_like(flat).at[places].add(flat, **IN_BOUNDS)
-    return pick(sums, (first ^ spans) * spans.size + entries)
+
+    def step(z: Array, bit: Array) -> tuple[Array, None]:
+        other = pick(z, bit ^ leaf_numbers(len(z)))
+        return jnp.where(bit < spans, z + other, jnp.where(bit == spans, other, z)), None
+
+    bits = 1 << np.arange(len(z).bit_length() - 1, dtype=np.int32)
+    return scan(step, z, bits)[0] if z.size else z

@@ -13,9 +13,10 @@ from .._chain.chain import AnyChain, Chain, Chained, Leaves, boundary_depths, li
 from .._chain.compression import basis_sizes, compress, find_widths
 from .._dense.arrays import adj, block_diagonal, length, pad_columns, probes
 from .._dense.basis import basis
-from .._dense.householder import householder
+from .._dense.householder import eliminate, householder
 from .._failure import Loss
 from .._matrix.blocks import Blocks
+from .._matrix.partition import Padded
 from .._ranks import EXACTING, TEST_COLUMNS, Care, Options, Widths, chain_width, sweep_widths
 from .._tracing import scan
 from .fronts import Front, Fronts, to_front_order
@@ -41,7 +42,7 @@ def sweep_within(
 ) -> tuple[Swept, Loss]:
     """The exact factors of A with its chains compressed to `widths`, and the relative loss."""
     chained, loss = compress(A, widths, norm, care)
-    return _sweep(chained), loss
+    return sweep(chained), loss
 
 
 class SweepInverter(eqx.Module):
@@ -70,7 +71,7 @@ class _Leaf(NamedTuple):
     left_over: tuple[Array, Array | None, Array] | None  # what `basis` takes, for tall leaves
 
 
-def _sweep(A: Chained) -> Swept:
+def sweep(A: Chained) -> Swept:
     """Factor A, which has no wide leaf, and whose lower chain is orthonormal."""
     rows, cols, D = A.rows, A.cols, A.pivot_leaves
     if rows != cols:
@@ -84,6 +85,24 @@ def _sweep(A: Chained) -> Swept:
     fronts = Front(Y, below, T, leaves.lower, L)
     Q = Fronts(fronts, rows, cols, A.lower.since + tuple(sorted(since)[:width]))
     return Swept(Q, Chained.triangular(R, chain, cols))
+
+
+def sweep_system(A: Chained, b: Padded) -> tuple[Chained, Padded]:
+    """R and `Q^H b` for square leaves, without keeping Q. It has no derivative."""
+    (_, n, r), width = b.shape, A.upper.width + A.lower.width
+
+    def reduce(S: Array, given: tuple[_Leaf, Array]) -> tuple[Array, tuple]:
+        """b joins the later columns, and S has what earlier reflectors added to it."""
+        own, E, step, later = _open(given[0])
+        own, added = jnp.hstack([own, given[1]]), jnp.hstack([S[:, :width] @ step, S[:, width:]])
+        rows, rest = eliminate(own + E @ added, n)
+        R, g, c = jnp.split(rows, [n, n + width], 1)
+        return rest - own[n:, n:], (R, Chain(g, later.t, later.h, later.since), c)
+
+    leaves = _Leaf(A.pivot_leaves, A.upper, A.lower.read(), None)
+    start = jnp.zeros((A.lower.width, width + r), A.dtype)
+    _, (R, chain, c) = scan(reduce, start, (leaves, jnp.hstack([b, states(A.lower, b)])))
+    return Chained.triangular(R, chain, A.cols), A.cols.clear(c)
 
 
 def _open(leaf: _Leaf) -> tuple[Array, Array, Array, Chain]:
