@@ -13,7 +13,7 @@ from .._dense.arrays import adj, pad_columns, pick, put
 from .._failure import Loss
 from .._matrix.blocks import Blocks, Part
 from .._matrix.caps import with_caps, with_feasible_caps
-from .._matrix.columns import Columns, leaf_numbers
+from .._matrix.columns import leaf_numbers
 from .._matrix.partition import full_ranks
 from .._matrix.truncation import follow
 from .._ranks import Options
@@ -118,25 +118,27 @@ def _spread_both(B: Blocks, chain: AnyChain, feed: Feed, for_U: Any, for_V: Any)
     """Add to U in the first siblings, and to V in the second ones."""
     factors, carried = list(B.factors), None
     for side, fed in ((0, for_U), (-1, for_V))[: 2 * bool(factors)]:
-        factors[side], carried = _spread(factors[side], B.columns, chain, feed, fed, forward=side != 0)
+        factors[side], carried = _spread(factors[side], B, chain, feed, fed, forward=side != 0)
     return B.with_factors(*factors), carried
 
 
 def _spread(
-    factor: Array, columns: Columns, chain: AnyChain, feed: Feed, fed: Any, forward: bool
+    factor: Array, B: Blocks, chain: AnyChain, feed: Feed, fed: Any, forward: bool
 ) -> tuple[Array, Array]:
     """Walk back through the leaves, and add `g C` to the first siblings' columns of `factor`.
 
     C has the coefficients of all depths at once. Second siblings feed it, and t carries it on.
     Walking forward, with the chain flipped, the siblings swap these roles.
     """
-    count = len(factor)
+    count, columns = len(factor), B.columns
+    untouched = B.part != "full" and not forward  # a triangle has one chain, and starts here
 
     def step(carry: tuple[Array, Array], leaf: tuple[Array, AnyChain, Any]) -> tuple[tuple, None]:
         (factor, Ch), (number, link, fed) = carry, leaf
         link, place = link.read(), count - 1 - number if forward else number
         link, writes = link.flipped() if forward else link, columns.in_first(place)
-        factor = put(factor, number, pick(factor, number) + jnp.where(writes, Ch, 0) @ adj(link.g))
+        tile = jnp.where(writes, Ch, 0) @ adj(link.g)
+        factor = put(factor, number, tile if untouched else pick(factor, number) + tile)
         touches = columns.places(place) == columns.spans[:, None]
         carried = jnp.where(columns.inside(place), adj(link.move(adj(Ch))), 0)
         return (factor, carried + jnp.where(writes, 0, feed(link, fed, touches))), None
