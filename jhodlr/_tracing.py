@@ -151,17 +151,23 @@ def durable(function: Callable[..., Any], *args: Any) -> Any:
     return _behind_cond(function, *args)
 
 
-def unless_differentiated(quick: Tree, differentiable: Tree) -> Tree:
-    """One value computed in two ways, of which XLA drops the one that is not used."""
-    return durable(_either, quick, differentiable)
+def unless_transformed(quick: Tree, general: Tree) -> Tree:
+    """`quick`, or the equal `general` under `vmap` and derivatives. XLA drops the unused one."""
+    return durable(_unless_differentiated, quick, general)
 
 
 @jax.custom_jvp
-def _either(quick: Any, differentiable: Any) -> Any:
+def _unless_differentiated(quick: Any, general: Any) -> Any:
+    return _unless_batched(quick, general)
+
+
+@custom_vmap
+def _unless_batched(quick: Any, general: Any) -> Any:
     return quick
 
 
-_either.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
+_unless_differentiated.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
+_unless_batched.def_vmap(lambda _size, batched, _quick, general: (general, batched[1]))
 
 
 @functools.partial(jax.jit, static_argnums=0)

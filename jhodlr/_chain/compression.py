@@ -56,8 +56,8 @@ def orthonormalize(
     """
     if chain.width == 0:
         return chain, jnp.zeros(2, jnp.finfo(dtype).dtype)
-    (_, sizes), result = scan(*orthonormal_scan(chain, rows, cols, dtype, width), reverse=True)
-    return result, sizes
+    (_, seen), result = scan(*orthonormal_scan(chain, rows, cols, dtype, width), reverse=True)
+    return result, seen
 
 
 def orthonormal_scan(
@@ -147,7 +147,10 @@ def compress_if_wider(A: Blocks | Chained, width: int | None) -> tuple[Chained, 
 def _distance(
     A: Blocks | Chained, B: Chained, norm: Array | None, *, allowed: float
 ) -> Float[Array, ""]:
-    """The 2-norm of A - B, which have the same leaves, over that of A, or a bound up to `allowed`."""
+    """The 2-norm of A - B, which have the same leaves, over that of A.
+
+    A's largest entry stands for its norm if the result is then still within what is `allowed`.
+    """
     distance = power_norm(
         lambda x: A.apply_blocks(x) - B.apply_blocks(x),
         lambda y: A.H.apply_blocks(y) - B.H.apply_blocks(y),

@@ -114,7 +114,9 @@ def pull_back(Z: Chained, A: Blocks) -> Blocks:
     return above(G.H, Z.lower, A.H).H.with_leaves(Z.leaves)
 
 
-def _spread_both(B: Blocks, chain: AnyChain, feed: Feed, for_U: Any, for_V: Any) -> tuple[Blocks, Any]:
+def _spread_both(
+    B: Blocks, chain: AnyChain, feed: Feed, for_U: Any, for_V: Any
+) -> tuple[Blocks, Any]:
     """Add to U in the first siblings, and to V in the second ones."""
     factors, carried = list(B.factors), None
     for side, fed in ((0, for_U), (-1, for_V))[: 2 * bool(factors)]:

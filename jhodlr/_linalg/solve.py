@@ -28,7 +28,7 @@ from .._qr.sweep import SweepInverter, sweep, sweep_system, widths_for
 from .._ranks import MaxRank, Options, Widths, care_for, warn_if_chains_are_costly
 from .._rules.implicit import fail_if_singular
 from .._rules.trace import SignAndLog, with_trace_rule
-from .._tracing import unless_differentiated
+from .._tracing import unless_transformed
 
 
 def solve(
@@ -153,10 +153,11 @@ def _solve(
         b = zeros.at[upper_rows(A.rows, A.cols)].set(b)
     chained, report = _compress(report, stacked, options, widths)
     x, checked = pseudo_solve(report, stacked, Factors(*sweep(chained)), b, adjoint=wide)
-    if stacked.rows == stacked.cols:  # only derivatives need Q again
-        R, c = sweep_system(chained, A.rows.pad(lax.stop_gradient(b).reshape(len(b), -1)))
-        alone = A.cols.unpad(substitute(R, c)).reshape(b.shape), fail_if_singular(report, R)
-        return unless_differentiated(alone, (x, checked))
+    if stacked.rows == stacked.cols:  # only a derivative or a batch of b needs Q again
+        columns = A.rows.pad(lax.stop_gradient(b if b.ndim == 2 else b[:, None]))
+        R, c = sweep_system(chained, columns)
+        quick = A.cols.unpad(substitute(R, c)).reshape(b.shape), fail_if_singular(report, R)
+        return unless_transformed(quick, (x, checked))
     return x[upper_rows(A.cols, A.rows)] if damp is not None and wide else x, checked
 
 

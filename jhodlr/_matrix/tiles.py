@@ -64,7 +64,8 @@ class Tiles(NamedTuple):
         slot = corner - self._start(A) + np.arange(width)
         for side, crossed, x in ((0, 0, block.U), (-1, self.span, block.V)) if width else ():
             row = jnp.asarray(leaf_numbers(A.rows.count)) ^ crossed
-            stored = row if A.part == "full" else row & (self.span - 1) | row >> 1 & -self.span
+            among_half = (row & (self.span - 1)) | ((row >> 1) & -self.span)
+            stored = row if len(self.rows) == len(row) else among_half
             used = (pick(self.rows, stored) == row)[:, None] & (slot >= 0) & (slot < self.cap(A))
             window = lax.dynamic_slice_in_dim(factors[side], corner, width, 1, **_FORWARD)
             window += _take(adj(regroup(x, len(self.rows))), stored, slot, used[..., None])

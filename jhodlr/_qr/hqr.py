@@ -71,9 +71,9 @@ def _sweep(report: Report, A: Blocks, *, options: Options, widths: Widths) -> tu
     swept, loss = sweep_within(A, widths, norm, care_for(options, A.depth))
     # Truncating Y or T costs orthogonality, so their chains are left at the width that they have.
     for_Q = dataclasses.replace(options, adaptive=options.adaptive and A.rows != A.cols)
-    Y, T = ((x, for_Q, 1.0) for x in swept.Q.compact_wy())
+    of_Y, of_T = ((x, for_Q, 1.0) for x in swept.Q.compact_wy())
     # Y is last: T's chain reads its leaves, which are overwritten when it is done.
-    (R, loss_R), (T, loss_T), (Y, loss_Y) = in_turn((swept.R, options, norm), T, Y)
+    (R, loss_R), (T, loss_T), (Y, loss_Y) = in_turn((swept.R, options, norm), of_T, of_Y)
     loss = loss.plus(loss_R.worst(loss_Y).worst(loss_T))
     return (Y, T, R), report.truncated(loss, options, A.depth)
 

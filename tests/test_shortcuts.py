@@ -1,0 +1,71 @@
+"""Work that is skipped where the values or the call allow it must not show in the results."""
+
+import jax
+import numpy as np
+import pytest
+from support import DTYPES, dense_from_factors, distance, draw, eps, norm2, random_factors
+
+import jhodlr
+
+SHORT_LEAVES = ((9, 3, 12, 1, 7, 12, 5, 8),) * 2
+
+
+@pytest.mark.parametrize(
+    ("size", "dtype"), [(40, np.float32), (100, np.complex128), (230, np.float64)]
+)
+def test_a_solve_that_keeps_no_q_agrees_with_a_batch_and_with_a_derivative(size, dtype):
+    leaves, U, V = random_factors(0, ((size, size - 7, 3, size),) * 2, dtype=dtype)
+    leaves[0], V[0][:size], V[1][:size] = np.triu(leaves[0]) + 20 * np.eye(size, dtype=dtype), 0, 0
+    A, M = jhodlr.from_factors(leaves, U, V), dense_from_factors(leaves, U, V)
+    b = draw(np.random.default_rng(1), (len(M), 3), dtype)
+    batch = jax.vmap(jhodlr.solve, (None, 1), 1)(A, b)
+    for x in jhodlr.solve(A, b), batch, *jax.jvp(lambda b: jhodlr.solve(A, b), (b,), (b,)):
+        assert x.dtype == dtype and norm2(M @ x - b) < 10 * eps(dtype) * norm2(M) * norm2(x)
+    leaves[1][:, 5], V[0][size + 5], V[1][size + 5] = 0, 0, 0
+    with pytest.raises(np.linalg.LinAlgError, match="singular"):
+        jhodlr.solve(jhodlr.from_factors(leaves, U, V), b)
+
+
+def test_a_batch_of_right_hand_sides_shares_one_factorization():
+    A = jax.eval_shape(lambda: jhodlr.gallery.random(0, 512, leaf_size=64))
+    batched = jax.jit(jax.vmap(jhodlr.solve, (None, 0)))
+    scratch = batched.lower(A, np.ones((50, 512))).compile().memory_analysis().temp_size_in_bytes
+    assert scratch < 10 * A.nbytes
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_unused_columns_leave_no_rank_behind_and_u_orthonormal(dtype):
+    for seed, used in enumerate([(0, 1, 2), (1, 4, 6), (7,), ()]):
+        leaves, U, V = random_factors(seed, SHORT_LEAVES, rank=8, dtype=dtype)
+        U, V = ([x * np.isin(np.arange(8), used) for x in side] for side in (U, V))
+        B = jhodlr.truncate(jhodlr.from_factors(leaves, U, V), tol=4 * eps(dtype), max_rank=6)
+        assert B.ranks.tolist() == [len(used)] * 3
+        assert distance(B, dense_from_factors(leaves, U, V)) < 30 * eps(dtype)
+        for depth, left in enumerate(B.to_factors()[1]):
+            for u in np.split(left, np.cumsum(SHORT_LEAVES[0]).reshape(2 << depth, -1)[:-1, -1]):
+                kept = u[:, np.any(u != 0, 0)]
+                gram = kept.conj().T @ kept
+                np.testing.assert_allclose(gram, np.eye(len(gram)), atol=30 * eps(dtype))
+
+
+@pytest.mark.parametrize("scale", [1e-150, 1.0, 1e150])
+def test_a_loss_is_estimated_from_the_sketch_only_far_below_the_tolerance(scale):
+    x = np.linspace(0, 1, 128)
+    smooth, rough = np.cos(np.outer(x, np.arange(3))), draw(np.random.default_rng(0), (128, 128))
+    for noise in 1e-13, 1e-11, 1e-7:
+        M = scale * (smooth @ smooth.T + 20 * np.eye(128) + noise * rough)
+        A = jhodlr.from_dense(M, leaf_size=16, tol=0, max_rank=64)
+        qr = jhodlr.hqr(A, max_rank=8, strict=False)
+        lost = distance(np.asarray(qr.Q @ qr.R.to_dense()) / scale, M / scale)
+        assert lost > 30 * eps(M.dtype) and 0.2 < qr.error / lost < 20
+        if noise > 1e-10:
+            with pytest.raises(jhodlr.RankOverflowError):
+                jhodlr.solve(A, x, max_rank=8)
+        else:
+            assert distance(M @ jhodlr.solve(A, x, max_rank=8), x) < 1e3 * lost
+
+
+def test_hqr_keeps_the_chain_of_r_in_the_memory_of_y_and_t():
+    A = jax.eval_shape(lambda: jhodlr.gallery.random(0, 1_000_000, leaf_size=None))
+    memory = jax.jit(lambda A: tuple(jhodlr.hqr(A))).lower(A).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 0.14 * (A.nbytes + memory.output_size_in_bytes)
