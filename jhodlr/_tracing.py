@@ -153,7 +153,7 @@ def durable(function: Callable[..., Any], *args: Any) -> Any:
 
 def unless_transformed(quick: Tree, general: Tree) -> Tree:
     """`quick`, or the equal `general` under `vmap` and derivatives. XLA drops the unused one."""
-    return durable(_unless_differentiated, quick, general)
+    return durable(_unless_differentiated, *vary_like((quick, general), quick, general))
 
 
 @jax.custom_jvp

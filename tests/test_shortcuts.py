@@ -3,7 +3,17 @@
 import jax
 import numpy as np
 import pytest
-from support import DTYPES, dense_from_factors, distance, draw, eps, norm2, random_factors
+from jax.sharding import Mesh, PartitionSpec
+from support import (
+    DTYPES,
+    dense_from_factors,
+    distance,
+    draw,
+    eps,
+    norm2,
+    random_factors,
+    random_pair,
+)
 
 import jhodlr
 
@@ -69,3 +79,19 @@ def test_hqr_keeps_the_chain_of_r_in_the_memory_of_y_and_t():
     A = jax.eval_shape(lambda: jhodlr.gallery.random(0, 1_000_000, leaf_size=None))
     memory = jax.jit(lambda A: tuple(jhodlr.hqr(A))).lower(A).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 0.14 * (A.nbytes + memory.output_size_in_bytes)
+
+
+@pytest.mark.parametrize("max_rank", [None, 5])
+@pytest.mark.parametrize("varying", ["A", "b"])
+def test_solve_runs_under_shard_map_if_only_one_operand_varies(varying, max_rank):
+    A, M = random_pair(0, ((6,) * 8,) * 2, rank=(1, 1, 4), shift=9.0)
+    b, scales = np.cos(np.arange(48)), np.arange(1.0, 1 + jax.device_count())
+
+    def solve(c):
+        operands = (c[0] * A, b) if varying == "A" else (A, b / c[0])
+        return jhodlr.solve(*operands, max_rank=max_rank, strict=False)[None]
+
+    mesh, members = Mesh(jax.devices(), "members"), PartitionSpec("members")
+    x = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=members, out_specs=members))(scales)
+    expected = solve(np.ones(1))[0] if max_rank else np.linalg.solve(M, b)
+    assert distance(x, expected / scales[:, None]) < 1e-12
