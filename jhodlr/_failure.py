@@ -131,6 +131,7 @@ class Report(eqx.Module):
         """Record a relative loss, and an overflow if a cap pushed it beyond the tolerance."""
         error = lax.stop_gradient(self.error + loss.error).astype(self.error.dtype)
         allowed = options.allowed(depth)
+        # The first term is static: where nothing is enforced, XLA can then drop an unread loss.
         overflow = (allowed < np.inf) & loss.at_cap & (error > allowed)
         return Report(error, self.cause).fail(overflow, Cause.OVERFLOW)
 

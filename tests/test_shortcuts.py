@@ -6,6 +6,8 @@ import pytest
 from jax.sharding import Mesh, PartitionSpec
 from support import (
     DTYPES,
+    EVEN,
+    UNEVEN,
     dense_from_factors,
     distance,
     draw,
@@ -13,6 +15,7 @@ from support import (
     norm2,
     random_factors,
     random_pair,
+    stack,
 )
 
 import jhodlr
@@ -95,3 +98,36 @@ def test_solve_runs_under_shard_map_if_only_one_operand_varies(varying, max_rank
     x = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=members, out_specs=members))(scales)
     expected = solve(np.ones(1))[0] if max_rank else np.linalg.solve(M, b)
     assert distance(x, expected / scales[:, None]) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("sizes", "dtype"), [((7,) * 16, np.float32), ((9, 3, 12, 1, 7, 12, 5, 8) * 2, np.complex128)]
+)
+def test_one_cap_for_all_depths_gives_the_factors_that_uneven_caps_give(sizes, dtype):
+    A, M = random_pair(0, (sizes,) * 2, rank=1, dtype=dtype, shift=30.0)
+
+    def factors(A, caps):  # R has rank 2 at the top, which fits, and 8 at the bottom
+        return [x.to_dense() for x in jhodlr.hqr(A, max_rank=caps, strict=False)]
+
+    by_tile, by_leaf = factors(A, 5), factors(A, (4, 5, 5, 5))
+    batch = jax.vmap(lambda A: factors(A, 5))(stack(2 * A, A))
+    for got, member, expected in zip(by_tile, batch, by_leaf, strict=True):
+        assert max(distance(got, expected), distance(member[1], expected)) < 100 * eps(dtype)
+    R, exact, half = by_tile[2], np.linalg.qr(M, "r"), sum(sizes[:8])
+    assert distance(np.abs(R[:half, half:]), np.abs(exact[:half, half:])) < 100 * eps(dtype)
+
+
+@pytest.mark.parametrize("partition", [EVEN, UNEVEN])
+def test_a_triangle_is_all_nan_after_a_failure_and_only_then(partition):
+    A, M = random_pair(0, partition, rank=1, shift=30.0)
+    broken = A.add_diagonal(np.where(np.arange(len(M)) == len(M) - 1, -100.0, 0))
+
+    def entries(A):
+        L = jhodlr.cholesky(A, max_rank=2)
+        return L.to_dense()[np.tril_indices(len(M))]
+
+    expected = np.linalg.cholesky(M)[np.tril_indices(len(M))]
+    batch = jax.jit(jax.vmap(entries))(stack(A, broken))
+    for good, bad in map(jax.jit(entries), (A, broken)), batch:
+        assert distance(good, expected) < 10 * eps(float) and np.isnan(bad).all()
+    assert np.isnan(jax.jvp(entries, (broken,), (broken,))).all()

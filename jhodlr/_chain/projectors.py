@@ -18,7 +18,6 @@ from .._dense.arrays import pad_rows, pick, put
 from .._dense.householder import triangular_factor
 from .._dense.lowrank import LowRank, projector
 from .._failure import Loss
-from .._matrix.columns import leaf_numbers
 from .._ranks import bands
 from .._tracing import scan
 from .chain import Chain, boundary_depths
@@ -27,7 +26,7 @@ from .chain import Chain, boundary_depths
 def projectors(
     chain: Chain, caps: Sequence[int], depths: Sequence[int], threshold: ArrayLike
 ) -> tuple[tuple[Array, Array], Loss]:
-    """X and Y, with which `(G X) (H Y)^H` is the truncated block at each boundary of these depths.
+    """X and Y, with which `G X^H Y H^H` is the truncated block at each boundary of these depths.
 
     X stands at the leaf after the boundary, and Y at the one before. The loss is absolute.
     """
@@ -42,7 +41,7 @@ def projectors(
     for band in bands(ranks, depths):
         rank = max(ranks[band[0]], columns)  # the factors of a small sibling end in rows of zeros
 
-        def truncate(boundary: tuple[Array, Array], rank: int = rank) -> tuple[LowRank, Loss]:
+        def truncate(boundary: tuple[Array, Array], rank: int = rank) -> tuple[tuple, Loss]:
             leaf, cap = boundary
             reduced = LowRank(pick(left, leaf - 1)[:rank], pick(right, leaf)[:rank])
             return projector(reduced, columns, cap, threshold)
@@ -58,7 +57,7 @@ def projectors(
 
 
 def _triangular_factors(chain: Chain, reverse: bool = False) -> Inexact[Array, "leaves K K"]:
-    """For each leaf, R of the G of the largest sibling that ends with it.
+    """For each leaf but the last, R of the G of the largest sibling that ends with it.
 
     Siblings merge as a binary counter carries. Each level holds a finished first sibling, as its R
     and the product of its t, until the second is complete.
@@ -67,7 +66,7 @@ def _triangular_factors(chain: Chain, reverse: bool = False) -> Inexact[Array, "
     height = max(m, 2 * K)  # a leaf and a merge share one compiled decomposition
 
     def step(waiting: Array, leaf: tuple[Array, Chain]) -> tuple[Array, Array]:
-        number, link = leaf
+        levels, link = leaf
 
         def stack(level: Array, second: Array) -> tuple[Array, Array]:
             R, t = pick(waiting, level) @ second[1]
@@ -79,10 +78,9 @@ def _triangular_factors(chain: Chain, reverse: bool = False) -> Inexact[Array, "
             G, t = lax.cond(level < 0, lambda *_: alone, stack, level, second)
             return jnp.vstack([triangular_factor(G)[None], t[None]])
 
-        levels = lax.population_count(number ^ (number + 1)) - 1
         node = lax.fori_loop(np.int32(-1), levels, merge, waiting[0])
-        return put(waiting, levels, node), node[0]
+        return put(waiting, jnp.maximum(levels, 0), node), node[0]
 
-    numbers = leaf_numbers(count)[:: -1 if reverse else 1]
+    merges = np.append(count.bit_length() - 2 - boundary_depths(count)[1:], -1).astype(np.int32)
     start = jnp.zeros((count.bit_length(), 2, K, K), dtype)
-    return scan(step, start, (numbers, chain), reverse)[1]
+    return scan(step, start, (merges[:: -1 if reverse else 1], chain), reverse)[1]

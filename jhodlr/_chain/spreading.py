@@ -1,105 +1,98 @@
-"""From chains back to the storage: one scan for each factor, which writes its final layout."""
+"""The scans that spread a chain over the factors of the storage, in their final layout.
+
+A leaf's tile of U is `g C`, where t has carried C from the block's boundary back to that leaf. With
+the chain flipped and the leaves in reverse, the same walk writes V.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Inexact, Int
 
-from .._dense.arrays import adj, pad_columns, pick, put
-from .._failure import Loss
-from .._matrix.blocks import Blocks, Part
-from .._matrix.caps import with_caps, with_feasible_caps
+from .._dense.arrays import adj, pad_rows, pick, put
+from .._matrix.blocks import Blocks
 from .._matrix.columns import leaf_numbers
-from .._matrix.partition import full_ranks
-from .._matrix.truncation import follow
-from .._ranks import Options
-from .._tracing import scan
-from .chain import AnyChain, Chain, Chained, live
-from .projectors import projectors
+from .._tracing import Static, scan, scoped
+from .chain import AnyChain, Chain, Chained
 
 # What a leaf of the other sibling adds to the coefficients of each stored column: a function of
 # its link, its slice of an array, and whether it is the one that touches the boundary.
-Feed = Callable[[Chain, Any, Array], Inexact[Array, "K width"]]
+_Feed = Callable[[Chain, Any, Array], Inexact[Array, "K width"]]
 
-# Blocks, their loss, and a cue: a number that exists only once they are written.
-_Written = tuple[Blocks, Loss, Array]
-
-
-def to_blocks(A: Chained, options: Options, norm: ArrayLike) -> tuple[Blocks, Loss]:
-    """A's blocks at the caps asked for. The loss, like the tolerance, is relative to `norm`.
-
-    Given caps, all that fits them is kept. Given `tol` alone, half of it is spent here, which
-    leaves the other half to whatever compressed the chains.
-    """
-    return in_turn((A, options, norm))[0]
+_Projectors = tuple[Inexact[Array, "leaves cap width"] | None, ...]
+NO_PROJECTORS: _Projectors = None, None
 
 
-def in_turn(*jobs: tuple[Chained, Options, ArrayLike]) -> list[tuple[Blocks, Loss]]:
-    """`to_blocks` of each. A result's memory holds the chains of earlier ones until its turn."""
-    A, results = jobs[0][0], []
-    cue = (A.upper if A.upper.width else A.lower).read().g[0, 0, :1].sum()
-    for job in jobs:
-        blocks, loss, cue = _to_blocks(*job, cue)
-        results.append((blocks, loss))
-    return results
+class _Boundaries(NamedTuple):
+    """What C is at a boundary: its projector if the depth is `cut`, or the live coordinates."""
+
+    since: tuple[int, ...]
+    cut: tuple[bool, ...]
+
+    def enter(
+        self, projector: Array | None, depths: Any, slots: Int[np.ndarray, " k"]
+    ) -> Inexact[Array, "k width"]:
+        places = np.argsort(np.argsort(self.since, kind="stable"))  # live coordinates come first
+        alive = jnp.asarray(self.since) <= depths[..., None]
+        whole = alive & (slots[:, None] == places)
+        if projector is None or not projector.size:
+            return whole
+        chosen = pad_rows(projector, max(len(projector), slots.max() + 1))[slots]
+        return jnp.where(pick(jnp.asarray(self.cut), depths)[..., None], chosen, whole)
 
 
-def _to_blocks(A: Chained, options: Options, norm: ArrayLike, cue: Array) -> _Written:
-    depths = np.arange(A.rows.depth)
-    exact = np.maximum(live(A.upper.since, depths), live(A.lower.since, depths))
-    ranks = np.minimum(exact, full_ranks(A.rows, A.cols)).astype(int)
-    caps = ranks if options.caps is None else np.array(options.caps, int)
-    cut = (ranks > 0) & (options.adaptive | (caps < ranks))
-    threshold = options.tol / 2 * norm if options.adaptive else 0
-
-    oversized = ~cut & (exact > ranks)  # such blocks are first written with all their coordinates
-    columns = np.where(oversized, exact, np.minimum(caps, ranks) if oversized.any() else caps)
-    blocks, loss, done = _write(A, columns, cut, threshold, cue)
-    if cut.any():
-        whole, *_ = _write(A, exact * cut, cut & False, 0, cue)  # only derivatives read it
-        blocks = follow(blocks, whole, depths[cut].tolist(), orthonormal=False)
-    if oversized.any():
-        blocks = with_caps(with_feasible_caps(blocks), caps.tolist())
-    return blocks, loss.relative_to(norm), done
+def spread(B: Blocks, chain: Chain, cut: np.ndarray, found: _Projectors) -> tuple[Blocks, Array]:
+    """B with the chain's blocks above its leaves, and a number that is known only after that."""
+    at = Static(_Boundaries(chain.since, tuple(cut.tolist())))
+    return (_by_tile if len(set(B.caps)) == 1 else _by_leaf)(B, chain, found, at)
 
 
-def _write(
-    A: Chained, caps: np.ndarray, cut: np.ndarray, threshold: ArrayLike, cue: Array
-) -> _Written:
-    """A's blocks with a column for each live coordinate, or truncated at the depths to be `cut`."""
-    part: Part = "upper" if A.lower.width == 0 else "lower" if A.upper.width == 0 else "full"
-    B = Blocks.block_diagonal(A.leaves, A.rows, A.cols, part).with_zero_factors(caps.tolist())
-    # XLA would make plain zeros first of all, and keep one more array of them to copy from.
-    B = B.with_factors(*(x + 0 * lax.stop_gradient(cue) for x in B.factors))
-    B, above, cue = _write_above(B, A.upper, cut, threshold, cue)
-    B, below, cue = _write_above(B.H, A.lower, cut, threshold, cue)
-    return B.H.with_leaves(A.leaves), above.worst(below), cue
+@jax.custom_jvp
+def _by_tile(B: Blocks, chain: Chain, found: _Projectors, at: Static) -> tuple[Blocks, Array]:
+    """Tiles of one size can take a step each, which is half the work of whole leaves."""
+    count, cap = B.rows.count, B.caps[0]
+    spans = B.columns.spans[::cap]
+    places, depths = np.nonzero(leaf_numbers(count)[:, None] & spans)  # of the second siblings
+
+    def step(carry: tuple[list, list], tile: Array) -> tuple[tuple[list, list], None]:
+        (factors, carried), (place, depth, inside) = map(list, carry), tile
+        for side, leaf, nearer in (0, count - 1 - place, count - place), (-1, place, place - 1):
+            link = jax.tree.map(partial(pick, index=leaf), chain)
+            link = link.flipped() if side else link
+            projector = jax.tree.map(partial(pick, index=nearer), found[side])
+            entering = at.value.enter(projector, depth, np.arange(cap))
+            Ch = jnp.where(inside, pick(carried[side], depth), entering)
+            written, corner = (Ch @ adj(link.g))[None], (leaf, depth * cap, np.int32(0))
+            factors[side] = lax.dynamic_update_slice(
+                factors[side], written, corner, allow_negative_indices=False
+            )
+            carried[side] = put(carried[side], depth, adj(link.move(adj(Ch))))
+        return (factors, carried), None
+
+    start = list(B.factors), [jnp.zeros((B.depth, cap, chain.width), B.dtype)] * 2
+    tiles = np.stack([places, depths, places % spans[depths]], 1).astype(np.int32)
+    (factors, carried), _ = scan(step, start, tiles, reads=(chain, found))
+    return B.with_factors(*factors), carried[0][0, 0, 0]
 
 
-def _write_above(
-    B: Blocks, chain: AnyChain, cut: np.ndarray, threshold: ArrayLike, cue: Array
-) -> _Written:
-    if chain.width == 0:
-        return B, Loss(), cue
-    columns, X, Y, loss = B.columns, None, None, Loss()
-    if cut.any():
-        (X, Y), loss = projectors(chain.read(), B.caps, np.flatnonzero(cut).tolist(), threshold)
-    places = np.argsort(np.argsort(chain.since, kind="stable"))  # live coordinates come first
-    slots = np.where(columns.slots < live(chain.since, columns.depths), columns.slots, -1)
+@_by_tile.defjvp
+@scoped
+def _by_tile_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """Reverse mode would keep a copy of a leaf's link for each of its tiles."""
+    return jax.jvp(lambda *x: _by_leaf(*x, *primals[2:]), primals[:2], tangents[:2])
 
-    def feed(link: Chain, projector: Array | None, touches: Array) -> Array:
-        entering = jnp.asarray(slots)[:, None] == places
-        if projector is not None and projector.size:
-            chosen = adj(pad_columns(projector, max(B.caps)))[columns.slots]
-            entering = jnp.where(cut[columns.depths, None], chosen, entering)
-        return jnp.where(touches, entering, 0)
 
-    B, carried = _spread_both(B, chain, feed, X, Y)
-    return B, loss, carried[0, 0] if B.factors else cue
+def _by_leaf(B: Blocks, chain: Chain, found: _Projectors, at: Static) -> tuple[Blocks, Array]:
+    def feed(_: Chain, projector: Array | None, touches: Array) -> Array:
+        return jnp.where(touches, at.value.enter(projector, B.columns.depths, B.columns.slots), 0)
+
+    B, carried = _spread_both(B, chain, feed, *found)
+    return B, carried[0, 0]
 
 
 def pull_back(Z: Chained, A: Blocks) -> Blocks:
@@ -115,7 +108,7 @@ def pull_back(Z: Chained, A: Blocks) -> Blocks:
 
 
 def _spread_both(
-    B: Blocks, chain: AnyChain, feed: Feed, for_U: Any, for_V: Any
+    B: Blocks, chain: AnyChain, feed: _Feed, for_U: Any, for_V: Any
 ) -> tuple[Blocks, Any]:
     """Add to U in the first siblings, and to V in the second ones."""
     factors, carried = list(B.factors), None
@@ -125,7 +118,7 @@ def _spread_both(
 
 
 def _spread(
-    factor: Array, B: Blocks, chain: AnyChain, feed: Feed, fed: Any, forward: bool
+    factor: Array, B: Blocks, chain: AnyChain, feed: _Feed, fed: Any, forward: bool
 ) -> tuple[Array, Array]:
     """Walk back through the leaves, and add `g C` to the first siblings' columns of `factor`.
 

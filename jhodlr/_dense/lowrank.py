@@ -105,18 +105,18 @@ def decompose(
 
 def projector(
     reduced: LowRank, columns: int, cap: Cap, threshold: ArrayLike
-) -> tuple[LowRank, Loss]:
-    """X and Y such that `LowRank(U X, V Y)` is a truncation, given R of the QR of U and of V.
+) -> tuple[tuple[Array, Array], Loss]:
+    """X and Y such that `LowRank(U X^H, V Y^H)` is a truncation, given R of the QR of U and of V.
 
     This is the square-root method of balanced truncation, which needs no Q. The product is as
-    accurate, but a column of `U X` is orthogonal to the others only to roundoff over its relative
-    singular value.
+    accurate, but a column of `U X^H` is orthogonal to the others only to roundoff over its
+    relative singular value.
     """
     u, s, v = lapack.svd(reduced.U @ adj(reduced.V))
     noise = roundoff(s.dtype) / 2 * _scale(reduced, WHOLE)
     kept, loss = _select(s, cap, jnp.maximum(threshold, noise))
-    u, v = (u * kept)[..., :columns], (v * (kept / nonzero(s)[..., None, :]))[..., :columns]
-    return LowRank(adjoint_product(reduced.V, v), adjoint_product(reduced.U, u)), loss
+    uh, vh = adj(u) * kept.mT, adj(v) * (kept.mT / nonzero(s)[..., None])
+    return (vh[..., :columns, :] @ reduced.V, uh[..., :columns, :] @ reduced.U), loss
 
 
 def _scale(block: LowRank, stack: Stack) -> Float[Array, "... 1"]:

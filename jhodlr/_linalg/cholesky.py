@@ -4,7 +4,7 @@ from .._call import Operation
 from .._chain import algebra
 from .._chain.chain import Chained, pivots
 from .._chain.compression import compress
-from .._chain.spreading import to_blocks
+from .._chain.writing import to_blocks
 from .._failure import Cause, Report, all_finite
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for

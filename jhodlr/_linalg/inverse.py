@@ -1,7 +1,7 @@
 """The inverse of a HODLR matrix."""
 
 from .._call import Operation
-from .._chain.spreading import to_blocks
+from .._chain.writing import to_blocks
 from .._failure import Report
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for

@@ -14,7 +14,7 @@ from .._call import Operation
 from .._chain import algebra
 from .._chain.chain import Chain, Chained
 from .._chain.compression import compress, compress_if_wider
-from .._chain.spreading import to_blocks
+from .._chain.writing import to_blocks
 from .._construct.adaptive import search_caps
 from .._dense.arrays import adj, nonzero, pad_columns, pad_rows
 from .._failure import Cause, Loss, Report

@@ -10,7 +10,7 @@ from .._arguments import as_operand
 from .._call import Operation
 from .._chain import algebra
 from .._chain.compression import compress_if_wider
-from .._chain.spreading import to_blocks
+from .._chain.writing import to_blocks
 from .._failure import Report
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for, require_inner_match

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
 from .._dense.arrays import adj, adjoint_product, pick, product, put
-from .._tracing import scan
+from .._tracing import unless_transformed, vary_like
 from .columns import Columns, exchange, leaf_numbers
 from .partition import Axis, Padded, full_ranks
 
@@ -125,19 +125,21 @@ class Blocks(eqx.Module):
     def _cleared_in_place(self, scale: Array | float) -> "Blocks":
         """Only another loop may overwrite what a loop has made. Any other pass would copy it."""
 
-        def step(arrays: tuple[Array, ...], leaf: tuple[Array, Array | None]) -> tuple:
-            number, present = leaf
+        def clear(number: Array, arrays: tuple[Array, ...]) -> tuple[Array, ...]:
             D, factor = (pick(x, number) * scale for x in arrays)
-            if present is not None:
-                D, factor = (
-                    jnp.where(present & present[:, None], D, 0),
-                    jnp.where(present, factor, 0),
-                )
-            return (put(arrays[0], number, D), put(arrays[1], number, factor)), None
+            if not self.rows.even:
+                present = pick(jnp.asarray(self.rows.mask), number)
+                D = jnp.where(present & present[:, None], D, 0)
+                factor = jnp.where(present, factor, 0)
+            return put(arrays[0], number, D), put(arrays[1], number, factor)
 
-        leaves = leaf_numbers(self.rows.count), self.rows.present
-        (D, factor), _ = scan(step, (self.leaves, *self.factors), leaves, reads=scale)
-        return self.with_leaves(D).with_factors(factor)
+        count, given = self.rows.count, vary_like((self.leaves, *self.factors), self, scale)
+        arrays = lax.fori_loop(0, count, clear, given)
+        if self.rows.even:  # then only a failure changes anything
+            needed = jnp.where(scale == 1, 0, count)
+            quick = lax.fori_loop(0, needed, clear, lax.stop_gradient(given))
+            arrays = unless_transformed(quick, arrays)
+        return self.with_leaves(arrays[0]).with_factors(arrays[1])
 
     def _unfolded(self, x: Array) -> Array:
         return x if x.shape[-3] == self.rows.count else jnp.concatenate([x, jnp.flip(x, -3)], -3)

@@ -30,6 +30,11 @@ def stored_leaves(count: int, span: Array, part: Part) -> Int[Array, " stored"]:
     return leaf + (leaf & -span) + (span if part == "lower" else 0)
 
 
+def _place_among_half(leaf: Array, span: Array) -> Array:
+    """The inverse of `stored_leaves` for a triangle: a leaf's number without the bit `span`."""
+    return (leaf & (span - 1)) | ((leaf >> 1) & -span)
+
+
 class Tiles(NamedTuple):
     """Where the blocks of one depth lie. The depth is traced, and its band of depths is not."""
 
@@ -64,8 +69,7 @@ class Tiles(NamedTuple):
         slot = corner - self._start(A) + np.arange(width)
         for side, crossed, x in ((0, 0, block.U), (-1, self.span, block.V)) if width else ():
             row = jnp.asarray(leaf_numbers(A.rows.count)) ^ crossed
-            among_half = (row & (self.span - 1)) | ((row >> 1) & -self.span)
-            stored = row if len(self.rows) == len(row) else among_half
+            stored = row if len(self.rows) == len(row) else _place_among_half(row, self.span)
             used = (pick(self.rows, stored) == row)[:, None] & (slot >= 0) & (slot < self.cap(A))
             window = lax.dynamic_slice_in_dim(factors[side], corner, width, 1, **_FORWARD)
             window += _take(adj(regroup(x, len(self.rows))), stored, slot, used[..., None])

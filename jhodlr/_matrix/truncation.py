@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from .._dense.arrays import adj
 from .._dense.basis import resolvable
 from .._dense.lowrank import LowRank, decompose, projector, tangent
 from .._failure import Loss
@@ -52,7 +53,7 @@ def truncate_blocks(
         else:
             reduced = map(tiles.runs.triangular_factor, block)
             (X, Y), loss = tiles.runs.once(lambda *R: projector(LowRank(*R), *limits), *reduced)
-            block = LowRank(block.U @ X, block.V @ Y)
+            block = LowRank(block.U @ adj(X), block.V @ adj(Y))
         return block, loss.largest()
 
     # LAPACK's QR skips leading columns of zeros. Its time then follows the rank, and not the cap.

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Literal
 
 from .._call import Operation
-from .._chain.spreading import in_turn
+from .._chain.writing import in_turn
 from .._failure import Report
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for
