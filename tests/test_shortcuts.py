@@ -9,13 +9,16 @@ from support import (
     EVEN,
     UNEVEN,
     dense_from_factors,
+    derivatives,
     distance,
     draw,
     eps,
     norm2,
     random_factors,
     random_pair,
+    scalar,
     stack,
+    tree_distance,
 )
 
 import jhodlr
@@ -101,20 +104,38 @@ def test_solve_runs_under_shard_map_if_only_one_operand_varies(varying, max_rank
 
 
 @pytest.mark.parametrize(
-    ("sizes", "dtype"), [((7,) * 16, np.float32), ((9, 3, 12, 1, 7, 12, 5, 8) * 2, np.complex128)]
+    ("sizes", "dtype"), [((32,) * 16, np.float32), ((9, 3, 32, 1, 27, 32, 5, 8) * 2, np.complex128)]
 )
 def test_one_cap_for_all_depths_gives_the_factors_that_uneven_caps_give(sizes, dtype):
-    A, M = random_pair(0, (sizes,) * 2, rank=1, dtype=dtype, shift=30.0)
+    A, M = random_pair(0, (sizes,) * 2, rank=3, dtype=dtype, shift=400.0)
 
-    def factors(A, caps):  # R has rank 2 at the top, which fits, and 8 at the bottom
+    def factors(A, caps):  # R has rank 6 at the top, which fits, and 24 at the bottom
         return [x.to_dense() for x in jhodlr.hqr(A, max_rank=caps, strict=False)]
 
-    by_tile, by_leaf = factors(A, 5), factors(A, (4, 5, 5, 5))
-    batch = jax.vmap(lambda A: factors(A, 5))(stack(2 * A, A))
+    by_tile, by_leaf = factors(A, 12), factors(A, (8, 12, 12, 12))
+    batch = jax.vmap(lambda A: factors(A, 12))(stack(2 * A, A))
     for got, member, expected in zip(by_tile, batch, by_leaf, strict=True):
         assert max(distance(got, expected), distance(member[1], expected)) < 100 * eps(dtype)
     R, exact, half = by_tile[2], np.linalg.qr(M, "r"), sum(sizes[:8])
     assert distance(np.abs(R[:half, half:]), np.abs(exact[:half, half:])) < 100 * eps(dtype)
+
+
+def test_a_factor_written_tile_by_tile_has_derivatives_and_runs_under_shard_map():
+    factors = random_factors(0, ((64, 50, 64, 3),) * 2, rank=4, shift=400.0)
+    A, M = jhodlr.from_factors(*factors), dense_from_factors(*factors)
+    M = np.tril(M) + np.tril(M, -1).T
+
+    def ours(c):
+        return scalar(jhodlr.cholesky(A.add_diagonal(c), max_rank=12).to_dense())
+
+    def dense(c):
+        return scalar(jax.numpy.linalg.cholesky(M + c * np.eye(len(M))))
+
+    assert tree_distance(derivatives(ours, 1.0, 1.0)[1:], derivatives(dense, 1.0, 1.0)[1:]) < 1e-9
+    mesh, members = Mesh(jax.devices(), "members"), PartitionSpec("members")
+    each = jax.shard_map(lambda c: ours(c[0])[None], mesh=mesh, in_specs=members, out_specs=members)
+    shifts = np.arange(1.0, 1 + jax.device_count())
+    assert distance(jax.jit(each)(shifts), jax.vmap(dense)(shifts)) < 1e-13
 
 
 @pytest.mark.parametrize("partition", [EVEN, UNEVEN])

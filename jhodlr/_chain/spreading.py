@@ -20,6 +20,8 @@ from .._matrix.columns import leaf_numbers
 from .._tracing import Static, scan, scoped
 from .chain import AnyChain, Chain, Chained
 
+_WORTH_A_STEP = 4096  # fewer multiplications take less time than a step of a loop does
+
 # What a leaf of the other sibling adds to the coefficients of each stored column: a function of
 # its link, its slice of an array, and whether it is the one that touches the boundary.
 _Feed = Callable[[Chain, Any, Array], Inexact[Array, "K width"]]
@@ -49,7 +51,8 @@ class _Boundaries(NamedTuple):
 def spread(B: Blocks, chain: Chain, cut: np.ndarray, found: _Projectors) -> tuple[Blocks, Array]:
     """B with the chain's blocks above its leaves, and a number that is known only after that."""
     at = Static(_Boundaries(chain.since, tuple(cut.tolist())))
-    return (_by_tile if len(set(B.caps)) == 1 else _by_leaf)(B, chain, found, at)
+    tiled = len(set(B.caps)) == 1 and B.caps[0] * chain.width * chain.g.shape[1] >= _WORTH_A_STEP
+    return (_by_tile if tiled else _by_leaf)(B, chain, found, at)
 
 
 @jax.custom_jvp
