@@ -228,7 +228,7 @@ class Chained(eqx.Module):
         return above + self.lower.emit(states(self.lower, x, adjoint=True), adjoint=True)
 
     def apply(self, x: Padded) -> Padded:
-        return self.rows.clear(product(self.leaves, x, fused=False)) + self.apply_blocks(x)
+        return self.rows.clear(product(self.leaves, x)) + self.apply_blocks(x)
 
     def apply_adjoint(self, y: Padded) -> Padded:
         return self.cols.clear(adjoint_product(self.leaves, y)) + self.H.apply_blocks(y)

@@ -76,16 +76,9 @@ def nonzero(x: Array) -> Array:
     return jnp.where(x == 0, 1, x)
 
 
-def product(a: Inexact[Array, "... m n"], x: Array, fused: bool = True) -> Array:
-    """`a @ x`. XLA has a faster way with real vectors, which lack the axis of columns.
-
-    That way is `fused` into a sum that follows, and then waits for the other terms.
-    """
-    if x.ndim == a.ndim:
-        return a @ x
-    if jnp.iscomplexobj(a) or not fused:
-        return jnp.matvec(a, x)
-    return jnp.sum(a * x[..., None, :], -1)
+def product(a: Inexact[Array, "... m n"], x: Array) -> Array:
+    """`a @ x`, also for a stack of vectors, which lack the axis of columns."""
+    return a @ x if x.ndim == a.ndim else jnp.matvec(a, x)
 
 
 def adjoint_product(a: Inexact[Array, "... m n"], x: Array) -> Array:

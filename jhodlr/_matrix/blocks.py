@@ -187,7 +187,7 @@ class Blocks(eqx.Module):
         return self.rows.clear(adjoint_product(self.Uh, z))
 
     def apply(self, x: Padded) -> Padded:
-        return self.rows.clear(product(self.leaves, x, fused=False)) + self.apply_blocks(x)
+        return self.rows.clear(product(self.leaves, x)) + self.apply_blocks(x)
 
     def apply_adjoint(self, y: Padded) -> Padded:
         return self.cols.clear(adjoint_product(self.leaves, y)) + self.H.apply_blocks(y)
