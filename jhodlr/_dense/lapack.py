@@ -16,7 +16,11 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._tracing import OLD_JAX, compiled, durable, linear_solve, scoped
-from .arrays import adj
+from .arrays import adj, pad_columns
+
+# For a right side of more entries, OpenBLAS starts threads. They then spin for a tenth of a second,
+# against XLA's and against other processes. Narrower strips would cost more than that does.
+_UNTHREADED_SOLVE, _NARROWEST_STRIP = 1023, 8
 
 
 def one_at_a_time(call: Callable[..., Any]) -> Callable[..., Any]:
@@ -95,7 +99,25 @@ def svd(a: Inexact[Array, "... m n"]) -> tuple[Array, Float[Array, "... k"], Arr
 def _substitution(lower: bool, transpose: bool) -> Callable[[Array, Array], Array]:
     """LAPACK reads by columns, so the transpose of `a` is what it can take without a copy."""
     options = {"left_side": True, "lower": not lower, "transpose_a": not transpose}
-    return one_at_a_time(lambda a, b: lax.linalg.triangular_solve(a.mT, b, **options))
+
+    def whole(a: Array, b: Array) -> Array:
+        return lax.linalg.triangular_solve(a.mT, b, **options)
+
+    def in_strips(a: Array, b: Array) -> Array:
+        *batch, n, k = b.shape
+        count = -(-k // (_UNTHREADED_SOLVE // n))
+        width = -(-k // count)
+        strips = pad_columns(b, count * width).mT.reshape(*batch, count, width, n)
+        solved = lax.map(lambda strip: whole(a, strip.mT).mT, jnp.moveaxis(strips, -3, 0))
+        return jnp.moveaxis(solved, 0, -3).reshape(*batch, -1, n)[..., :k, :].mT
+
+    def solve(a: Array, b: Array) -> Array:
+        n, k = b.shape[-2:]
+        if n * k <= _UNTHREADED_SOLVE or n * _NARROWEST_STRIP > _UNTHREADED_SOLVE:
+            return whole(a, b)
+        return lax.platform_dependent(a, b, cpu=in_strips, default=whole)
+
+    return one_at_a_time(solve)
 
 
 @compiled
