@@ -5,11 +5,10 @@ Widths add up. In the formulas a lower chain's block (i, j) is `h[i] t[i-1]^H ..
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Inexact
 
 from .._dense import lapack
-from .._dense.arrays import adj, pad_rows
+from .._dense.arrays import adj, by_rows, pad_rows
 from .._matrix.partition import Axis, identity_leaves
 from .._tracing import scan
 from .chain import Chain, Chained, Leaves
@@ -133,9 +132,7 @@ def cholesky(A: Chained) -> Chained:
         known = link.h @ gram
         L = lapack.cholesky(D - known @ adj(link.h))
         g = lapack.triangular_solve(L, link.g - known @ link.t, lower=True)
-        # Given a transposed left factor, XLA moves even a small product to another thread.
-        th, gh = (lax.optimization_barrier(adj(x)) for x in (link.t, g))
-        return th @ gram @ link.t + gh @ g, (L, g)
+        return by_rows(adj(link.t)) @ gram @ link.t + by_rows(adj(g)) @ g, (L, g)
 
     chain = A.lower.read()
     _, (L, g) = scan(step, jnp.zeros((chain.width,) * 2, A.dtype), (A.pivot_leaves, chain))

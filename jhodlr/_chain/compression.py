@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._arguments import roundoff
-from .._dense.arrays import adj, length, nonzero, power_norm, probes
+from .._dense.arrays import adj, by_rows, length, nonzero, power_norm, probes
 from .._dense.basis import basis
 from .._dense.householder import triangular_factor
 from .._failure import Loss
@@ -38,7 +38,7 @@ class _Step(NamedTuple):
     """One leaf of `orthonormalize`."""
 
     link: AnyChain
-    sketch: Inexact[Array, "K k"] | None
+    sketch: Inexact[Array, "k K"] | None
     lossy: Bool[Any, ""]  # whether more coordinates are live than the basis has room for
     size: Int[Any, ""]  # this and the rest are for `basis`
     present: Bool[Any, " n+k"] | None
@@ -71,7 +71,7 @@ def orthonormal_scan(
     lossy = (alive > k) & (np.append(sizes[1:], 0) + cols.sizes > k)
     present = None if cols.even else np.pad(cols.mask, [(0, 0), (0, k)], constant_values=True)
     sketches = _sketch(chain, rows, dtype, k) if k < chain.width else None
-    weights = length(_sketch(lax.stop_gradient(chain), rows, dtype, TEST_COLUMNS), -1)
+    weights = length(_sketch(lax.stop_gradient(chain), rows, dtype, TEST_COLUMNS), -2)
     weights = jnp.where(lossy[:, None], 1, weights[:, order[:k]])
 
     def step(carry: tuple[Array, Array], leaf: _Step) -> tuple[tuple[Array, Array], Chain]:
@@ -81,23 +81,25 @@ def orthonormal_scan(
         if leaf.sketch is None:
             S = adj(stack[order])
         else:
-            exact = np.eye(chain.width, dtype=dtype)[:, order[:k]]
-            S = adj(adj(jnp.where(leaf.lossy, leaf.sketch, exact)) @ stack)
+            exact = np.eye(chain.width, dtype=dtype)[order[:k]]
+            S = adj(by_rows(jnp.where(leaf.lossy, leaf.sketch, exact) @ stack))
         E = basis(S, leaf.size, leaf.present, leaf.weights)
         if leaf.sketch is not None:
             seen = jnp.where(leaf.lossy, _tally(seen, *lax.stop_gradient((E, S))), seen)
-        return (stack @ E, seen), Chain(link.g @ rho, adj(E[n:]), E[:n], since[:k])
+        g = adj(by_rows(by_rows(adj(rho)) @ adj(link.g)))
+        return (stack @ E, seen), Chain(g, adj(E[n:]), E[:n], since[:k])
 
     start = jnp.zeros((chain.width, k), dtype), jnp.zeros(2, jnp.finfo(dtype).dtype)
     return step, start, _Step(chain, sketches, lossy, sizes, present, weights)
 
 
-def _sketch(chain: AnyChain, rows: Axis, dtype: np.dtype, k: int) -> Inexact[Array, "leaves K k"]:
+def _sketch(chain: AnyChain, rows: Axis, dtype: np.dtype, k: int) -> Inexact[Array, "leaves k K"]:
     """Random combinations of all rows before each leaf, in the state's coordinates."""
 
     def step(state: Array, leaf: tuple[AnyChain, Array]) -> tuple[Array, Array]:
         link = leaf[0].read().flipped()
-        return link.move(state) + adj(link.h) @ probes((len(link.h), k), dtype, leaf[1]), state
+        added = adj(link.h) @ probes((len(link.h), k), dtype, leaf[1])
+        return link.move(state) + added, adj(state)
 
     return scan(step, jnp.zeros((chain.width, k), dtype), (chain, leaf_numbers(rows.count)))[1]
 
@@ -182,7 +184,7 @@ def _widths_needed(A: Blocks, *, tol: float, trial: int) -> tuple[Array, Array]:
         before = _sketch(chain, rows, A.dtype, trial + TEST_COLUMNS)[1:]
         x = probes((cols.count, cols.padded_size, size), A.dtype, seed=3)
         after = states(chain, cols.clear(x))[:-1]
-        R = lax.map(lambda x: triangular_factor(adj(x[0]) @ x[1]), (after, before))
+        R = lax.map(lambda x: triangular_factor(adj(x[0] @ x[1])), (before, after))
         squares = jnp.mean(jnp.abs(R[..., trial:] / threshold) ** 2, -1).sum(0)
         # Beyond k columns, the sketch has `size - k` dimensions left, and each sees the residual.
         missed = jnp.cumsum(squares[::-1])[::-1][:trial] / (size - jnp.arange(trial))

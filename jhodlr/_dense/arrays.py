@@ -18,6 +18,14 @@ def adj(x: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
     return jnp.conj(x).mT
 
 
+def by_rows(x: Array) -> Array:
+    """x, stored row by row. Otherwise XLA folds a transpose into the product beside it.
+
+    On the CPU, a small product with a transposed left factor takes up to three times as long.
+    """
+    return lax.optimization_barrier(x)
+
+
 def halvings(n: int, limit: int) -> int:
     """How often n must be halved, rounding up, to be at most `limit`."""
     return (-(-n // limit) - 1).bit_length()

@@ -14,7 +14,7 @@ from jaxtyping import Array, Inexact, Int
 
 from .._tracing import durable, scan, scoped
 from . import lapack
-from .arrays import adj, diagonal, diagonal_matrix, pad_rows, pick, put
+from .arrays import adj, by_rows, diagonal, diagonal_matrix, pad_rows, pick, put
 
 # OpenBLAS starts threads for a QR of more entries than this, and for a triangular solve of more
 # columns. A matrix too tall for such panels to be efficient is large enough for threads to pay.
@@ -80,7 +80,7 @@ def eliminate(
     for top in range(0, n, size):
         p, m = min(size, n - top), rest.shape[1]
         (packed, tau), rest = lapack.packed_qr(adj(rest[:p])), rest[p:]
-        Yh = jnp.where(np.tri(p, m, dtype=bool), np.eye(p, m, dtype=A.dtype), adj(packed))
+        Yh = by_rows(jnp.where(np.tri(p, m, dtype=bool), np.eye(p, m, dtype=A.dtype), adj(packed)))
         done, rest = jnp.split(rest - rest @ adj(Yh) @ _wy(Yh @ adj(Yh), tau) @ Yh, [p], 1)
         rows.append(jnp.pad(jnp.vstack([adj(packed[:p]), done]), [(top, 0), (0, 0)]))
     return adj(jnp.hstack(rows)), adj(rest)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Inexact
 from .._chain import algebra
 from .._chain.chain import AnyChain, Chain, Chained, Leaves, boundary_depths, live, states
 from .._chain.compression import basis_sizes, compress, find_widths
-from .._dense.arrays import adj, block_diagonal, length, pad_columns, probes
+from .._dense.arrays import adj, block_diagonal, by_rows, length, pad_columns, probes
 from .._dense.basis import basis
 from .._dense.householder import eliminate, householder
 from .._failure import Loss
@@ -93,8 +93,8 @@ def sweep_system(A: Chained, b: Padded) -> tuple[Chained, Padded]:
 
     def reduce(S: Array, given: tuple[_Leaf, Array]) -> tuple[Array, tuple]:
         """b joins the later columns, and S has what earlier reflectors added to it."""
-        own, E, step, later = _open(given[0])
-        own, added = jnp.hstack([own, given[1]]), jnp.hstack([S[:, :width] @ step, S[:, width:]])
+        own, E, step, later = _open(*given)
+        added = jnp.hstack([S[:, :width] @ step, S[:, width:]])
         rows, rest = eliminate(own + E @ added, n)
         R, g, c = jnp.split(rows, [n, n + width], 1)
         return rest - own[n:, n:], (R, Chain(g, later.t, later.h, later.since), c)
@@ -105,19 +105,20 @@ def sweep_system(A: Chained, b: Padded) -> tuple[Chained, Padded]:
     return Chained.triangular(R, chain, A.cols), A.cols.clear(c)
 
 
-def _open(leaf: _Leaf) -> tuple[Array, Array, Array, Chain]:
+def _open(leaf: _Leaf, *beside: Array) -> tuple[Array, Array, Array, Chain]:
     """What a leaf's front is made of: A's own entries, the basis that enters, and `[h^H, t]`.
 
     Rows are the leaf's and those beneath, in their basis. Columns are the leaf's, and the state
     that stands for all later ones: that of A's upper chain, and the coordinates of A's rows in the
     basis. The last result is the link of those later columns, whose h and t are also R's.
+    Columns `beside` these join A's own entries alone.
     """
     D, upper, lower = leaf.D.read(), leaf.upper.read(), leaf.lower
     E, n = jnp.vstack([lower.h, adj(lower.t)]), D.shape[1]
     g = block_diagonal(upper.g, jnp.eye(lower.width, dtype=E.dtype))
-    own = jnp.hstack([jnp.vstack([D, adj(lower.g)]), g])
-    above = pad_columns(jnp.hstack([adj(upper.h), upper.transitions]), own.shape[1])
-    step = jnp.vstack([above, adj(E) @ own])
+    own, columns = jnp.hstack([jnp.vstack([D, adj(lower.g)]), g, *beside]), n + g.shape[1]
+    above = pad_columns(jnp.hstack([adj(upper.h), upper.transitions]), columns)
+    step = jnp.vstack([above, (by_rows(adj(E)) @ own)[:, :columns]])
     return own, E, step, Chain(g, step[:, n:], adj(step[:, :n]), upper.since + lower.since)
 
 
