@@ -90,6 +90,15 @@ def test_solve_triangular_reads_one_triangle_as_scipy_does(lower, trans, unit_di
     assert distance(jhodlr.solve_triangular(A, M[0], **options), expected) < 1e-12
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_many_right_sides_are_solved_in_strips_that_need_not_divide_them(dtype):
+    A, M = random_pair(0, ((70, 61),) * 2, dtype=dtype, shift=40)
+    b = draw(np.random.default_rng(1), (131, 31), dtype)
+    for options in {}, {"lower": True, "trans": "C"}:
+        expected = scipy.linalg.solve_triangular(M, b, **options)
+        assert distance(jhodlr.solve_triangular(A, b, **options), expected) < 20 * eps(dtype)
+
+
 def test_the_solvers_take_the_method_of_hqr():
     A, M = random_pair(0)
     options = {"method": "recursive", "max_rank": 16}

@@ -76,6 +76,25 @@ def test_a_batch_may_be_spread_over_an_explicit_mesh():
     assert gradient._blocks.leaves.sharding.spec[0] == "members"
 
 
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_a_solve_in_strips_has_its_gradient_in_a_batch_over_devices(axis_type):
+    (A, M), b = random_pair(0, ((40, 33),) * 2, shift=20), np.cos(np.arange(73 * 53))
+
+    def study(solve, A):
+        def loss(c):
+            return scalar(solve(A * c, b.reshape(73, 53) + c))
+
+        return jax.vmap(jax.value_and_grad(loss))
+
+    c, mesh = jnp.arange(1.0, 5), Mesh(jax.devices(), "members", axis_types=(axis_type,))
+    expected = study(lambda M, b: jnp.linalg.inv(jnp.triu(M)) @ b, M)(c)
+    ours = study(jhodlr.solve_triangular, A)
+    manual = jax.shard_map(ours, mesh=mesh, in_specs=P("members"), out_specs=P("members"))
+    for function in ours, manual:
+        got = jax.jit(function)(jax.device_put(c, NamedSharding(mesh, P("members"))))
+        assert tree_distance(got, expected) < 1e-12
+
+
 def through_everything(c):
     x = jnp.linspace(0, 1, 12)
     A = jhodlr.from_kernel(

@@ -20,7 +20,7 @@ from .arrays import adj, pad_columns
 
 # For a right side of more entries, OpenBLAS starts threads. They then spin for a tenth of a second,
 # against XLA's and against other processes. Narrower strips would cost more than that does.
-_UNTHREADED_SOLVE, _NARROWEST_STRIP = 1023, 8
+_UNTHREADED_SOLVE, _NARROWEST_STRIP = 1023, 7
 
 
 def one_at_a_time(call: Callable[..., Any]) -> Callable[..., Any]:
