@@ -81,7 +81,7 @@ class Runs(Stack):
 
     def times(self, Uh: Array, Vh: Array, x: Inexact[Array, "tiles n r"]) -> Array:
         """`U V^H x`. On the CPU, loops take half the time of batched products."""
-        inner = self.sum(lax.map(lambda tile: adj(tile[0] @ tile[1]), (Vh, x)))
+        inner = self.sum(lax.map(lambda tile: tile[0] @ adj(tile[1]), (adj(x), Vh)))
         return adj(lax.map(lambda tile: tile[0] @ tile[1], (inner, Uh)))
 
     def triangular_factor(self, x: Inexact[Array, "tiles m k"]) -> Inexact[Array, "tiles k k"]:
