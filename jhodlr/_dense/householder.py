@@ -117,11 +117,11 @@ def _reduce(A: Array, B: Array) -> tuple[WY, Array]:
 
     def step(rows: Array, top: Array) -> tuple[Array, tuple[Array, Array]]:
         panel = adj(lax.dynamic_slice_in_dim(rows, top, size, allow_negative_indices=False))
-        packed, y, T = _panel(panel, top - (start.shape[1] - len(panel)))
+        packed, Yh, T = _panel(panel, top - (start.shape[1] - len(panel)))
         T = jnp.where(top + np.arange(size) < n, T, 0)  # columns beyond A's reflect nothing
-        coefficients = put(rows @ (y @ T), top, -T)
+        coefficients = put(rows @ adj(Yh) @ T, top, -T)
         row = np.arange(len(rows))[:, None] - top
-        rows = jnp.where((row >= 0) & (row < size), 0, rows) - coefficients @ adj(y)
+        rows = jnp.where((row >= 0) & (row < size), 0, rows) - coefficients @ Yh
         return rows, (packed.T, -coefficients[:padded].T)
 
     half = padded if panels < _MANY_PANELS else panels // 2 * size
@@ -145,14 +145,14 @@ _reduce_in_turn = lapack.one_at_a_time(_reduce)
 
 
 def _panel(A: Inexact[Array, "m p"], top: Int[Array, ""]) -> tuple[Array, Array, Array]:
-    """Reduce the rows of A from `top` on. Returns R and Y packed together, Y, and T."""
+    """Reduce the rows of A from `top` on. Returns R and Y packed together, Y^H, and T."""
     row, column = np.arange(len(A))[:, None], np.arange(A.shape[1])
     packed, tau = lapack.packed_qr(A.at[row[:, 0] + top].get(mode="fill", fill_value=0))
     skipped = jnp.pad(tau == 0, (0, len(A) - len(tau)))[:, None]
     packed = jnp.where(skipped & (row <= column), -packed, packed)
     packed = pick(jnp.vstack([A, packed]), jnp.where(row < top, row, row - top + len(A))[:, 0])
-    Y = jnp.where(row > top + column, packed, row == top + column)
-    return packed, Y, _wy(adj(Y) @ Y, jnp.where(tau == 0, 2, tau))
+    Yh = by_rows(adj(jnp.where(row > top + column, packed, row == top + column)))
+    return packed, Yh, _wy(Yh @ adj(Yh), jnp.where(tau == 0, 2, tau))
 
 
 def _wy(gram: Inexact[Array, "p p"], tau: Inexact[Array, " p"]) -> Inexact[Array, "p p"]:
