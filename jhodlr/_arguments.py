@@ -21,7 +21,7 @@ def as_dtype(dtype: DTypeLike | None) -> np.dtype:
     """One of the four dtypes. None and integer types mean JAX's default float."""
     if dtype is None or jnp.dtype(dtype).kind in "biu":
         dtype = float
-    found = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+    found = np.dtype(jax.dtypes.canonicalize_dtype(jnp.dtype(dtype).newbyteorder("=")))
     if found.name not in DTYPES:
         raise TypeError(f"The dtype {found} is not supported: cast to one of {', '.join(DTYPES)}.")
     return found
@@ -33,6 +33,15 @@ def common_dtype(*operands: Any) -> np.dtype:
     return as_dtype(jnp.result_type(*operands))
 
 
+def native(x: Any) -> Any:
+    """`x` with its arrays in this machine's byte order, which alone JAX accepts."""
+    if isinstance(x, list | tuple):
+        return [native(item) for item in x]
+    dtype = getattr(x, "dtype", None)
+    swapped = isinstance(dtype, np.dtype) and not dtype.isnative
+    return x.astype(x.dtype.newbyteorder("=")) if swapped else x
+
+
 def as_array(x: Any, name: str, dtype: DTypeLike | None = None) -> Inexact[Array, "..."]:
     """`x` in one of the four dtypes: its own, or the one it has in common with `dtype`."""
     if hasattr(x, "tocoo"):
@@ -41,7 +50,7 @@ def as_array(x: Any, name: str, dtype: DTypeLike | None = None) -> Inexact[Array
             "or `.toarray()` for a right-hand side."
         )
     try:
-        array = jnp.asarray(x)
+        array = jnp.asarray(native(x))
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be an array of numbers, not {type(x).__name__}.") from error
     return array.astype(as_dtype(array.dtype) if dtype is None else common_dtype(dtype, array))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from support import TALL, UNEVEN, WIDE, distance, draw, eps, random_pair
+from support import TALL, UNEVEN, WIDE, distance, draw, eps, random_factors, random_pair
 
 import jhodlr
 
@@ -57,6 +57,25 @@ def test_from_sparse_is_exact_with_unsorted_and_duplicate_entries(partition):
     S = scipy.sparse.coo_array((draw(rng, 80, complex), (np.tile(i, 2), np.tile(j, 2))), shape)
     assert distance(jhodlr.from_sparse(S, partition=partition), S.toarray()) < 1e-15
     assert S.nnz == 80  # the input is left alone
+
+
+def test_a_repeated_entry_of_a_boolean_sparse_matrix_counts_once():
+    S = scipy.sparse.coo_array(([True, True, True, False], ([0, 0, 3, 2], [3, 3, 3, 0])), (4, 4))
+    np.testing.assert_array_equal(jhodlr.from_sparse(S, leaf_size=2).to_dense(), S.toarray())
+
+
+def test_arrays_in_the_other_byte_order_are_read_by_their_values():
+    def swapped(x):
+        return x.astype(x.dtype.newbyteorder())
+
+    factors, (A, M) = random_factors(0), random_pair(0)
+    b = np.arange(17.0)
+    assert distance(jhodlr.from_factors(*jax.tree.map(swapped, factors)), M) < 1e-15
+    assert distance(jhodlr.from_dense(swapped(M), partition=UNEVEN), M) < 1e-14
+    assert distance(jhodlr.from_banded((0, 0), [swapped(b)], partition=UNEVEN), np.diag(b)) == 0
+    assert distance(swapped(b.astype(int)) @ A.add_diagonal(swapped(b)), b @ M + b**2) < 1e-15
+    assert distance(A @ jhodlr.solve(A, swapped(b)), b) < 1e-12
+    assert A.astype(np.dtype(np.float32).newbyteorder()).dtype == np.float32
 
 
 def test_from_sparse_gives_an_arrow_matrix_rank_one():

@@ -1,6 +1,9 @@
 """`save` and `load`."""
 
+import gzip
 import io
+import os
+import threading
 import zipfile
 from pathlib import Path
 
@@ -36,6 +39,49 @@ def test_every_bit_cap_and_partition_comes_back(tmp_path):
         assert jax.tree.structure(loaded) == jax.tree.structure(x)
         for got, expected in zip(*map(jax.tree.leaves, (loaded, x)), strict=True):
             np.testing.assert_array_equal(got, expected, strict=True)
+
+
+@pytest.mark.parametrize(("opener", "mode"), [(open, "wb"), (open, "ab"), (gzip.open, "wb")])
+def test_an_open_file_is_used_from_where_it_stands_and_left_open(tmp_path, opener, mode):
+    A, M = random_pair(0)
+    with opener(tmp_path / "file", mode) as file:
+        file.write(b"header")
+        jhodlr.save(file, A)
+        assert not file.closed
+    with opener(tmp_path / "file", "rb") as file:
+        assert file.read(6) == b"header"
+        assert distance(jhodlr.load(file), M) < 1e-15 and not file.closed
+
+
+def test_an_open_file_that_cannot_be_meant_is_refused():
+    A, buffer = random_pair(0)[0], io.BytesIO()
+    jhodlr.save(buffer, A)
+    with pytest.raises(ValueError, match=r"seek\(0\)"):
+        jhodlr.load(buffer)
+    jhodlr.save(buffer, 2 * A)
+    with pytest.raises(ValueError, match="several"):  # zip's readers would give the second
+        jhodlr.load(io.BytesIO(buffer.getvalue()))
+    with pytest.raises(TypeError, match='"wb"'):
+        jhodlr.save(io.StringIO(), A)
+    with pytest.raises(TypeError, match='"rb"'):
+        jhodlr.load(io.StringIO())
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="no named pipes")
+def test_a_pipe_carries_a_matrix_and_stays_a_pipe(tmp_path):
+    (A, M), pipe = random_pair(0), tmp_path / "pipe"
+    os.mkfifo(pipe)
+    writer = threading.Thread(target=jhodlr.save, args=(pipe, A), daemon=True)
+    writer.start()
+    assert distance(jhodlr.load(pipe), M) < 1e-15
+    writer.join()
+    assert pipe.is_fifo()
+
+
+def test_a_folder_is_not_replaced(tmp_path):
+    with pytest.raises(OSError):
+        jhodlr.save(tmp_path, random_pair(0)[0])
+    assert tmp_path.is_dir()
 
 
 def test_files_of_version_1_open():

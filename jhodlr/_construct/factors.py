@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from .._arguments import as_array
+from .._arguments import as_array, native
 from .._call import Operation
 from .._failure import Report
 from .._matrix.blocks import Blocks
@@ -59,7 +59,7 @@ def assemble(
 
 def _stack(leaves: Any) -> tuple[Array, Axis, Axis]:
     """The leaves padded to one size, and their partition."""
-    stacked = getattr(leaves, "ndim", None) == 3
+    leaves, stacked = native(leaves), getattr(leaves, "ndim", None) == 3
     shapes = [leaves.shape[1:]] * len(leaves) if stacked else [np.shape(x) for x in leaves]
     if not shapes or any(len(shape) != 2 for shape in shapes):
         raise ValueError(

@@ -24,7 +24,8 @@ def from_sparse(S: Any, *, leaf_size: int | None = None, partition: Partition = 
     order the unknowns for a small bandwidth first; `truncate` then finds any lower rank.
 
     Args:
-        S: The matrix, in any of SciPy's formats. Duplicate entries are summed.
+        S: The matrix, in any of SciPy's formats. Duplicate entries are summed, or in a boolean
+            matrix count once.
         leaf_size: As for `from_dense`.
         partition: As for `from_dense`.
     """
@@ -37,6 +38,8 @@ def from_sparse(S: Any, *, leaf_size: int | None = None, partition: Partition = 
     entries = S.tocoo().astype(as_dtype(S.dtype), copy=True)
     entries.sum_duplicates()
     entries.eliminate_zeros()
+    if S.dtype == bool:
+        entries.data[:] = 1
     i, j, values = entries.row, entries.col, entries.data
     (row_leaf, row_place), (col_leaf, col_place) = (np.nonzero(axis.mask) for axis in (rows, cols))
     apart = row_leaf[i] ^ col_leaf[j]

@@ -1,6 +1,7 @@
 """`.npz` archives: written atomically, and read without trusting what they claim."""
 
 import contextlib
+import io
 import math
 import os
 import secrets
@@ -9,9 +10,11 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
+
+File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
 _DEFLATE_RATIO = 1032  # the most that zip's compression can shrink anything
 _DAMAGE = (
@@ -24,8 +27,38 @@ class BadFile(ValueError):
     """A file that cannot be loaded, with the reason."""
 
 
-def write(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:
-    """Replace the file at `path` in one step, so that a crash leaves the old one or the new one."""
+def write(file: File, arrays: Mapping[str, Any]) -> None:
+    """Replace a regular file in one step. An open file, a pipe or a device is written to."""
+    if not hasattr(file, "write") and (os.path.isfile(file) or not os.path.exists(file)):
+        return _replace(file, arrays)
+    with _opened(file, "wb") as stream:
+        np.savez(_Forward(stream), **arrays)
+
+
+def _opened(file: Any, mode: str) -> contextlib.AbstractContextManager:
+    """A path's file, or the user's own, which stays open."""
+    if isinstance(file, io.TextIOBase):
+        raise TypeError(f'The file is open for text: open it with mode "{mode}".')
+    is_open = hasattr(file, "read" if mode == "rb" else "write")
+    return contextlib.nullcontext(file) if is_open else open(file, mode)
+
+
+class _Forward(io.RawIOBase):
+    """A file that cannot seek. Going back would spoil one that appends or compresses."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self._stream = stream
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        while rest:  # an unbuffered file may take only a part
+            taken = self._stream.write(rest)
+            rest = rest[len(rest) if taken is None else taken :]
+        return len(whole)
+
+
+def _replace(path: Any, arrays: Mapping[str, Any]) -> None:
+    """A crash leaves the old file or the new one."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
@@ -83,16 +116,24 @@ class Archive:
 
 
 @contextlib.contextmanager
-def reading(path: str | os.PathLike[str]) -> Iterator[Archive]:
+def reading(file: File) -> Iterator[Archive]:
     """Open a file. Whatever is wrong with its contents becomes a `ValueError` that says what."""
-    with open(path, "rb") as file:
+    with _opened(file, "rb") as stream:
+        name = stream.name if isinstance(getattr(stream, "name", None), str) else "The file"
+        start = stream.read(4)
         try:
-            start = file.read(4)
+            if not start and stream is file:
+                raise BadFile("is empty or at its end: rewind it with `seek(0)`")
             if not (b"PK\x03\x04".startswith(start) or start == b"PK\x05\x06"):
                 raise BadFile("is not a jhodlr file: it is no .npz archive")
-            with zipfile.ZipFile(file) as members:
-                yield Archive(members, os.fstat(file.fileno()).st_size)
+            if stream is file or not stream.seekable():
+                stream = io.BytesIO(start + stream.read())
+            size = stream.seek(0, os.SEEK_END)
+            with zipfile.ZipFile(stream) as members:  # which finds the last archive, not the first
+                if min((info.header_offset for info in members.infolist()), default=0) > 0:
+                    raise BadFile("is damaged, or holds several archives: save each in its own")
+                yield Archive(members, size)
         except BadFile as error:
-            raise ValueError(f"{path} {error}.") from None
+            raise ValueError(f"{name} {error}.") from None
         except _DAMAGE as error:
-            raise ValueError(f"{path} is truncated or damaged: {error}") from error
+            raise ValueError(f"{name} is truncated or damaged: {error}") from error

@@ -17,15 +17,16 @@ from .._matrix.partition import Axis, no_leaf_wide
 from .._qr.result import QR
 from .._tracing import compiled, is_traced
 from . import archive
-from .archive import Archive, BadFile
+from .archive import Archive, BadFile, File
 
 VERSION = 1
 
 
-def save(path: str | os.PathLike[str], x: HODLR | QR) -> None:
+def save(path: File, x: HODLR | QR) -> None:
     """Write a matrix or a factorization, or a batch of them, to a versioned `.npz` file.
 
     The file at `path`, to which no suffix is added, is replaced in one step or not at all.
+    `path` may also be an open binary file, a pipe or a device, which is written to.
     """
     if not isinstance(x, HODLR | QR):
         raise TypeError(f"`save(path, x)` takes a HODLR matrix or a QR, not {type(x).__name__}.")
@@ -42,8 +43,10 @@ def save(path: str | os.PathLike[str], x: HODLR | QR) -> None:
     archive.write(path, arrays)
 
 
-def load(path: str | os.PathLike[str]) -> HODLR | QR:
+def load(path: File) -> HODLR | QR:
     """Read what `save` wrote, in this release or an earlier one. No code in the file is run.
+
+    `path` may also be an open binary file, which is read from where it stands to its end.
 
     Raises:
         ValueError: If the file is truncated or damaged, is not jhodlr's, is from a newer release,

@@ -80,7 +80,7 @@ def lstsq(
         method: As for `hqr`.
     """
     rows, cols = layout(A).rows, layout(A).cols
-    if np.ndim(damp) != 0 or jnp.iscomplexobj(damp):
+    if np.ndim(damp) != 0 or np.iscomplexobj(damp):
         raise ValueError(f"`damp` must be a real scalar, not {damp!r}. Batch with `jax.vmap`.")
     damped = isinstance(damp, jax.core.Tracer) or np.asarray(damp) != 0
     if method != "sweep":
