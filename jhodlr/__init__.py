@@ -7,7 +7,7 @@ from . import baselines, gallery
 from ._construct.cluster import cluster
 from ._construct.dense import from_dense
 from ._construct.factors import from_factors
-from ._construct.kernel import from_kernel
+from ._construct.kernel import from_entries, from_kernel
 from ._construct.matvec import from_matvec
 from ._construct.sparse import from_banded, from_sparse
 from ._dense.block_qr import block_qr
@@ -38,6 +38,7 @@ __all__ = [
     "cluster",
     "from_banded",
     "from_dense",
+    "from_entries",
     "from_factors",
     "from_kernel",
     "from_matvec",

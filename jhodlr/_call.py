@@ -33,8 +33,10 @@ class Operation:
         @functools.wraps(compute)
         def attempt(*operands: Any, **static: Any) -> tuple[Any, Report]:
             opened = [x._open() if isinstance(x, Result) else x for x in operands]
-            dtype = common_dtype(*jax.tree.leaves(opened))
-            opened = jax.tree.map(lambda x: x.astype(dtype), opened)
+            dtype = common_dtype(*filter(eqx.is_inexact_array, jax.tree.leaves(opened)))
+            opened = jax.tree.map(
+                lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, opened
+            )
             return leave(*compute(Report.on(dtype, *operands), *opened, **static))
 
         self.attempt = compiled(attempt)  # gives NaN and the report where the call would raise

@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import operator
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -65,10 +66,14 @@ _FAILURES: dict[Cause, tuple[type[Exception], str]] = {
 
 
 class Loss(NamedTuple):
-    """What a truncation dropped, and whether a cap, not the tolerance, made it do so."""
+    """What a truncation dropped, and whether a cap, not the tolerance, made it do so.
+
+    It is `ruinous` if that is too much beside a huge diagonal, however small beside the norm.
+    """
 
     error: Float[Array, ""] | float = 0.0
     at_cap: Bool[Array, ""] | bool = False
+    ruinous: Bool[Array, ""] | None = None
 
     @property
     def nothing(self) -> bool:
@@ -76,25 +81,22 @@ class Loss(NamedTuple):
         return isinstance(self.error, float)
 
     def plus(self, other: "Loss") -> "Loss":
-        return Loss(self.error + other.error, self.at_cap | other.at_cap)
+        flags = [x.ruinous for x in (self, other) if x.ruinous is not None]
+        ruinous = functools.reduce(operator.or_, flags) if flags else None
+        return Loss(self.error + other.error, self.at_cap | other.at_cap, ruinous)
 
     def worst(self, other: "Loss") -> "Loss":
         if self.nothing or other.nothing:
             return self.plus(other)
-        return Loss(jnp.maximum(self.error, other.error), self.at_cap | other.at_cap)
+        return self.plus(other)._replace(error=jnp.maximum(self.error, other.error))
 
     def largest(self) -> "Loss":
         """Of the losses of blocks side by side."""
-        return self if self.nothing else Loss(jnp.max(self.error), jnp.any(self.at_cap))
+        return self if self.nothing else jax.tree.map(jnp.max, self)
 
     def total(self) -> "Loss":
         """Of the losses of different depths."""
-        return self if self.nothing else Loss(jnp.sum(self.error), jnp.any(self.at_cap))
-
-    def relative_to(self, norm: ArrayLike) -> "Loss":
-        return (
-            self if self.nothing else Loss(self.error / jnp.where(norm == 0, 1, norm), self.at_cap)
-        )
+        return self if self.nothing else self.largest()._replace(error=jnp.sum(self.error))
 
 
 class Report(eqx.Module):
@@ -131,8 +133,9 @@ class Report(eqx.Module):
         """Record a relative loss, and an overflow if a cap pushed it beyond the tolerance."""
         error = lax.stop_gradient(self.error + loss.error).astype(self.error.dtype)
         allowed = options.allowed(depth)
+        exceeded = (error > allowed) | (False if loss.ruinous is None else loss.ruinous)
         # The first term is static: where nothing is enforced, XLA can then drop an unread loss.
-        overflow = (allowed < np.inf) & loss.at_cap & (error > allowed)
+        overflow = (allowed < np.inf) & loss.at_cap & exceeded
         return Report(error, self.cause).fail(overflow, Cause.OVERFLOW)
 
     @property

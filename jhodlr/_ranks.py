@@ -169,6 +169,22 @@ def cross_room(cap: int) -> int:
     return cap + cap // 4 + 6
 
 
+def rung(rank: int) -> int:
+    """A rank that was found from values, rounded up to 0, 4, 8, 16, 24, 32, 48, 64, 96, and so on.
+
+    Programs are compiled for these, so that nearby parameters share them.
+    """
+    step = 4 if rank <= 8 else max(8, 1 << (rank - 1).bit_length() >> 2)
+    return -(-rank // step) * step
+
+
+def ladder_caps(caps: Sequence[int], limits: Sequence[int]) -> tuple[int, ...]:
+    """Caps rounded up, no further than `limits`. Those that are cheap anyway become alike."""
+    least = min(rung(max(caps)), _CHEAP)
+    pairs = zip(caps, limits, strict=True)
+    return tuple(max(cap, min(max(rung(cap), least), limit)) for cap, limit in pairs)
+
+
 def trial_widths(caps: Sequence[int]) -> list[int]:
     """The sketches that look for a chain's width: one that kernels fit, and then a lossless one."""
     return sorted({min(2 * max(caps, default=0) + 16, sum(caps)), sum(caps)})

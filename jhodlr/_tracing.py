@@ -65,11 +65,6 @@ def compiled(function: Function) -> Function:
     return cast(Function, jax.jit(scoped(function), static_argnames=static))
 
 
-def filter_compiled(function: Function) -> Function:
-    """`compiled` for a function that takes the user's callables, whose arrays alone are traced."""
-    return cast(Function, eqx.filter_jit(scoped(function)))
-
-
 def is_traced(*trees: Any) -> bool:
     """Whether results computed from `trees` will be abstract, so that Python cannot read them."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)):
@@ -77,18 +72,18 @@ def is_traced(*trees: Any) -> bool:
     return isinstance(lax.neg(0), jax.core.Tracer)  # under jit, work on constants is staged too
 
 
-def vary_like(tree: Tree, *others: Any) -> Tree:
-    """`tree`, marked as varying over every device axis that `others` vary over.
+def vary_like(tree: Tree, *others: Any, axes: frozenset[Any] = frozenset()) -> Tree:
+    """`tree`, marked as varying over every device axis that `others` vary over, and over `axes`.
 
     `shard_map` demands that a loop's carry keep its type, and `vmap` over an explicit mesh that
     the carry know that mesh. Without a mesh, this does nothing.
     """
-    axes = _varying(others)
+    axes |= varying(others)
     if jax.sharding.get_abstract_mesh().explicit_axes:
         tree = jax.tree.map(_join_mesh, tree)
 
     def mark(x: Any) -> Any:
-        return lax.pcast(x, tuple(axes - _varying(x)), to="varying") if axes - _varying(x) else x
+        return lax.pcast(x, tuple(axes - varying(x)), to="varying") if axes - varying(x) else x
 
     return jax.tree.map(mark, tree) if axes else tree
 
@@ -100,7 +95,8 @@ def _join_mesh(x: Any) -> Any:
     return x
 
 
-def _varying(tree: Any) -> frozenset[Any]:
+def varying(tree: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` over which any of these arrays varies."""
     traced = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer))
     return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in traced))
 
@@ -128,7 +124,7 @@ def linear_solve(
     Inside `shard_map` it needs all that they close over to vary alike. So they close over nothing
     but `operands`, and `jit` keeps their constants to themselves.
     """
-    if _varying((operands, b)):
+    if varying((operands, b)):
         operands, b = vary_like((operands, b), operands, b)
         multiply, solve, solve_transposed = map(jax.jit, (multiply, solve, solve_transposed))
     return lax.custom_linear_solve(
@@ -153,11 +149,21 @@ def durable(function: Callable[..., Any], *args: Any) -> Any:
 
 def unless_transformed(quick: Tree, general: Tree) -> Tree:
     """`quick`, or the equal `general` under `vmap` and derivatives. XLA drops the unused one."""
+    return durable(_unless_transformed, *vary_like((quick, general), quick, general))
+
+
+def unless_differentiated(quick: Tree, general: Tree) -> Tree:
+    """`quick`, or the equal `general` under derivatives."""
     return durable(_unless_differentiated, *vary_like((quick, general), quick, general))
 
 
 @jax.custom_jvp
 def _unless_differentiated(quick: Any, general: Any) -> Any:
+    return quick
+
+
+@jax.custom_jvp
+def _unless_transformed(quick: Any, general: Any) -> Any:
     return _unless_batched(quick, general)
 
 
@@ -166,7 +172,8 @@ def _unless_batched(quick: Any, general: Any) -> Any:
     return quick
 
 
-_unless_differentiated.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
+for _choice in _unless_differentiated, _unless_transformed:
+    _choice.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
 _unless_batched.def_vmap(lambda _size, batched, _quick, general: (general, batched[1]))
 
 

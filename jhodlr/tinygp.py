@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ._arguments import as_array, missing
+from ._arguments import missing, native
 from ._call import Operation
 from ._chain.chain import Chain, Chained, pivots
-from ._construct.cluster import cluster, coordinates
+from ._construct.cluster import cluster
 from ._construct.kernel import from_samples
-from ._construct.sampling import Source
+from ._construct.points import trace_kernel
 from ._failure import Report
 from ._linalg.cholesky import chained_cholesky
 from ._matrix.blocks import Blocks
-from ._matrix.hodlr import HODLR, layout
+from ._matrix.cautions import warn_of_lost_pivots
+from ._matrix.hodlr import HODLR, layout, with_room
 from ._matrix.partition import Padded, on_columns
 from ._ranks import FACTOR_ROOM, MaxRank, Options, chain_width
 from ._rules.implicit import solve_triangle
@@ -72,18 +73,19 @@ class HODLRSolver(Solver):
         max_rank: MaxRank = None,
         strict: bool = True,
     ) -> None:
-        self.X = X = jax.tree.map(jnp.asarray, X)
-        places = jnp.hstack([coordinates(as_array(x, "X")) for x in jax.tree.leaves(X)])
-        self._order = order = cluster(places, leaf_size=leaf_size)
-        points, places = (order, jax.tree.map(lambda x: x[order], X)), places[order]
-        source = Source(
-            _Covariance(kernel, noise, covariance), points, points, places, places, True
-        )
-        diag = noise.diagonal()[order] if covariance is None else None
+        self.X = X = jax.tree.map(lambda x: jnp.asarray(native(x)), X)
+        self._order = order = cluster(dict(enumerate(jax.tree.leaves(X))), leaf_size=leaf_size)
+        points = order, jax.tree.map(lambda x: x[order], X)
+        diag = jnp.asarray(noise.diagonal())[order] if covariance is None else None
+        entry = trace_kernel(_Covariance(kernel, noise, covariance), "kernel", points, points, diag)
         self._matrix, options = from_samples(
-            "HODLRSolver", source, diag, leaf_size, None, tol, max_rank, strict
+            "HODLRSolver", entry, points, points, diag, True, leaf_size, None, tol, max_rank, strict,
+            "auto", places=(points[1], points[1]),
+        )  # fmt: skip
+        (self._leaves, self._chain), dropped = _cholesky(
+            "HODLRSolver", with_room(self._matrix), options=options
         )
-        self._leaves, self._chain = _cholesky("HODLRSolver", self._matrix, options=options)
+        warn_of_lost_pivots("HODLRSolver", self._leaves, layout(self._matrix).rows, dropped)
 
     @property
     def _factor(self) -> Chained:
@@ -149,8 +151,8 @@ class _Covariance(eqx.Module):
 
 @Operation
 def _cholesky(report: Report, A: Blocks, *, options: Options) -> tuple[tuple, Report]:
-    L, report = chained_cholesky(report, A, chain_width(options, FACTOR_ROOM), options)
-    return (L.leaves, L.lower if L.lower.width else None), report
+    L, dropped, report = chained_cholesky(report, A, chain_width(options, FACTOR_ROOM), options)
+    return ((L.leaves, L.lower if L.lower.width else None), dropped), report
 
 
 def _restore(x: Array, order: Array) -> Array:

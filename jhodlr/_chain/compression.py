@@ -15,11 +15,12 @@ from .._dense.arrays import adj, by_rows, length, nonzero, power_norm, probes
 from .._dense.basis import basis
 from .._dense.householder import triangular_factor
 from .._failure import Loss
+from .._matrix.accuracy import RUINOUS, Scale, scale_of
 from .._matrix.blocks import Blocks
-from .._matrix.columns import leaf_numbers
-from .._matrix.norms import rough_norm, start_vector
+from .._matrix.columns import Columns, leaf_numbers
+from .._matrix.norms import start_vector
 from .._matrix.partition import Axis
-from .._ranks import EXACTING, TEST_COLUMNS, Care, Widths, trial_widths
+from .._ranks import EXACTING, TEST_COLUMNS, Care, Widths, rung, trial_widths
 from .._tracing import compiled, scan, vary_like
 from .chain import AnyChain, Chain, Chained, boundary_depths, live, states
 
@@ -34,19 +35,41 @@ def basis_sizes(live: Sequence[int], rows: Sequence[int]) -> np.ndarray:
     return np.array(list(sizes)[1:], np.int32)
 
 
+class Plan(NamedTuple):
+    """How much of its width an orthonormal chain uses. As data, it is no part of the program."""
+
+    order: Int[Any, " k"]  # the coordinates to span where all live ones fit, the longest live first
+    lossy: Bool[Any, " leaves"]  # whether more coordinates are live than the basis has room for
+    sizes: Int[Any, " leaves"]  # of the bases
+    last: Int[Any, ""]  # the last column in use
+
+    @classmethod
+    def of(cls, since: Sequence[int], cols: Axis, width: int, used: int) -> "Plan":
+        """For a chain whose coordinates are live `since` these depths."""
+        alive = live(tuple(since), boundary_depths(cols.count))
+        sizes = basis_sizes(np.minimum(alive, used)[::-1].tolist(), cols.sizes[::-1])[::-1]
+        lossy = (alive > used) & (np.append(sizes[1:], 0) + cols.sizes > used)
+        return cls(np.argsort(since, kind="stable")[:width], lossy, sizes, used - 1)
+
+
 class _Step(NamedTuple):
     """One leaf of `orthonormalize`."""
 
     link: AnyChain
     sketch: Inexact[Array, "k K"] | None
-    lossy: Bool[Any, ""]  # whether more coordinates are live than the basis has room for
+    lossy: Bool[Any, ""]
     size: Int[Any, ""]  # this and the rest are for `basis`
     present: Bool[Any, " n+k"] | None
     weights: Float[Array, " k"]
 
 
 def orthonormalize(
-    chain: AnyChain, rows: Axis, cols: Axis, dtype: np.dtype, width: int | None = None
+    chain: AnyChain,
+    rows: Axis,
+    cols: Axis,
+    dtype: np.dtype,
+    width: int | None = None,
+    plan: Plan | None = None,
 ) -> tuple[AnyChain, Float[Array, "2"]]:
     """The same matrix with orthonormal columns in each `[h[j]; t[j]^H]`, in one backward scan.
 
@@ -56,23 +79,26 @@ def orthonormalize(
     """
     if chain.width == 0:
         return chain, jnp.zeros(2, jnp.finfo(dtype).dtype)
-    (_, seen), result = scan(*orthonormal_scan(chain, rows, cols, dtype, width), reverse=True)
+    (_, seen), result = scan(*orthonormal_scan(chain, rows, cols, dtype, width, plan), reverse=True)
     return result, seen
 
 
 def orthonormal_scan(
-    chain: AnyChain, rows: Axis, cols: Axis, dtype: np.dtype, width: int | None = None
+    chain: AnyChain,
+    rows: Axis,
+    cols: Axis,
+    dtype: np.dtype,
+    width: int | None = None,
+    plan: Plan | None = None,
 ) -> tuple[Callable, tuple[Array, Array], _Step]:
     """The step, start and inputs of `orthonormalize`, for a scan that uses each link at once."""
-    order, since = np.argsort(chain.since, kind="stable"), tuple(sorted(chain.since))
     k, n = min(chain.width, chain.width if width is None else width), cols.padded_size
-    alive = live(since, boundary_depths(cols.count))
-    sizes = basis_sizes(np.minimum(alive, k)[::-1].tolist(), cols.sizes[::-1])[::-1]
-    lossy = (alive > k) & (np.append(sizes[1:], 0) + cols.sizes > k)
+    order, lossy, sizes, last = plan or Plan.of(chain.since, cols, k, k)
+    since = tuple(sorted(chain.since))
     present = None if cols.even else np.pad(cols.mask, [(0, 0), (0, k)], constant_values=True)
-    sketches = _sketch(chain, rows, dtype, k) if k < chain.width else None
+    sketches = _sketch(chain, rows, dtype, k) if plan or k < chain.width else None
     weights = length(_sketch(lax.stop_gradient(chain), rows, dtype, TEST_COLUMNS), -2)
-    weights = jnp.where(lossy[:, None], 1, weights[:, order[:k]])
+    weights = jnp.where(lossy[:, None], 1, weights[:, order])
 
     def step(carry: tuple[Array, Array], leaf: _Step) -> tuple[tuple[Array, Array], Chain]:
         """`rho^H` holds the old state's coordinates in the basis of the boundary after the leaf."""
@@ -81,11 +107,11 @@ def orthonormal_scan(
         if leaf.sketch is None:
             S = adj(stack[order])
         else:
-            exact = np.eye(chain.width, dtype=dtype)[order[:k]]
+            exact = (order[:, None] == np.arange(chain.width)).astype(dtype)
             S = adj(by_rows(jnp.where(leaf.lossy, leaf.sketch, exact) @ stack))
         E = basis(S, leaf.size, leaf.present, leaf.weights)
         if leaf.sketch is not None:
-            seen = jnp.where(leaf.lossy, _tally(seen, *lax.stop_gradient((E, S))), seen)
+            seen = jnp.where(leaf.lossy, _tally(seen, *lax.stop_gradient((E, S)), last), seen)
         g = adj(by_rows(by_rows(adj(rho)) @ adj(link.g)))
         return (stack @ E, seen), Chain(g, adj(E[n:]), E[:n], since[:k])
 
@@ -104,37 +130,50 @@ def _sketch(chain: AnyChain, rows: Axis, dtype: np.dtype, k: int) -> Inexact[Arr
     return scan(step, jnp.zeros((chain.width, k), dtype), (chain, leaf_numbers(rows.count)))[1]
 
 
-def _tally(seen: Float[Array, "2"], E: Array, S: Array) -> Float[Array, "2"]:
+def _tally(seen: Float[Array, "2"], E: Array, S: Array, last: Array | int) -> Float[Array, "2"]:
     """A sketch's last column tests the others: its pivot is what their span misses."""
     if S.shape[1] == 0:
         return seen + jnp.inf
-    pivot, size = jnp.abs(adj(E) @ S[:, -1])[-1], length(S[:, -1])
+    pivot, size = jnp.abs(adj(E) @ S[:, last])[last], length(S[:, last])
     missed = jnp.where(pivot > _NOISE * roundoff(S.dtype) * size, pivot, 0)
     return jnp.where(np.array([True, False]), jnp.hypot(seen, missed), jnp.maximum(seen, size))
 
 
 def compress(
-    A: Blocks | Chained, widths: Widths, norm: Array | None = None, care: Care = EXACTING
+    A: Blocks | Chained,
+    widths: Widths,
+    scale: Scale | None = None,
+    care: Care = EXACTING,
+    plan: Plan | None = None,
 ) -> tuple[Chained, Loss]:
-    """A with an orthonormal lower chain, and chains no wider than given.
+    """A with an orthonormal lower chain, and chains no wider than given, and the relative loss."""
+    chained, loss, scale = compress_and_measure(A, widths, scale, care, plan)
+    return chained, scale.relative(loss)
 
-    The loss is relative to A's `norm`. Unless the sketches show it to be negligible, the power
-    method measures it.
+
+def compress_and_measure(
+    A: Blocks | Chained, widths: Widths, scale: Scale | None, care: Care, plan: Plan | None = None
+) -> tuple[Chained, Loss, Scale]:
+    """`compress` with the absolute loss, and A's `scale` or a lower estimate that will do.
+
+    Unless the sketches show the loss to be negligible, the power method measures it.
     """
     exact = Chained.of(A)
-    below, seen = orthonormalize(exact.lower, A.cols, A.rows, A.dtype, widths.lower)
+    below, seen = orthonormalize(exact.lower, A.cols, A.rows, A.dtype, widths.lower, plan)
     above = exact.upper
     if widths.upper is not None and widths.upper < above.width:
         above, also_seen = orthonormalize(above, A.rows, A.cols, A.dtype, widths.upper)
         seen += also_seen
     result = Chained(A.leaves, above, below, A.rows, A.cols)
-    if (below.width, above.width) == (exact.lower.width, exact.upper.width):
-        return result, Loss()
-    rough = seen[0] / nonzero(seen[1] if norm is None else norm)
-    rough, *frozen = vary_like(lax.stop_gradient((rough, A, result, norm)), A)
-    measure = partial(_distance, allowed=care.allowed)
-    error = lax.cond(rough <= care.negligible, lambda *_: rough, measure, *frozen)
-    return result, Loss(error, seen[0] > 0)
+    rough = seen[0], Scale.plain(seen[1]) if scale is None else scale
+    if plan is None and (below.width, above.width) == (exact.lower.width, exact.upper.width):
+        return result, Loss(), rough[1]
+    rough, *frozen = vary_like(lax.stop_gradient((rough, A, result, scale)), A)
+    negligible = rough[0] <= care.negligible * (rough[1].norm if scale is None else rough[1].level)
+    error, scale = lax.cond(
+        negligible, lambda *_: rough, partial(_distance, allowed=care.allowed), *frozen
+    )
+    return result, Loss(error, seen[0] > 0), scale
 
 
 def compress_if_wider(A: Blocks | Chained, width: int | None) -> tuple[Chained, Loss]:
@@ -147,11 +186,11 @@ def compress_if_wider(A: Blocks | Chained, width: int | None) -> tuple[Chained, 
 
 @compiled  # which keeps its constants out of the `cond`, where they would need a mesh
 def _distance(
-    A: Blocks | Chained, B: Chained, norm: Array | None, *, allowed: float
-) -> Float[Array, ""]:
-    """The 2-norm of A - B, which have the same leaves, over that of A.
+    A: Blocks | Chained, B: Chained, scale: Scale | None, *, allowed: float
+) -> tuple[Float[Array, ""], Scale]:
+    """The 2-norm of A - B, which have the same leaves, and A's scale.
 
-    A's largest entry stands for its norm if the result is then still within what is `allowed`.
+    An entry off the diagonal stands for that, if the distance is then still what is `allowed`.
     """
     distance = power_norm(
         lambda x: A.apply_blocks(x) - B.apply_blocks(x),
@@ -159,25 +198,38 @@ def _distance(
         start_vector(A, seed=2),
         _ERROR_STEPS,
     )
-    if norm is None and allowed:
-        entry = jnp.max(jnp.abs(B.read()[0]))
-        norm = lax.cond(distance < allowed * entry, lambda _: entry, compiled(rough_norm), A)
-    return distance / nonzero(rough_norm(A) if norm is None else norm)
+    if scale is None and allowed:
+        D = B.read()[0]
+        entry = jnp.max(jnp.where(jnp.eye(*D.shape[1:], dtype=bool), 0, jnp.abs(D)))
+        harmless = distance < min(allowed, RUINOUS) * entry
+        scale = lax.cond(harmless, lambda _: Scale.plain(entry), compiled(scale_of), A)
+    return distance, scale_of(A) if scale is None else scale
 
 
-def find_widths(A: Blocks, tol: float) -> Widths:
-    """The least widths at which each chain loses about `tol / 4`. This needs concrete values."""
+def find_widths(A: Blocks, tol: float) -> tuple[Widths, int]:
+    """Widths on the ladder at which each chain loses under `tol / 4`, and the least for the lower.
+
+    This needs concrete values.
+    """
     for trial in trial_widths(tuple(map(min, A.caps, A.full_ranks))):
         lower, upper = map(int, _widths_needed(A, tol=tol, trial=trial))
         if max(lower, upper) < trial:
             break
-    return Widths(lower, upper)
+    return Widths(rung(lower), rung(upper)), lower
+
+
+def plan_within(A: Blocks, caps: Sequence[int], width: int, used: int) -> Plan | None:
+    """The plan for A's lower chain as if A had these `caps`, and the width were `used`."""
+    columns = Columns(tuple(map(min, A.caps, A.full_ranks)))
+    in_use = columns.slots < np.array(caps, int)[columns.depths]
+    since = np.where(in_use, columns.depths, A.depth)  # no boundary is that deep
+    return Plan.of(since.tolist(), A.rows, width, used) if used else None
 
 
 @compiled
 def _widths_needed(A: Blocks, *, tol: float, trial: int) -> tuple[Array, Array]:
     """What `orthonormalize` would miss shows in a second sketch, of the rows beneath each leaf."""
-    threshold, chained = nonzero(tol / 4 * rough_norm(A)), Chained.of(A)
+    threshold, chained = nonzero(tol / 4 * scale_of(A).level), Chained.of(A)
     size = trial + 2 * TEST_COLUMNS
 
     def needed(chain: AnyChain, rows: Axis, cols: Axis) -> Array:

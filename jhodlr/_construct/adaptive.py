@@ -2,39 +2,88 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool
 
 from .._arguments import warn
 from .._call import settle
-from .._failure import Cause, Report
-from .._matrix.hodlr import HODLR
+from .._failure import Cause, Loss, Report
+from .._matrix.accuracy import Scale
+from .._matrix.cautions import Dropped, Lines, warn_of_lost_details
+from .._matrix.hodlr import HODLR, layout
 from .._matrix.partition import Axis, full_ranks
 from .._ranks import Options, require_caps, trial_caps
 
-Attempt = Callable[[Options], tuple[Any, Report]]
-
 _WORTH_A_WARNING = 200  # a smaller matrix costs next to nothing, whatever its ranks
+_WORTH_MORE_ROOM = 10  # a loss that larger caps do not divide by this is noise in the entries
+
+
+class Outcome(NamedTuple):
+    """What an attempt dropped, and whether larger caps are called for without an overflow."""
+
+    dropped: Dropped
+    needs_room: Bool[Array, ""]
+    wants_room: Bool[Array, ""]  # if it helps
+
+    @classmethod
+    def of(
+        cls,
+        loss: Loss,
+        scale: Scale,
+        options: Options,
+        wished: ArrayLike = np.inf,
+        noise: ArrayLike = 0,
+    ) -> "Outcome":
+        """For an absolute loss, a threshold that is `wished` for, and the `noise` in the input."""
+        error, depth = jnp.asarray(loss.error, scale.norm.dtype), len(options.caps or ())
+        short = scale.graded & loss.at_cap & (error > depth * options.tol * scale.level)
+        wants_room = short | (error > 2 * depth * wished)
+        return cls(Dropped(error, scale.norm), short & (error > noise), wants_room)
+
+
+Built = tuple[HODLR, Outcome]
+Attempt = Callable[[Options], tuple[Any, Report]]
 
 
 def search_caps(name: str, attempt: Attempt, rows: Axis, cols: Axis, options: Options) -> Any:
-    """Make the attempt at the user's caps, or at growing ones until none overflows."""
+    """Make the attempt at the user's caps, or at growing ones until they suffice.
+
+    Its results are a tuple, which may end in an `Outcome`.
+    """
     require_caps(options, name)
     if options.caps is not None:
         return settle(name, *attempt(options), options)
-    limits = full_ranks(rows, cols)
+    limits, adequate = full_ranks(rows, cols), None
     for caps in trial_caps(limits):
         trial = dataclasses.replace(options, caps=caps, strict=options.strict or caps != limits)
         results, report = attempt(trial)
-        if report.cause != Cause.OVERFLOW:
+        outcome = results[-1]
+        if report.cause == Cause.OVERFLOW and adequate is None:
+            continue
+        if adequate and not _WORTH_MORE_ROOM * outcome.dropped.size < adequate[0][-1].dropped.size:
+            results, report = adequate
             break
+        if not (isinstance(outcome, Outcome) and outcome.wants_room):
+            break
+        adequate = None if outcome.needs_room else (results, report)
     return settle(name, results, report, trial)
 
 
-def construct(name: str, attempt: Attempt, rows: Axis, cols: Axis, options: Options) -> HODLR:
-    """`search_caps` for a constructor, which warns if the caps that it finds are useless."""
-    A = search_caps(name, attempt, rows, cols, options)
+def construct(
+    name: str,
+    attempt: Attempt,
+    lines: Lines,
+    rows: Axis,
+    cols: Axis,
+    options: Options,
+    added: Array | None = None,
+) -> HODLR:
+    """`search_caps` for a constructor, which warns of useless caps and of a harmful loss."""
+    A, outcome = search_caps(name, attempt, rows, cols, options)
     off_diagonal = rows.size * cols.size - np.dot(rows.sizes, cols.sizes)
     useless = A.depth and sum(A.shape) * sum(A.max_rank) >= off_diagonal
     if options.adaptive and useless and min(A.shape) >= _WORTH_A_WARNING:
@@ -42,4 +91,5 @@ def construct(name: str, attempt: Attempt, rows: Axis, cols: Axis, options: Opti
             f"`{name}` needed ranks {A.max_rank}, at which HODLR saves nothing over the dense "
             "matrix. If its rows and columns belong to points, order them with `jhodlr.cluster`."
         )
+    warn_of_lost_details(name, layout(A), outcome.dropped, lines, added, options.strict)
     return A

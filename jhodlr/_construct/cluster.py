@@ -1,57 +1,63 @@
 """An order of points in which near ones share a leaf."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
-from .._arguments import as_array
-from .._call import Operation
+from .._call import leave, settle
+from .._callables import Traced
 from .._failure import Report
-from .._matrix.partition import Axis, parse_partition
+from .._matrix.partition import Axis, partition_points
+from .._tracing import compiled, scan
+from .decay import decay_rates
+from .points import as_points, coordinates, count, trace_kernel
 
 
-def as_points(x: Any, name: str) -> Array:
-    points = as_array(x, name)
-    if points.ndim not in (1, 2) or points.size == 0:
-        raise ValueError(
-            f"`{name}` must hold points, with shape (n,) or (n, dim), and not be empty, but it has "
-            f"shape {points.shape}. Batch with `jax.vmap`."
-        )
-    return points
-
-
-def coordinates(points: Array) -> Float[Array, "n dim"]:
-    """Real coordinates of points that may be scalars, vectors, or complex."""
-    flat = points.reshape(len(points), -1)
-    return jnp.hstack([flat.real, flat.imag]) if jnp.iscomplexobj(flat) else flat
-
-
-def cluster(x: ArrayLike, *, leaf_size: int | None = None) -> Int[Array, " n"]:
+def cluster(
+    x: Any, *, leaf_size: int | None = None, kernel: Callable[[Any, Any], ArrayLike] | None = None
+) -> Int[Array, " n"]:
     """The permutation that keeps near points in one leaf, and so off-diagonal ranks low.
 
     It is a k-d tree: each node of the partition is split across its longest side. Build the matrix
     from `x[order]` with the same `leaf_size`, and reorder right-hand sides likewise.
 
     Args:
-        x: Points of shape (n,) or (n, dim). On a line, the order simply sorts them.
+        x: Points, as for `from_kernel`. On a line, the order simply sorts them.
         leaf_size: The `leaf_size` that the matrix will have.
+        kernel: The kernel that it will have. Each coordinate is then measured by how fast the
+            kernel decays along it, so that its unit does not matter.
     """
-    places = coordinates(as_points(x, "x"))
-    return _cluster("cluster", places, axis=parse_partition((len(places),) * 2, leaf_size, None)[0])
+    points = as_points(x, "x")
+    traced = None if kernel is None else trace_kernel(kernel, "kernel", points, points)
+    shape = (1, 1) if traced is None else traced.result.shape
+    _, cols = partition_points((count(points),) * 2, shape, leaf_size, None)
+    return settle("cluster", *_cluster(points, traced, axis=cols.per_point(shape[1])))
 
 
-@Operation
-def _cluster(report: Report, places: Float[Array, "n dim"], *, axis: Axis) -> tuple[Array, Report]:
-    places, order = lax.stop_gradient(places), jnp.arange(axis.size)
-    levels = [(axis.size,)] + [axis.sibling_sizes(d).tolist() for d in range(axis.depth - 1)]
-    for sizes in levels if places.shape[1] > 1 else levels[:1]:
-        nodes = Axis(tuple(sizes))
-        members = order[nodes.index]
-        points = places[members]
-        longest = jnp.argmax(jnp.ptp(points, 1), -1)
-        key = jnp.take_along_axis(points, longest[:, None, None], 2)[..., 0]
-        order = nodes.unpad(lax.sort((jnp.asarray(~nodes.mask), key, members), num_keys=2)[2])
-    return order, report
+@compiled
+def _cluster(points: Any, kernel: Traced | None, *, axis: Axis) -> tuple[Array, Report]:
+    points, kernel = lax.stop_gradient((points, kernel))
+    [places] = coordinates(points)
+    report = Report.on(places.dtype, places)
+    on_a_line = places.shape[1] == 1
+    rates = 1 if kernel is None or on_a_line else decay_rates(kernel, points, places)
+    leaf = np.repeat(np.arange(axis.count, dtype=np.int32), axis.sizes)
+
+    def split(order: Array, height: Array) -> tuple[Array, None]:
+        node, members = leaf >> height, places[order]
+        high, low = (
+            f(members, node, axis.count) for f in (jax.ops.segment_max, jax.ops.segment_min)
+        )
+        longest = jnp.argmax((high - low) * rates, 1)[node]
+        key = jnp.take_along_axis(members, longest[:, None], 1)[:, 0]
+        return lax.sort((node, key, order), num_keys=2)[2], None
+
+    heights = axis.depth - np.arange(1 if on_a_line else max(axis.depth, 1), dtype=np.int32)
+    order, _ = scan(split, jnp.arange(axis.size), heights, reads=(places, rates))
+    return leave(order, report)

@@ -1,22 +1,24 @@
 """A HODLR matrix from a dense array."""
 
+import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from .._arguments import as_array
 from .._call import Operation
-from .._dense.arrays import adj, power_norm, probes
+from .._dense.arrays import adj, adjoint_product
 from .._dense.lowrank import truncate
 from .._failure import Loss, Report
+from .._matrix.accuracy import scale_of
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR
 from .._matrix.levels import from_pairs
-from .._matrix.partition import Axis, Partition, parse_partition
+from .._matrix.partition import Axis, Padded, Partition, parse_partition
 from .._ranks import MaxRank, Options, parse_options
-from .._tracing import is_traced, vary_like
-from .adaptive import construct
+from .._tracing import is_traced
+from .adaptive import Built, Outcome, construct
 
 _POWER_STEPS = 8
 
@@ -33,7 +35,8 @@ def from_dense(
     """Compress an array, in O(k m n) operations for ranks up to k.
 
     Every singular value of an off-diagonal block below `tol` times the norm of M is dropped, so the
-    result is within `depth * tol` of M. Derivatives pass on only what lies within the rank kept.
+    result is within `depth * tol` of M. A few huge diagonal entries do not count toward that norm.
+    Derivatives pass on only what lies within the rank kept.
 
     Args:
         M: An m x n array.
@@ -52,20 +55,39 @@ def from_dense(
         traced=is_traced(M), truncates=True,
     )  # fmt: skip
 
-    def attempt(options: Options) -> tuple[HODLR, Report]:
+    def attempt(options: Options) -> tuple[Built, Report]:
         return _from_dense.attempt(M, rows=rows, cols=cols, options=options)
 
-    return construct("from_dense", attempt, rows, cols, options)
+    def lines(index: np.ndarray, adjoint: bool) -> Array:
+        return adj(M[:, index]) if adjoint else M[index]
+
+    return construct("from_dense", attempt, lines, rows, cols, options)
+
+
+class _Array(eqx.Module):
+    """An array as an operator on padded vectors."""
+
+    M: Array
+    rows: Axis
+    cols: Axis
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.M.dtype
+
+    def apply(self, x: Padded) -> Padded:
+        return self.rows.pad(self.M @ self.cols.unpad(x))
+
+    def apply_adjoint(self, y: Padded) -> Padded:
+        return self.cols.pad(adjoint_product(self.M, self.rows.unpad(y)))
 
 
 @Operation
 def _from_dense(
     report: Report, M: Array, *, rows: Axis, cols: Axis, options: Options
-) -> tuple[Blocks, Report]:
-    frozen = lax.stop_gradient(M)
-    start = vary_like(probes((cols.size, 1), M.dtype), M)
-    norm = power_norm(lambda x: frozen @ x, lambda y: adj(adj(y) @ frozen), start, _POWER_STEPS)
-
+) -> tuple[tuple[Blocks, Outcome], Report]:
+    magnitudes = rows.pad(jnp.abs(jnp.diagonal(M))) if rows == cols else None
+    scale = scale_of(_Array(M, rows, cols), magnitudes, _POWER_STEPS)
     by_rows = rows.pad(M).reshape(-1, cols.size)
     diagonal_blocks = cols.pad(by_rows.T).reshape(-1, len(by_rows)).T[None]
     pairs, loss = [], Loss()
@@ -78,8 +100,11 @@ def _from_dense(
             )
             for j in (0, 1)
         )
-        pair, dropped = truncate(off_diagonal, cap, options.tol * norm)
+        pair, dropped = truncate(off_diagonal, cap, options.tol * scale.level)
         pairs.append(pair)
         loss = loss.plus(dropped)
-    report = report.truncated(loss.relative_to(norm), options, rows.depth)
-    return from_pairs(diagonal_blocks, pairs, rows, cols), report
+    report = report.truncated(scale.relative(loss), options, rows.depth)
+    return (
+        from_pairs(diagonal_blocks, pairs, rows, cols),
+        Outcome.of(loss, scale, options),
+    ), report

@@ -1,24 +1,33 @@
-"""A HODLR matrix from a function of two points."""
+"""A HODLR matrix from a function of two points, or of two indices."""
 
 from collections.abc import Callable
+from typing import Any, Literal
 
+import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array
+from jaxtyping import Array, Inexact, Int
 
-from .._arguments import as_array, as_diagonal
+from .._arguments import as_diagonal, as_shape
+from .._callables import Traced
 from .._matrix.hodlr import HODLR
-from .._matrix.partition import Partition, parse_partition, require_square_leaves
+from .._matrix.partition import Partition, parse_partition, partition_points, require_square_leaves
 from .._ranks import MaxRank, Options, parse_options
-from .._tracing import filter_compiled, is_traced
+from .._tracing import compiled, is_traced
 from .adaptive import construct
-from .cluster import as_points, coordinates
-from .sampling import Source, sample, take
+from .points import as_points, count, one_of, trace_kernel
+from .sampling import sample
+from .source import Side, Source
+
+Verify = Literal["auto", "all", "sample"]
+
+_CHEAP_TO_VERIFY = 4096**2  # pairs of points
 
 
 def from_kernel(
-    kernel: Callable[[Array, Array], ArrayLike],
-    x: ArrayLike,
-    y: ArrayLike | None = None,
+    kernel: Callable[[Any, Any], ArrayLike],
+    x: Any,
+    y: Any = None,
     *,
     diag: ArrayLike | None = None,
     hermitian: bool = False,
@@ -27,76 +36,147 @@ def from_kernel(
     tol: float | None = None,
     max_rank: MaxRank = None,
     strict: bool = True,
+    verify: Verify = "auto",
 ) -> HODLR:
-    """The matrix of `kernel(x[i], y[j])`, from O(k n log n) of its entries.
+    """The matrix of `kernel(x[i], y[j])`, fitted to O(k n log n) of its entries.
 
     Near points must be near in order too: sort them, or reorder them by `cluster`. Each block is
-    checked on entries that it did not fit, which sets `error`. Sampling cannot see a few isolated
-    entries between points that are far apart.
+    checked on entries that it did not fit. What a check finds is repaired, and what is left sets
+    `error`. The kernel is read afresh on every call, and new numbers in it compile nothing.
 
     Args:
-        kernel: A JAX function of two points that returns a scalar. It may close over traced values.
-        x: The points of the rows, of shape (m,) or (m, dim).
+        kernel: A JAX function of two points, which may close over traced values. If it returns a
+            p x q array, each point has p rows and q columns, which stay together in one leaf.
+        x: The m points of the rows: an array of shape (m,) or (m, dim), or a record. That is a
+            dict, a named tuple or an Equinox module of arrays of length m, whose dtypes are kept.
         y: The points of the columns. By default they are `x`.
-        diag: A scalar or a vector to add to the diagonal.
-        hermitian: A promise that `kernel(s, t)` is the conjugate of `kernel(t, s)`. It halves the
-            work, and makes the blocks above the leaves exactly the adjoints of those beneath.
+        diag: A scalar or a vector to add to the diagonal. Without `tol`, all that exceeds 1e-4 of
+            its smallest magnitude is kept too.
+        hermitian: A promise, which is not checked, that `kernel(s, t)` is the adjoint of
+            `kernel(t, s)`. It halves the work, and makes the blocks above the leaves exactly the
+            adjoints of those beneath.
+        leaf_size: As for `from_dense`. It counts columns, and not points.
+        partition: As for `from_dense`.
+        tol: As for `from_dense`.
+        max_rank: As for `from_dense`.
+        strict: As for `from_dense`.
+        verify: "all" checks every entry, in O(m n) time. "sample" checks some, and can miss a few
+            isolated entries between ordinary points. "auto" checks all up to 4,096 points.
+    """
+    if hermitian and y is not None:
+        raise ValueError("`hermitian=True` is for one set of points: leave out `y`.")
+    x = as_points(x, "x")
+    y = x if y is None else as_points(y, "y")
+    if _space(x) != _space(y):
+        shapes = (jax.tree.map(jnp.shape, points) for points in (x, y))
+        raise ValueError(
+            "x and y must be points of one space, not shapes {} and {}.".format(*shapes)
+        )
+    traced = trace_kernel(kernel, "kernel", x, y, diag)
+    return from_samples(
+        "from_kernel", traced, x, y, diag, hermitian, leaf_size, partition, tol, max_rank, strict, verify
+    )[0]  # fmt: skip
+
+
+def from_entries(
+    entry: Callable[[Array, Array], ArrayLike],
+    shape: int | tuple[int, int],
+    *,
+    diag: ArrayLike | None = None,
+    hermitian: bool = False,
+    leaf_size: int | None = None,
+    partition: Partition = None,
+    tol: float | None = None,
+    max_rank: MaxRank = None,
+    strict: bool = True,
+    verify: Verify = "auto",
+) -> HODLR:
+    """The matrix of `entry(i, j)`. It is `from_kernel` on the indices, which stay integers.
+
+    Args:
+        entry: A JAX function of a row and a column index, of JAX's default integer type, that
+            returns a scalar.
+        shape: (m, n), or n for a square matrix.
+        diag: As for `from_kernel`.
+        hermitian: As for `from_kernel`.
         leaf_size: As for `from_dense`.
         partition: As for `from_dense`.
         tol: As for `from_dense`.
         max_rank: As for `from_dense`.
         strict: As for `from_dense`.
+        verify: As for `from_kernel`.
     """
-    if not callable(kernel):
-        raise TypeError(f"`kernel` must be a function of two points, not {type(kernel).__name__}.")
-    if hermitian and y is not None:
-        raise ValueError("`hermitian=True` is for one set of points: leave out `y`.")
-    x = as_points(x, "x")
-    y = x if y is None else as_points(y, "y")
-    if x.shape[1:] != y.shape[1:]:
-        raise ValueError(
-            f"x and y must be points of one space, not shapes {x.shape} and {y.shape}."
-        )
-    source = Source(kernel, x, y, coordinates(x), coordinates(y), bool(hermitian))
-    return from_samples("from_kernel", source, diag, leaf_size, partition, tol, max_rank, strict)[0]
+    shape = as_shape(shape)
+    parse_partition(shape, leaf_size, partition)
+    i, j = map(jnp.arange, shape)
+    traced = trace_kernel(entry, "entry", i, j, diag)
+    if traced.result.shape != (1, 1):
+        raise ValueError(f"`entry` must return a scalar, not shape {traced.result.shape}.")
+    return from_samples(
+        "from_entries", traced, i, j, diag, hermitian, leaf_size, partition, tol, max_rank, strict, verify
+    )[0]  # fmt: skip
+
+
+def _space(points: Any) -> tuple:
+    return jax.tree.structure(points), [x.shape for x in jax.tree.leaves(one_of(points))]
 
 
 def from_samples(
     name: str,
-    source: Source,
+    kernel: Traced,
+    x: Any,
+    y: Any,
     diag: ArrayLike | None,
+    hermitian: bool,
     leaf_size: int | None,
     partition: Partition,
     tol: float | None,
     max_rank: MaxRank,
     strict: bool,
+    verify: Verify,
+    places: tuple[Any, Any] | None = None,
 ) -> tuple[HODLR, Options]:
-    """`from_kernel` on points that have been checked. It also returns the options as parsed."""
-    shape = len(source.x_place), len(source.y_place)
-    rows, cols = parse_partition(shape, leaf_size, partition)
-    first = _first_entry(source)
-    if first.size != 1:
-        raise ValueError(
-            f"`kernel` must return a scalar for two points, not shape {first.shape}. For points "
-            "with several coordinates, reduce over them, as in `jnp.sum((s - t) ** 2)`."
-        )
-    dtype = first.dtype
-    if diag is not None or source.hermitian:
+    """`from_kernel` on points that have been checked. It also returns the options as parsed.
+
+    `places` are the parts of x and y that say where they lie, if not all do.
+    """
+    if verify not in ("auto", "all", "sample"):
+        raise ValueError(f'`verify` must be "auto", "all" or "sample", not {verify!r}.')
+    rows, cols = partition_points((count(x), count(y)), kernel.result.shape, leaf_size, partition)
+    shape, dtype, added = (rows.size, cols.size), kernel.result.dtype, None
+    if diag is not None or hermitian:
         require_square_leaves(rows, cols, f"{name}(diag=...)" if diag is not None else "hermitian")
     if diag is not None:
-        diag = as_diagonal(diag, "diag", shape, dtype)
-        dtype = diag.dtype
+        added = as_diagonal(diag, "diag", shape, dtype)
+        dtype = added.dtype
+    source = Source(kernel, x, y, rows, cols, dtype, bool(hermitian))
     options = parse_options(
         tol, max_rank, strict, shape=shape, depth=rows.depth, dtype=dtype,
-        traced=is_traced(first, source, diag), truncates=True,
+        traced=is_traced(source, added), truncates=True,
     )  # fmt: skip
-    A = construct(name, lambda at: sample(source, diag, dtype, rows, cols, at), rows, cols, options)
+    cheap = count(x) * count(y) <= _CHEAP_TO_VERIFY
+    settings = {
+        "noise_rule": tol is None,
+        "verify_all": verify == "all" or (verify == "auto" and cheap),
+    }
+    A = construct(
+        name,
+        lambda at: sample(source, places, added, options=at, **settings),
+        lambda index, adjoint: _lines(source, added, index, adjoint=adjoint),
+        rows, cols, options, added,
+    )  # fmt: skip
     return A, options
 
 
-@filter_compiled
-def _first_entry(source: Source) -> Array:
-    """One entry, which shows the dtype, and whether the kernel closes over traced values."""
-    value = source.kernel(take(source.x, 0), take(source.y, 0))
-    typed = hasattr(value, "dtype") and value.dtype.kind in "fc"
-    return as_array(value, "kernel(s, t)", None if typed else source.x_place.dtype)
+@compiled
+def _lines(
+    source: Source, diag: Array | None, index: Int[Array, " k"], *, adjoint: bool
+) -> Inexact[Array, "k n"]:
+    sides = (
+        Side(jnp.arange(n)[None], jnp.ones((1, n), bool)) for n in map(count, (source.x, source.y))
+    )
+    entries = source.entries(*sides)
+    lines = entries(None, index[None])[0].T if adjoint else entries(index[None], None)[0]
+    if diag is not None:
+        lines += jnp.where(index[:, None] == jnp.arange(lines.shape[1]), diag, 0)
+    return jnp.conj(lines) if adjoint else lines

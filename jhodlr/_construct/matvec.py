@@ -1,7 +1,7 @@
 """A HODLR matrix from products with it and its adjoint, by randomized peeling."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +10,26 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arguments import as_dtype, as_key, as_shape, common_dtype
+from .._arguments import as_array, as_dtype, as_key, as_shape, common_dtype, roundoff
 from .._call import leave
+from .._callables import Traced, trace
 from .._dense.arrays import length, power_norm
 from .._dense.basis import basis
 from .._failure import Cause, Loss, Report
+from .._matrix.accuracy import Scale, scale_of
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR
 from .._matrix.levels import from_levels, regroup, to_levels
 from .._matrix.partition import Axis, Padded, Partition, identity_leaves, parse_partition
 from .._matrix.truncation import truncate_blocks
 from .._ranks import OVERSAMPLING, MaxRank, Options, parse_options
-from .._tracing import filter_compiled, is_traced, vary_like
-from .adaptive import construct
+from .._tracing import compiled, is_traced, vary_like
+from .adaptive import Built, Outcome, construct
 
 Product = Callable[[Array], ArrayLike]
 
 _POWER_STEPS = 4
+_PRODUCT_ROUNDOFFS = 16  # a product may spread this many roundoffs of the norm over all entries
 
 
 def from_matvec(
@@ -44,7 +47,8 @@ def from_matvec(
 ) -> HODLR:
     """Compress a linear operator, from O(k log n) products and one for each column of a leaf.
 
-    `error` is measured with a few more products, by the power method on the difference.
+    `error` is measured with a few more products, by the power method on the difference. Both
+    functions are read afresh on every call, and new numbers in them compile nothing.
 
     Args:
         matvec: A JAX function that multiplies the matrix with one vector.
@@ -63,44 +67,65 @@ def from_matvec(
         raise TypeError("`matvec` and `rmatvec` must be functions. For an array, use `from_dense`.")
     shape, key = as_shape(shape), as_key(0 if key is None else key)
     rows, cols = parse_partition(shape, leaf_size, partition)
-    products = _try_products(matvec, rmatvec, shape, as_dtype(dtype))
-    dtype = common_dtype(as_dtype(dtype), *products)
+    operator = _trace(matvec, rmatvec, rows, cols, as_dtype(dtype), key)
     options = parse_options(
-        tol, max_rank, strict, shape=shape, depth=rows.depth, dtype=dtype,
-        traced=is_traced(products, key), truncates=True,
+        tol, max_rank, strict, shape=shape, depth=rows.depth, dtype=operator.dtype,
+        traced=is_traced(operator, key), truncates=True,
     )  # fmt: skip
-    operator = _Operator(matvec, rmatvec, rows, cols)
-    return construct("from_matvec", lambda at: _peel(operator, key, dtype, at), rows, cols, options)
-
-
-@filter_compiled
-def _try_products(
-    matvec: Product, rmatvec: Product, shape: tuple[int, int], dtype: np.dtype
-) -> tuple[Array, Array]:
-    """One product each, which show shapes, dtypes, and whether traced values are closed over."""
-    y = jnp.asarray(matvec(jnp.ones(shape[1], dtype)))
-    x = jnp.asarray(rmatvec(jnp.ones(shape[0], jnp.result_type(dtype, y))))
-    if (y.shape, x.shape) != (shape[:1], shape[1:]):
-        raise ValueError(
-            f"For a matrix of shape {shape}, `matvec` and `rmatvec` must return shapes {shape[:1]} "
-            f"and {shape[1:]}, not {y.shape} and {x.shape}."
-        )
-    return y, x
+    return construct(
+        "from_matvec",
+        lambda at: _peel(operator, key, options=at),
+        lambda index, adjoint: _lines(operator.H if adjoint else operator, index),
+        rows, cols, options,
+    )  # fmt: skip
 
 
 class _Operator(NamedTuple):
-    matvec: Product
-    rmatvec: Product
+    matvec: Traced
+    rmatvec: Traced
     rows: Axis
     cols: Axis
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matvec.result.dtype
 
     @property
     def H(self) -> "_Operator":
         return _Operator(self.rmatvec, self.matvec, self.cols, self.rows)
 
     def apply(self, x: Padded) -> Padded:
-        y = jax.vmap(lambda v: jnp.asarray(self.matvec(v)), 1, 1)(self.cols.unpad(x))
-        return self.rows.pad(y.astype(x.dtype))
+        return self.rows.pad(jax.vmap(self.matvec, 1, 1)(self.cols.unpad(x)))
+
+
+def _trace(
+    matvec: Product, rmatvec: Product, rows: Axis, cols: Axis, dtype: np.dtype, *beside: Any
+) -> _Operator:
+    """Both products as data, on vectors of the widest dtype that either returns."""
+
+    def traced(product: Product, name: str, size: int) -> Traced:
+        vector = jax.ShapeDtypeStruct((size,), dtype)
+        return trace(
+            lambda x: as_array(product(x), f"{name}(x)", dtype), name, vector, beside=beside
+        )
+
+    forward, backward = traced(matvec, "matvec", cols.size), traced(rmatvec, "rmatvec", rows.size)
+    if (forward.result.shape, backward.result.shape) != ((rows.size,), (cols.size,)):
+        raise ValueError(
+            f"For a matrix of shape {rows.size, cols.size}, `matvec` and `rmatvec` must return "
+            f"shapes {(rows.size,)} and {(cols.size,)}, not {forward.result.shape} and "
+            f"{backward.result.shape}."
+        )
+    wider = common_dtype(forward.result.dtype, backward.result.dtype)
+    if wider != dtype or forward.axes != backward.axes:  # each will be given the other's results
+        return _trace(matvec, rmatvec, rows, cols, wider, beside, forward, backward)
+    return _Operator(forward, backward, rows, cols)
+
+
+@compiled
+def _lines(operator: _Operator, index: Array) -> Array:
+    units = (index[:, None] == jnp.arange(operator.rows.size)).astype(operator.dtype)
+    return jnp.conj(jax.vmap(operator.rmatvec)(units))
 
 
 def _blocks_times(operator: _Operator, known: Blocks, x: Padded, depth: int) -> Padded:
@@ -114,11 +139,9 @@ def _blocks_times(operator: _Operator, known: Blocks, x: Padded, depth: int) -> 
     return jnp.where(second, lower, upper)
 
 
-@filter_compiled
-def _peel(
-    operator: _Operator, key: PRNGKeyArray, dtype: np.dtype, options: Options
-) -> tuple[HODLR, Report]:
-    rows, cols, caps = operator.rows, operator.cols, options.caps or ()
+@compiled
+def _peel(operator: _Operator, key: PRNGKeyArray, *, options: Options) -> tuple[Built, Report]:
+    rows, cols, dtype, caps = operator.rows, operator.cols, operator.dtype, options.caps or ()
 
     def draw(axis: Axis, count: int, stream: int) -> Padded:
         shape = axis.count, axis.padded_size, count
@@ -141,17 +164,27 @@ def _peel(
 
     x, y = vary_like((draw(cols, 1, len(caps)), draw(rows, 1, len(caps) + 1)), A)
     norm = power_norm(operator.apply, operator.H.apply, x, _POWER_STEPS)
-    A, loss = truncate_blocks(A, caps, options.tol * norm)
+    peeled = scale_of(A)
+    scale = Scale(norm, jnp.where(peeled.graded, peeled.rest, norm))
+    A, loss = truncate_blocks(A, caps, options.tol * scale.level)
     frozen = lax.stop_gradient(A)
     error = power_norm(
-        lambda x: operator.apply(x) - frozen.apply(x),
-        lambda y: operator.H.apply(y) - frozen.H.apply(y),
-        x,
-        _POWER_STEPS,
+        _difference(operator, frozen), _difference(operator.H, frozen.H), x, _POWER_STEPS
     )
     mismatch = jnp.abs(jnp.vdot(y, operator.apply(x)) - jnp.vdot(operator.H.apply(y), x))
     allowed = 100 * max(options.tol, float(jnp.finfo(dtype).eps) ** 0.75) * norm * length(x)
     report = Report.on(dtype, A, error).fail(mismatch > allowed, Cause.NOT_ADJOINT)
-    return leave(
-        A, report.truncated(Loss(error, jnp.any(loss.at_cap)).relative_to(norm), options, A.depth)
-    )
+    loss = Loss(error, jnp.any(loss.at_cap))
+    outcome = Outcome.of(loss, scale, options, noise=_PRODUCT_ROUNDOFFS * roundoff(dtype) * norm)
+    return leave((A, outcome), report.truncated(scale.relative(loss), options, A.depth))
+
+
+def _difference(operator: _Operator, A: Blocks) -> Callable[[Padded], Padded]:
+    """The product with `operator - A`, without the roundoff of a huge diagonal entry."""
+
+    def apply(x: Padded) -> Padded:
+        y = operator.apply(x)
+        difference = y - A.apply(x)
+        return jnp.where(jnp.abs(difference) < roundoff(y.dtype) * jnp.abs(y), 0, difference)
+
+    return apply

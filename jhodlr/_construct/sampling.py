@@ -1,173 +1,173 @@
 """The work of `from_kernel`: leaves in full, and blocks by cross approximation."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arguments import roundoff
 from .._call import leave
-from .._dense.arrays import length
-from .._dense.lowrank import LowRank, truncate, truncate_further
-from .._dense.runs import Runs
+from .._dense.arrays import adj, diagonal, length, pick, put
+from .._dense.lowrank import LowRank, combinations
 from .._failure import Loss, Report
+from .._matrix.accuracy import Goal, scale_of, scale_of_leaves
 from .._matrix.arithmetic import add_diagonal
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR
-from .._matrix.levels import from_pairs, regroup
-from .._matrix.norms import rough_norm
-from .._matrix.partition import Axis
-from .._matrix.tiles import stored_leaves
+from .._matrix.tiles import Tiles, fold_depths
 from .._ranks import Options, cross_room
-from .._tracing import filter_compiled, scan
-from .cross import Entries, Sampler, at, cross_approximate, positions
-from .skeleton import skeleton
+from .._tracing import compiled, unless_differentiated, vary_like
+from .adaptive import Built, Outcome
+from .crosses import Crosses, Sampler
+from .fitting import cross_approximate
+from .geometry import Geometry, arrange
+from .points import coordinates, count
+from .skeleton import Pivots, follow
+from .source import Source, at
+
+_AFTER_SURPRISE = 2**29  # calls of the kernel that a check of one depth may then spend
 
 
-class Source(eqx.Module):
-    """The matrix of `kernel(x[i], y[j])`, for pytrees of points, and where those points lie."""
+class _Sampled(NamedTuple):
+    """The state of a pass over the depths."""
 
-    kernel: Callable[[Any, Any], ArrayLike]
-    x: Any
-    y: Any
-    x_place: Float[Array, "m dim"]
-    y_place: Float[Array, "n dim"]
-    hermitian: bool = eqx.field(static=True)
+    factors: tuple[Array, ...]
+    goal: Goal
+    losses: Float[Array, "depth 2"]  # the largest singular value dropped, and what crosses missed
+    surprised: Bool[Array, ""]
 
 
-class _Side(eqx.Module):
-    """The rows or the columns of a stack of blocks, or of leaves.
-
-    Padding repeats true points, so that it cannot make the kernel any less finite than it is.
-    """
-
-    index: Int[Array, "stacks size"]
-    present: Bool[Array, "stacks size"]
-
-    @classmethod
-    def of(cls, axis: Axis) -> "_Side":
-        return cls(jnp.asarray(axis.index), jnp.asarray(axis.mask))
+_Pass = tuple[_Sampled, list[Pivots]]
 
 
-def take(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda x: x[index], tree)
-
-
-def _pick(tree: Any, position: Array | None) -> Any:
-    return tree if position is None else jax.tree.map(lambda x: at(x, position), tree)
-
-
-def _entries(source: Source, rows: _Side, cols: _Side, dtype: np.dtype) -> Entries:
-    first, second = (
-        (take(source.x, rows.index), rows.present),
-        (take(source.y, cols.index), cols.present),
-    )
-
-    def entry(s: Any, t: Any) -> Array:
-        return jnp.reshape(jnp.asarray(source.kernel(s, t)), ()).astype(dtype)
-
-    def entries(i: Array | None, j: Array | None) -> Array:
-        (s, present_s), (t, present_t) = _pick(first, i), _pick(second, j)
-        values = jax.vmap(jax.vmap(jax.vmap(entry, (None, 0)), (0, None)))(s, t)
-        return jnp.where(present_s[:, :, None] & present_t[:, None], values, 0)
-
-    return entries
-
-
-@filter_compiled
+@compiled
 def sample(
-    source: Source, diag: Array | None, dtype: np.dtype, rows: Axis, cols: Axis, options: Options
-) -> tuple[HODLR, Report]:
+    source: Source,
+    places: tuple[Any, Any] | None,
+    diag: Array | None,
+    *,
+    options: Options,
+    noise_rule: bool,
+    verify_all: bool,
+) -> tuple[Built, Report]:
     """The matrix at the caps of `options`."""
-    leaves = _entries(source, _Side.of(rows), _Side.of(cols), dtype)(None, None)
-    A = Blocks.block_diagonal(leaves, rows, cols)
+    rows, cols, caps = source.rows, source.cols, options.caps or ()
+    A = Blocks.block_diagonal(source.entries(*source.sides())(None, None), rows, cols)
+    x, y = coordinates(*places or (source.x, source.y))
+    variances = rows.unpad(diagonal(A.leaves)).reshape(len(x), -1) if rows == cols else None
+    geometry = Geometry.of(x, y, lax.stop_gradient(variances))
     A = A if diag is None else add_diagonal(A, diag)
-    loss = Loss()
-    if options.caps:
-        A, loss = _sample_blocks(source, A, options.caps, options.tol)
-    report = Report.on(dtype, (source.x_place, source.y_place, A, loss.error))
-    return leave(A, report.truncated(loss, options, rows.depth))
+    goal = Goal.of(scale_of_leaves(A), options.tol, diag if noise_rule else None)
+    loss = Loss(jnp.zeros_like(goal.peak), jnp.array(False))
+    if caps:
+        A, loss, goal = _sample_blocks(source, geometry, A, caps, goal, verify_all)
+    scale = scale_of(A)
+    report = Report.on(A.dtype, (x, y, A, loss.error))
+    outcome = Outcome.of(loss, scale, options, wished=goal.attainable)
+    return leave((A, outcome), report.truncated(scale.relative(loss), options, A.depth))
 
 
 def _sample_blocks(
-    source: Source, A: Blocks, caps: tuple[int, ...], tol: float
-) -> tuple[Blocks, Loss]:
-    """A with its off-diagonal blocks, and their relative loss."""
-    rooms = list(map(min, map(cross_room, caps), A.full_ranks))
-    sizes = A.rows.count >> np.arange(1, A.depth + 1)
+    source: Source,
+    geometry: Geometry,
+    A: Blocks,
+    caps: tuple[int, ...],
+    goal: Goal,
+    verify_all: bool,
+) -> tuple[Blocks, Loss, Goal]:
+    """A with its off-diagonal blocks, their absolute loss, and the goal that they were held to."""
+    frozen, into = lax.stop_gradient((source, A.restrict("lower" if source.hermitian else "full")))
+    into = into.with_zero_factors(caps)
+    rooms = [
+        max(min(cross_room(cap), limit), 1) for cap, limit in zip(caps, A.full_ranks, strict=True)
+    ]
 
-    def fit(norm: Array, depth: tuple[Array, Array]) -> tuple[Array, tuple[LowRank, Array]]:
-        crosses, residual, norm = _fit_depth(source, A, *depth, max(rooms), tol, norm)
-        return norm, (crosses, residual)
+    def sample_all(state: _Sampled, budget: Array) -> _Pass:
+        def step(state: _Sampled, tiles: Tiles, _: None) -> tuple[_Sampled, Pivots]:
+            return _sample_depth(frozen, geometry, into, rooms, budget, state, tiles)
 
-    norm, (crosses, residuals) = scan(fit, rough_norm(A), (sizes, np.array(rooms)))
-    unconverged = jnp.any(residuals > max(tol, 16 * roundoff(A.dtype)) * norm)
-    pairs, errors = [], []
-    for depth, (cap, room) in enumerate(zip(caps, rooms, strict=True)):
-        blocks = 2 << depth >> source.hermitian
-        fitted = LowRank(*(regroup(x[depth, ..., : max(room, 1)], blocks) for x in crosses))
-        rows, cols = jax.tree.map(
-            lambda x, count=blocks: regroup(x, count), _sides(source, A, sizes[depth])
+        return fold_depths(step, state, into, rooms, range(A.depth), reads=(frozen, geometry, goal))
+
+    start = _Sampled(into.factors, goal, jnp.zeros((A.depth, 2), goal.peak.dtype), jnp.array(False))
+    if verify_all:
+        end, pivots = sample_all(start, jnp.int32(count(source.x)))
+    else:
+        budget = _AFTER_SURPRISE // count(source.y)
+        end, pivots = _again_if_surprised(
+            sample_all, vary_like(start, frozen, geometry, goal), budget
         )
-        # Interpolation amplifies what it leaves out, so the skeleton keeps the rank of the crosses.
-        decomposed, _ = truncate(fitted, fitted.cap, 0)
-        smooth = skeleton(_entries(source, rows, cols, A.dtype), decomposed)
-        pair, loss = truncate_further(smooth, decomposed, cap, tol * norm)
-        if source.hermitian:  # each block comes after its adjoint
-            pair = jax.tree.map(lambda *x: lax.collapse(jnp.stack(x, 1), 0, 2), pair.H, pair)
-        pairs.append(pair)
-        errors.append(loss.error)
-        unconverged |= loss.at_cap
-    A = from_pairs(A.leaves, pairs, A.rows, A.cols)
+
+    B = into.with_factors(*end.factors)
+    B = B.with_factors(*_differentiable(source, B, rooms, pivots))
     # Sampling errs on the high side already, and the errors of different depths hardly add up.
-    return A, Loss(length(jnp.array(errors) + residuals), unconverged).relative_to(rough_norm(A))
+    dropped, residual = end.losses.T
+    loss = Loss(length(dropped + residual), end.goal.missed_by(dropped, residual))
+    # The one array of a lower triangle holds the U and the V of its adjoint too.
+    return A.with_factors(B.Uh, B.Vh, caps=caps), loss, end.goal
 
 
-def _sides(source: Source, A: Blocks, size: Array) -> tuple[_Side, _Side]:
-    """By leaf, the rows and the columns of the blocks of `size` leaves that have to be sampled."""
-    leaf = stored_leaves(A.rows.count, size, "lower" if source.hermitian else "full")
-    return take(_Side.of(A.rows), leaf), take(_Side.of(A.cols), leaf ^ size)
+def _again_if_surprised(
+    sample_all: Callable[[_Sampled, Any], _Pass], start: _Sampled, budget: int
+) -> _Pass:
+    """A pass that samples and, if this kernel defeats sampling, one that reads `budget` rows."""
+
+    def attempt(state: tuple) -> tuple:
+        number, (sampled, _) = state
+        cleared = tuple(map(jnp.zeros_like, sampled.factors))
+        return number + 1, sample_all(sampled._replace(factors=cleared), number * budget)
+
+    shapes = jax.eval_shape(sample_all, start, np.int32(0))[1]
+    first = jnp.int32(0), (start, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
+    return lax.while_loop(
+        lambda state: state[0] <= state[1][0].surprised, attempt, vary_like(first, start)
+    )[1]
 
 
-def _fit_depth(
-    source: Source, A: Blocks, size: Array, room: Array, cap: int, tol: float, norm: Array
-) -> tuple[LowRank, Array, Array]:
-    """`cross_approximate` on the blocks of one depth, whose points it takes nearest first."""
-    rows, cols = _sides(source, A, size)
-    runs = Runs.of(size, len(rows.index))
-    s, t = lax.stop_gradient((source.x_place[rows.index], source.y_place[cols.index]))
-    by_row, by_col = (
-        _sort(runs, _gap(runs, s, t), rows.present),
-        _sort(runs, _gap(runs, t, s), cols.present),
-    )
-    rows, cols = _pick(rows, by_row), _pick(cols, by_col)
-    entries = _entries(source, rows, cols, A.dtype)
-    blocks = Sampler(
-        lambda i, j: lax.stop_gradient(entries(i, j)), runs, rows.present, cols.present, room
-    )
-    tol = max(tol / 4, roundoff(A.dtype))
-    crosses, residual, norm = cross_approximate(blocks, max(cap, 1), A.dtype, tol, norm)
-    return LowRank(_unsort(crosses.U, by_row), _unsort(crosses.V, by_col)), residual, norm
+def _sample_depth(
+    source: Source,
+    geometry: Geometry,
+    into: Blocks,
+    rooms: list[int],
+    budget: Int[Array, ""],
+    state: _Sampled,
+    tiles: Tiles,
+) -> tuple[_Sampled, Pivots]:
+    """Fit the blocks of one depth, with their points nearest first, and store their truncation."""
+    runs = tiles.runs
+    rows, cols, traits = arrange(geometry, runs, source.sides(tiles), source.point_shape)
+    room = pick(jnp.asarray(rooms, np.int32), tiles.depth)
+    blocks = Sampler(source.entries(rows.side, cols.side), runs, (rows.count, cols.count), room)
+    shape = len(runs.first), max(rooms[depth] for depth in tiles.band)
+    empty = Crosses.empty(*shape, rows.order.shape[1], cols.order.shape[1], source.dtype)
+    fit, goal, residual, surprised = cross_approximate(blocks, empty, state.goal, traits, budget)
+
+    limits = tiles.largest_cap(into), tiles.cap(into), goal.threshold
+    mixed, loss = combinations(jnp.conj(fit.left), fit.weights, fit.right, *limits, runs)
+    U, V = fit.left.mT @ mixed[:, 0], adj(fit.right) @ mixed[:, 1]
+    block = LowRank(at(U, rows.place), at(V, cols.place))
+    factors = tiles.add(into.with_factors(*state.factors), block).factors
+    losses = put(state.losses, tiles.depth, jnp.stack([loss.error, residual]).max(1))
+    sampled = _Sampled(factors, goal, losses, state.surprised | surprised)
+    return sampled, Pivots.of(fit, rows.order, cols.order)
 
 
-def _sort(runs: Runs, key: Array, present: Array) -> Int[Array, "leaves size"]:
-    """The positions of each run by increasing key, with its padding last."""
-    run = (2 * runs.first[:, None] + ~present).ravel()
-    return lax.sort((run, key.ravel(), jnp.arange(key.size)), num_keys=2)[2].reshape(key.shape)
+def _differentiable(
+    source: Source, B: Blocks, rooms: list[int], pivots: list[Pivots]
+) -> tuple[Array, ...]:
+    """B's factors as a function of the source. Only derivatives run this second loop."""
 
+    def step(factors: tuple, tiles: Tiles, pivots: Pivots) -> tuple[tuple, None]:
+        @jax.checkpoint
+        def moved(source: Source) -> LowRank:
+            entries = source.entries(*source.sides(tiles))
+            return follow(tiles.read(B, last_column_first=False), entries, pivots, tiles.runs)
 
-def _gap(runs: Runs, points: Array, others: Array) -> Float[Array, "leaves size"]:
-    """Each point's distance from the box around the other half of its block."""
-    box = runs.max(jnp.concatenate([others, -others], -1).max(1))
-    return (jnp.concatenate([points, -points], -1) - box[:, None]).max(-1)
+        return tiles.add(B.with_factors(*factors), moved(source)).factors, None
 
-
-def _unsort(x: Array, order: Int[Array, "leaves size"]) -> Array:
-    place = jnp.zeros(order.size, int).at[order].set(positions(order), unique_indices=True)
-    return at(x, place.reshape(order.shape))
+    if not B.factors:
+        return ()
+    zeros = B.with_zero_factors(B.caps).factors
+    factors, _ = fold_depths(step, zeros, B, rooms, range(B.depth), pivots, reads=(source, B))
+    return unless_differentiated(B.factors, factors)

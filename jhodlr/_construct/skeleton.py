@@ -4,54 +4,106 @@ A matrix of rank k is `C core^-1 R` for k of its columns C and rows R that cross
 holds for all nearby matrices of that rank, so it can be differentiated in the block's place.
 """
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Inexact, Int
+from jaxtyping import Array, Inexact, Int
 
 from .._dense import lapack
-from .._dense.arrays import adj, diagonal_matrix
-from .._dense.lowrank import LowRank, join
-from .._tracing import linear_solve
-from .cross import Entries
+from .._dense.arrays import adj, nonzero
+from .._dense.lowrank import LowRank, near_identity_inverse
+from .._dense.runs import Runs
+from .._tracing import durable, linear_solve, scoped, unless_differentiated
+from .crosses import Crosses, coefficients
+from .source import Entries, at
 
 
-def skeleton(entries: Entries, decomposed: LowRank) -> LowRank:
-    """The blocks as a smooth function of `entries`, given their singular vectors as they are now.
+class Pivots(NamedTuple):
+    """The rows and columns of a block's crosses, and the decomposition `L D U` of their core.
 
-    Only derivatives read the result, so that `jit` otherwise drops all this work.
+    Interpolation amplifies what it leaves out, so these are all crosses, whatever was truncated.
     """
-    kept = jnp.any(decomposed.V != 0, 1, keepdims=True)
-    rows, left_inverse = _interpolate(decomposed.U, kept)
-    cols, right_inverse = _interpolate(decomposed.V, kept)
-    W, X = decomposed.U @ left_inverse, adj(decomposed.V @ right_inverse)
-    block, m, n = jnp.arange(len(W))[:, None], W.shape[1], X.shape[2]
-    C, R = entries(None, block * n + cols) * kept, entries(block * m + rows, None) * kept.mT
-    core = jnp.take_along_axis(C, rows[..., None], 1) * kept.mT
 
-    # The core is as ill-conditioned as the block, but the interpolation matrices W and X are not.
-    # In `W R + (C - W core) core^-1 R`, the inverse meets only terms that vanish to first order.
-    def change(x: Array) -> Array:
-        return x - lax.stop_gradient(x)
+    rows: Int[Array, "tiles k"]
+    cols: Int[Array, "tiles k"]
+    weights: Inexact[Array, "tiles k"]  # D, which is zero where there is no cross
+    triangles: Inexact[Array, "tiles k k"]  # L and U, which share their diagonal of ones
 
-    dX = linear_solve(
-        (core, left_inverse, adj(right_inverse)),
-        change(R - core @ X),
-        lambda given, x: given[0] @ x,
-        lambda given, y: given[2] @ (given[1] @ y),
-        lambda given, y: given[1].mT @ (given[2].mT @ y),
-    )
-    return join(LowRank(W, adj(R)), LowRank(change(C - W @ core), adj(X + dX)))
+    @classmethod
+    def of(cls, fit: Crosses, row_order: Array, col_order: Array) -> "Pivots":
+        """For crosses of a block whose rows and columns were taken in these orders."""
+        i, j, k = fit.pivots[..., 0], fit.pivots[..., 1], fit.left.shape[1]
+        kept = fit.weights[:, None] != 0
+        both = jnp.where(
+            np.tri(k, dtype=bool), coefficients(fit.left, i), coefficients(fit.right, j).mT
+        )
+        identity = np.eye(k, dtype=bool)
+        triangles = jnp.where(kept & kept.mT & ~identity, both, identity)
+        # Without a cross, any row and column of the block will do: the kernel is finite there.
+        i, j = (jnp.where(kept[:, 0], x, x[:, :1]) for x in (i, j))
+        return cls(at(row_order, i), at(col_order, j), fit.weights, triangles)
 
 
-def _interpolate(
-    U: Inexact[Array, "blocks m k"], kept: Bool[Array, "blocks 1 k"]
-) -> tuple[Int[Array, "blocks k"], Inexact[Array, "blocks k k"]]:
-    """Rows that determine the kept columns of U stably, and the inverse of U in those rows."""
-    k = U.shape[-1]
-    packed, order = lapack.lu(U)
-    both = kept & kept.mT
-    square = jnp.where(both, packed[:, :k], 0)
-    lower = jnp.tril(square, -1) + jnp.eye(k, dtype=U.dtype)
-    upper = square + diagonal_matrix((~kept[:, 0]).astype(U.dtype))
-    inverse = lapack.triangular_solve(upper, lapack.triangular_inverse(lower, lower=True))
-    return order[:, :k], jnp.where(both, inverse, 0)
+def follow(truncated: LowRank, entries: Entries, pivots: Pivots, runs: Runs) -> LowRank:
+    """`truncated`, which follows `entries` along the matrices of its rank."""
+    kept = pivots.weights[:, None] != 0
+    C = jnp.where(kept, entries(None, pivots.cols), 0)
+    R = jnp.where(kept.mT, entries(pivots.rows, None), 0)
+    return durable(_follow, truncated, C, R, pivots, runs)
+
+
+@jax.custom_jvp
+def _follow(truncated: LowRank, C: Array, R: Array, pivots: Pivots, runs: Runs) -> LowRank:
+    return truncated
+
+
+@_follow.defjvp
+@scoped
+def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[LowRank, LowRank]:
+    """The block moves by `W dR + (dC - W dcore) X`. That is projected as `lowrank.tangent` does."""
+    (_, C, R, pivots, runs), (_, dC, dR, *_) = primals, tangents
+    truncated = durable(_follow, *primals)
+    W, X = _interpolation(C, R, pivots, runs)
+    dE = dC - W @ at(dC, pivots.rows)
+
+    sizes = runs.lengths(lax.stop_gradient(truncated.V))[:, None]
+    U, V = truncated.U, truncated.V / nonzero(sizes)
+    k, unused = U.shape[-1], (sizes == 0)[:, None] & np.eye(U.shape[-1], dtype=bool)
+    sums = runs.sum(jnp.stack([jnp.hstack([adj(U), adj(W)]) @ U, jnp.hstack([adj(V), X]) @ V], 1))
+    inverses = near_identity_inverse(sums[:, :, :k] + unused)
+    fixed = sums[:, :, k:] @ inverses  # W^H and X times the duals of U and V
+    moving = runs.sum(jnp.stack([adj(dE) @ U, dR @ V], 1)) @ inverses
+
+    dV = adj(dR) @ fixed[:, 0] + adj(X) @ moving[:, 0]
+    along_U = adj(fixed[:, 0]) @ moving[:, 1] + adj(moving[:, 0]) @ fixed[:, 1]
+    dU = W @ moving[:, 1] + dE @ fixed[:, 1] - U @ along_U
+    return truncated, LowRank(dU / nonzero(sizes), dV)
+
+
+def _interpolation(C: Array, R: Array, pivots: Pivots, runs: Runs) -> tuple[Array, Array]:
+    """`C core^-1` and `core^-1 R`, which are well conditioned, though the core is not."""
+
+    def inverses(triangles: Array) -> tuple[Array, ...]:
+        return tuple(lapack.triangular_inverse(triangles, lower=lower) for lower in (True, False))
+
+    L, U = runs.once(inverses, lax.stop_gradient(pivots.triangles))
+    L /= nonzero(lax.stop_gradient(pivots.weights))[..., None]
+    W, X = lax.stop_gradient(C) @ U @ L, U @ (L @ lax.stop_gradient(R))
+
+    # For second derivatives, the inverse meets only terms that vanish where they are taken.
+    def corrected(X: Array, R: Array, core: Array, L: Array, U: Array) -> Array:
+        defect = R - core @ X
+        return X + linear_solve(
+            (core, L, U),
+            defect - lax.stop_gradient(defect),
+            lambda given, x: given[0] @ x,
+            lambda given, y: given[2] @ (given[1] @ y),
+            lambda given, y: given[1].mT @ (given[2].mT @ y),
+        )
+
+    core = jnp.where(pivots.weights[..., None] != 0, at(C, pivots.rows), 0)
+    smooth = corrected(W.mT, C.mT, core.mT, U.mT, L.mT).mT, corrected(X, R, core, L, U)
+    return unless_differentiated((W, X), smooth)

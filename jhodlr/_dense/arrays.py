@@ -59,7 +59,7 @@ def take_rows(
     return jnp.where(source[..., None] < 0, 0, taken)
 
 
-def pick(x: Array, index: Int[Array, "..."]) -> Array:
+def pick(x: Array, index: Int[Array, "..."] | tuple) -> Array:
     """`x[index]` for an index that is known to be in bounds, which compiles to far less."""
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

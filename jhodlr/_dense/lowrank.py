@@ -20,7 +20,15 @@ from .._failure import Loss
 from .._ranks import OVERSAMPLING
 from .._tracing import durable, scan, scoped
 from . import lapack
-from .arrays import adj, adjoint_product, diagonal_matrix, length, nonzero, pad_columns, probes
+from .arrays import (
+    adj,
+    adjoint_product,
+    diagonal_matrix,
+    length,
+    nonzero,
+    pad_columns,
+    probes,
+)
 from .runs import WHOLE, Runs, Stack
 
 _SUBSPACE_STEPS = 2
@@ -73,16 +81,6 @@ def truncate(block: Block, cap: int, threshold: ArrayLike) -> tuple[LowRank, Los
     return durable(_follow, result, block).with_cap(cap), loss.largest()
 
 
-def truncate_further(
-    block: Block, decomposed: LowRank, cap: int, threshold: ArrayLike
-) -> tuple[LowRank, Loss]:
-    """`truncate`, given a truncation of the block that kept more."""
-    U, V = lax.stop_gradient(decomposed)
-    kept, loss = _select(length(V, -2), cap, threshold)
-    result = LowRank((U * kept)[..., :cap], (V * kept)[..., :cap])
-    return durable(_follow, result, block).with_cap(cap), loss.largest()
-
-
 def decompose(
     block: Block, columns: int, cap: Cap, threshold: ArrayLike, stack: Stack = WHOLE
 ) -> tuple[LowRank, Loss]:
@@ -101,6 +99,35 @@ def decompose(
     left, core, right = _reduce(block, columns + OVERSAMPLING, stack)
     u, vh, loss = stack.once(leading, *core)
     return LowRank(left(u), right(adj(vh))), loss
+
+
+def combinations(
+    Uh: Inexact[Array, "tiles k m"],
+    weights: Inexact[Array, "tiles k"],
+    Vh: Inexact[Array, "tiles k n"],
+    columns: int,
+    cap: Cap,
+    threshold: ArrayLike,
+    runs: Runs,
+) -> tuple[Inexact[Array, "tiles 2 k columns"], Loss]:
+    """X and Y such that `LowRank(U X, V Y)` is a truncation of `U diag(weights) V^H`.
+
+    It reads U and V only in their Gram matrices, so their columns must be of moderate size. If they
+    are ill conditioned the result is as accurate, and only its columns are less orthogonal.
+    """
+    grams = runs.sum(jnp.stack([Uh @ adj(Uh), Vh @ adj(Vh)], 1))
+    k = grams.shape[-1]
+
+    def leading(grams: Array, weights: Array) -> tuple[Array, Loss]:
+        shifted = jnp.where(grams == 0, 1, grams * (1 + k * roundoff(grams.dtype) / 4))
+        a, b = map(lapack.cholesky, jnp.where(np.eye(k, dtype=bool), shifted, grams))
+        u, s, v = lapack.svd(adj(a) * weights @ b)
+        kept, loss = _select(s, cap, threshold)
+        X = lapack.triangular_solve(a, (u * kept)[:, :columns], lower=True, adjoint=True)
+        Y = lapack.triangular_solve(b, (v * (kept * s))[:, :columns], lower=True, adjoint=True)
+        return jnp.stack([X, Y]), loss
+
+    return runs.once(leading, grams, weights)
 
 
 def projector(
@@ -204,14 +231,16 @@ def tangent(
 
 
 def _dual(x: Inexact[Array, "... m k"], moving: Bool[Array, "... 1 k"], stack: Stack) -> Array:
-    """`pinv(x)^H` over the moving columns, which are nearly orthogonal.
-
-    Newton-Schulz steps invert their Gram matrix with products alone, so JAX can differentiate it.
-    """
+    """`pinv(x)^H` over the moving columns, which are nearly orthogonal."""
     scale = moving / nonzero(stack.lengths(lax.stop_gradient(x)))[..., None, :]
     unit = x * scale
     gram = stack.sum(adj(unit) @ unit) + diagonal_matrix(1 - moving[..., 0, :].astype(x.dtype))
-    inverse = 2 * jnp.eye(x.shape[-1], dtype=x.dtype) - gram
+    return unit @ near_identity_inverse(gram) * scale
+
+
+def near_identity_inverse(gram: Inexact[Array, "... k k"]) -> Inexact[Array, "... k k"]:
+    """By Newton-Schulz steps, which are products alone, so that JAX can differentiate them."""
+    inverse = 2 * jnp.eye(gram.shape[-1], dtype=gram.dtype) - gram
     for _ in range(2):
         inverse = 2 * inverse - inverse @ gram @ inverse
-    return unit @ inverse * scale
+    return inverse

@@ -1,14 +1,20 @@
 """The Cholesky decomposition of a HODLR matrix."""
 
+import functools
+import operator
+
+import jax.numpy as jnp
+
 from .._call import Operation
 from .._chain import algebra
 from .._chain.chain import Chained, pivots
-from .._chain.compression import compress
-from .._chain.writing import to_blocks
+from .._chain.compression import compress_and_measure
+from .._chain.writing import Job, in_turn
 from .._failure import Cause, Report, all_finite
+from .._matrix.accuracy import pivot_weights, scale_of
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR, layout, options_for
-from .._matrix.norms import rough_norm
+from .._matrix.cautions import Dropped, warn_of_lost_pivots
+from .._matrix.hodlr import HODLR, layout, options_for, with_room
 from .._matrix.partition import require_square_leaves
 from .._ranks import MaxRank, Options, Widths, care_for, cholesky_width, warn_if_chains_are_costly
 
@@ -27,22 +33,31 @@ def cholesky(
     require_square_leaves(layout(A).rows, layout(A).cols, "cholesky")
     options = options_for(A, tol, max_rank, strict)
     warn_if_chains_are_costly("cholesky", layout(A), options)
-    return _cholesky("cholesky", A, options=options)
+    width = cholesky_width(A.max_rank, options)
+    L, dropped = _cholesky("cholesky", with_room(A, options), options=options, width=width)
+    warn_of_lost_pivots("cholesky", layout(L).leaves, layout(L).rows, dropped)
+    return L
 
 
 def chained_cholesky(
     report: Report, A: Blocks, width: int | None, options: Options
-) -> tuple[Chained, Report]:
-    """L as a chain no wider than `width`, and the report with what that may have failed on."""
-    A = A.restrict("lower")
-    chained, loss = compress(A, Widths(lower=width), care=care_for(options, A.depth))
-    report = report.truncated(loss, options, A.depth)
+) -> tuple[Chained, Dropped, Report]:
+    """L as a chain no wider than `width`, what that dropped, and what it may have failed on."""
+    A, care = A.restrict("lower"), care_for(options, A.depth)
+    chained, loss, scale = compress_and_measure(A, Widths(lower=width), None, care)
+    report = report.truncated(scale.relative(loss), options, A.depth)
     L = algebra.cholesky(chained)
-    return L, report.fail(~all_finite(pivots(L)), Cause.NOT_POSITIVE)
+    report = report.fail(~all_finite(pivots(L)), Cause.NOT_POSITIVE)
+    return L, Dropped(jnp.asarray(loss.error, scale.norm.dtype), scale.norm), report
 
 
-@Operation
-def _cholesky(report: Report, A: Blocks, *, options: Options) -> tuple[Blocks, Report]:
-    L, report = chained_cholesky(report, A, cholesky_width(A.caps, options), options)
-    blocks, loss = to_blocks(L, options, rough_norm(L))
-    return blocks, report.truncated(loss, options, A.depth)
+@functools.partial(Operation, finite=operator.itemgetter(0))
+def _cholesky(
+    report: Report, A: Blocks, *, options: Options, width: int | None
+) -> tuple[tuple[Blocks, Dropped], Report]:
+    L, dropped, report = chained_cholesky(report, A, width, options)
+    scale = scale_of(L)
+    [(blocks, loss)] = in_turn(Job(L, options, scale, pivot_weights(L, scale)))
+    if not loss.nothing:  # A changes by the loss of L times L
+        dropped = Dropped(dropped.size + loss.error * scale.norm * scale.level, scale.norm**2)
+    return (blocks, dropped), report.truncated(loss, options, A.depth)

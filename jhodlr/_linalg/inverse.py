@@ -4,8 +4,7 @@ from .._call import Operation
 from .._chain.writing import to_blocks
 from .._failure import Report
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR, layout, options_for
-from .._matrix.norms import rough_norm
+from .._matrix.hodlr import HODLR, layout, options_for, with_room
 from .._matrix.partition import require_square_leaves
 from .._qr.sweep import sweep_within
 from .._ranks import (
@@ -35,7 +34,7 @@ def inv(
     require_square_leaves(layout(A).rows, layout(A).cols, "inv")
     options = options_for(A, tol, max_rank, strict)
     warn_if_chains_are_costly("inv", layout(A), options)
-    return _inv("inv", A, options=options)
+    return _inv("inv", with_room(A, options), options=options)
 
 
 @Operation
@@ -43,6 +42,5 @@ def _inv(report: Report, A: Blocks, *, options: Options) -> tuple[Blocks, Report
     swept, loss = sweep_within(A, sweep_widths(chain_width(options, FACTOR_ROOM)))
     report = report.truncated(loss, options, A.depth)
     report = fail_if_singular(report, swept.R)
-    X = swept.inverse()
-    blocks, loss = to_blocks(X, options, rough_norm(X))
+    blocks, loss = to_blocks(swept.inverse(), options)
     return blocks, report.truncated(loss, options, A.depth)

@@ -14,12 +14,13 @@ from .._call import Operation
 from .._chain import algebra
 from .._chain.chain import Chain, Chained
 from .._chain.compression import compress, compress_if_wider
-from .._chain.writing import to_blocks
+from .._chain.writing import Job, in_turn
 from .._construct.adaptive import search_caps
 from .._dense.arrays import adj, nonzero, pad_columns, pad_rows
 from .._failure import Cause, Loss, Report
+from .._matrix.accuracy import Scale, scale_of
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR, layout, options_for
+from .._matrix.hodlr import HODLR, layout, options_for, with_room
 from .._matrix.norms import departure, two_norm
 from .._matrix.stacking import stack_on_identity, unstack
 from .._qr.sweep import sweep_within
@@ -51,6 +52,7 @@ def polar(
     """
     cols = layout(A).cols
     options = options_for(A, tol, max_rank, strict, shape=(A.shape[1],) * 2, truncates=True)
+    A = with_room(A)
     return search_caps("polar", lambda at: _polar.attempt(A, options=at), cols, cols, options)
 
 
@@ -121,7 +123,8 @@ def _polar(report: Report, A: Blocks, *, options: Options) -> tuple[tuple[Blocks
     product = algebra.multiply(X.H, start.map_rows(lambda x: x * norm, A.rows))
     leaves = (product.leaves + adj(product.leaves)) / 2
     hermitian = Chained(leaves, product.upper, product.upper, A.cols, A.cols)
-    (U, loss_U), (H, loss_H) = to_blocks(X, options, 1.0), to_blocks(hermitian, options, norm)
+    jobs = Job(X, options, Scale.plain(1.0)), Job(hermitian, options, scale_of(hermitian))
+    (U, loss_U), (H, loss_H) = in_turn(*jobs)
     report = report.truncated(loss.plus(loss_U.worst(loss_H)), options, A.depth)
     defect = departure(X if X.rows.size >= X.cols.size else X.H)
     converged = defect <= 100 * jnp.maximum(options.tol, report.error)

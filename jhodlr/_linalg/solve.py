@@ -19,7 +19,7 @@ from .._chain.chain import Chained, substitute
 from .._chain.compression import compress
 from .._failure import Report
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR, layout, options_for
+from .._matrix.hodlr import HODLR, layout, options_for, with_room
 from .._matrix.partition import no_leaf_wide, require_square_leaves
 from .._matrix.stacking import stack_on_identity, upper_rows
 from .._qr.hqr import Method, hqr
@@ -119,6 +119,7 @@ def slogdet(
         return hqr(A, tol=tol, max_rank=max_rank, strict=strict, method=method).slogdet()
     options = options_for(A, tol, max_rank, strict)
     warn_if_chains_are_costly("slogdet", layout(A), options)
+    A = with_room(A)
     return _slogdet("slogdet", A, options=options, widths=widths_for(layout(A), options))
 
 
@@ -134,6 +135,7 @@ def _run(
     b = as_operand(b, "b", A.shape, 0, A.dtype)
     options = options_for(A, tol, max_rank, strict, b)
     warn_if_chains_are_costly(name, layout(A), options)
+    A = with_room(A)
     widths = widths_for(layout(A.H if A.shape[0] < A.shape[1] else A), options)
     damp = None if damp is None else damp.astype(b.dtype)
     return _solve(name, A, b, damp, options=options, widths=widths)

@@ -13,8 +13,7 @@ from .._chain.compression import compress_if_wider
 from .._chain.writing import to_blocks
 from .._failure import Report
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR, layout, options_for, require_inner_match
-from .._matrix.norms import rough_norm
+from .._matrix.hodlr import HODLR, layout, options_for, require_inner_match, with_room
 from .._matrix.partition import on_columns, require_square_leaves
 from .._ranks import MaxRank, Options, operand_width, warn_if_chains_are_costly
 from .._rules.implicit import fail_if_singular, solve_triangle, with_triangular_leaves
@@ -57,10 +56,11 @@ def solve_triangular(  # type: ignore[misc]
         require_inner_match(T, B)
         options = options_for(B, tol, max_rank, strict, T)
         warn_if_chains_are_costly("solve_triangular", layout(B), options)
+        T, B = with_room(T, options), with_room(B, options)
         return _with_matrix("solve_triangular", T, B, form=form, options=options)
     b = as_operand(B, "B", T.shape, 0, T.dtype)
     options_for(T, tol, max_rank, strict, b)
-    return _with_array("solve_triangular", T, b, form=form)
+    return _with_array("solve_triangular", with_room(T), b, form=form)
 
 
 class _Form(NamedTuple):
@@ -93,6 +93,6 @@ def _with_matrix(
     right, loss_B = compress_if_wider(B, operand_width(options))
     forward = form.lower == (form.trans == "N")
     X = algebra.solve_lower(R.H, right) if forward else algebra.solve_upper(R, right)
-    blocks, loss = to_blocks(X, options, rough_norm(X))
+    blocks, loss = to_blocks(X, options)
     report = fail_if_singular(report, triangle)
     return blocks, report.truncated(loss.plus(loss_R.worst(loss_B)), options, T.depth)

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .._dense.lowrank import LowRank, adjoint_times
-from .._tracing import compiled
 from .blocks import Blocks
 from .columns import Columns
 from .levels import regroup
@@ -22,32 +21,22 @@ def take_columns(factor: Array, source: Int[np.ndarray, " K"]) -> Array:
     return jnp.where(source[:, None] < 0, 0, taken) if np.any(source < 0) else taken
 
 
+def column_sources(
+    old: Sequence[int], new: Sequence[int], emptied: Sequence[int] = ()
+) -> Int[np.ndarray, " K"]:
+    """For each column at the `new` caps, its place at the `old` ones, or -1 if it is zero."""
+    columns = Columns(tuple(new))
+    kept = (columns.slots < np.array(old)[columns.depths]) & ~np.isin(columns.depths, emptied)
+    return np.where(kept, Columns(tuple(old)).starts[columns.depths] + columns.slots, -1)
+
+
 def with_caps(A: Blocks, caps: Sequence[int], emptied: Sequence[int] = ()) -> Blocks:
     """Append zero columns to each depth, or drop its last ones. `emptied` depths become zero."""
     if tuple(caps) == A.caps and not emptied:
         return A
-    new = Columns(tuple(caps))
-    kept = (new.slots < np.array(A.caps)[new.depths]) & ~np.isin(new.depths, emptied)
-    source = np.where(kept, A.columns.starts[new.depths] + new.slots, -1)
+    source = column_sources(A.caps, caps, emptied)
     factors = A.factors if len(A.factors) == 1 else (A.Uh, A.Vh)
     return A.with_factors(*(take_columns(x, source) for x in factors), caps=caps)
-
-
-def with_used_caps(A: Blocks) -> Blocks:
-    """Drop the trailing columns that no block uses. This needs concrete values."""
-    used, caps = np.asarray(_in_use(A)), np.zeros(A.depth, int)
-    np.maximum.at(caps, A.columns.depths[used], A.columns.slots[used] + 1)
-    return _packed_with_caps(A, caps=tuple(caps.tolist()))
-
-
-@compiled
-def _in_use(A: Blocks) -> Array:
-    return jnp.any(A.restrict("full").Vh != 0, (0, 2))
-
-
-@compiled
-def _packed_with_caps(A: Blocks, *, caps: tuple[int, ...]) -> Blocks:
-    return with_caps(A, caps).packed()
 
 
 def with_feasible_caps(A: Blocks) -> Blocks:

@@ -18,7 +18,8 @@ from .._ranks import MaxRank, Options, parse_options, product_caps, warn_if_larg
 from .._tracing import compiled, is_traced
 from . import arithmetic, levels
 from .blocks import Blocks
-from .caps import with_feasible_caps, with_used_caps
+from .caps import with_feasible_caps
+from .ladder import off_ladder, on_ladder, with_used_caps
 from .partition import require_square_leaves
 
 
@@ -41,7 +42,7 @@ class HODLR(Result):
     __array_ufunc__ = None  # or a NumPy array on the left of an operator would swallow A
 
     def _entries(self) -> Blocks:
-        return self._blocks
+        return on_ladder(self._blocks)
 
     def _open(self) -> Blocks:
         return layout(self)
@@ -82,7 +83,7 @@ class HODLR(Result):
         ranks = _ranks
         for _ in batch_shape(self):
             ranks = jax.vmap(ranks)
-        return ranks(self._blocks)
+        return ranks(on_ladder(self._blocks))
 
     @property
     def T(self) -> "HODLR":
@@ -119,11 +120,11 @@ class HODLR(Result):
         """`A + diag(d)` for a scalar or a vector `d`. The leaves must be square."""
         require_square_leaves(layout(self).rows, self._blocks.cols, "add_diagonal")
         d = as_diagonal(d, "d", self.shape, self.dtype)
-        return _add_diagonal("add_diagonal", self, d)
+        return self._at_own_caps(_add_diagonal("add_diagonal", with_room(self), d))
 
     def to_dense(self) -> Inexact[Array, "m n"]:
         """The matrix as an m x n array."""
-        return _to_dense(layout(self))
+        return _to_dense(on_ladder(layout(self)))
 
     def to_factors(self) -> tuple[Array | Sequence[Array], list[Array], list[Array]]:
         """`(leaves, U, V)`, the arguments of `from_factors` that give this matrix back.
@@ -143,14 +144,18 @@ class HODLR(Result):
     def __matmul__(self, other: ArrayLike) -> Array: ...
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, HODLR):
-            return _apply(layout(self), as_operand(other, "x", self.shape, 1, self.dtype))
+            return _apply(
+                on_ladder(layout(self)), as_operand(other, "x", self.shape, 1, self.dtype)
+            )
         require_inner_match(self, other)
         caps = product_caps(self._blocks, other._blocks)
         warn_if_larger_than_dense("A @ B", self._blocks, caps, "jhodlr.matmul")
         return _multiply("A @ B", self, other)
 
     def __rmatmul__(self, other: ArrayLike) -> Array:
-        return _apply_from_left(layout(self), as_left_operand(other, self.shape, self.dtype))
+        return _apply_from_left(
+            on_ladder(layout(self)), as_left_operand(other, self.shape, self.dtype)
+        )
 
     def __add__(self, other: "HODLR") -> "HODLR":
         if not isinstance(other, HODLR):
@@ -174,12 +179,15 @@ class HODLR(Result):
         return self * -1
 
     def __mul__(self, c: ArrayLike) -> "HODLR":
-        return _scale("c * A", self, self._scalar(c))
+        return self._at_own_caps(_scale("c * A", with_room(self), self._scalar(c)))
 
     __rmul__ = __mul__
 
     def __truediv__(self, c: ArrayLike) -> "HODLR":
         return self * (1 / self._scalar(c))
+
+    def _at_own_caps(self, result: "HODLR") -> "HODLR":
+        return HODLR(off_ladder(result._blocks, self.max_rank), result._report)
 
     def _scalar(self, c: Any) -> Array:
         if isinstance(c, HODLR) or np.ndim(c) != 0:
@@ -216,6 +224,12 @@ def layout(A: HODLR, name: str = "A") -> Blocks:
             f"use it inside `jax.vmap`, or pick one with `jax.tree.map(lambda x: x[0], {name})`."
         )
     return A._blocks
+
+
+def with_room(A: HODLR, options: Options | None = None) -> HODLR:
+    """A as compiled code should see it. If `options` take caps from A's, it stays as it is."""
+    blocks = layout(A)
+    return A if options is not None and options.lossless else HODLR(on_ladder(blocks), A._report)
 
 
 @close.register

@@ -15,13 +15,15 @@ from .blocks import Blocks
 from .partition import Axis, Padded
 from .tiles import Tiles, map_depths
 
-_POWER_STEPS = 3  # a tolerance needs only the first digit of the norm
+POWER_STEPS = 3  # a tolerance needs only the first digit of the norm
 _LANCZOS_STEPS = 40
 
 
 class Operator(Protocol):
     """A matrix that multiplies padded columns."""
 
+    @property
+    def rows(self) -> Axis: ...
     @property
     def cols(self) -> Axis: ...
     @property
@@ -43,10 +45,10 @@ def frobenius(x: Array, axis: int | None = None) -> Array:
     return jnp.sqrt(nonzero(squares)) * (squares != 0) * scale
 
 
-def rough_norm(A: Operator) -> Float[Array, ""]:
+def rough_norm(A: Operator, steps: int = POWER_STEPS) -> Float[Array, ""]:
     """A cheap estimate of the 2-norm from below, which tolerances are relative to."""
     A = lax.stop_gradient(A)
-    return power_norm(A.apply, A.apply_adjoint, start_vector(A), _POWER_STEPS)
+    return power_norm(A.apply, A.apply_adjoint, start_vector(A), steps)
 
 
 def departure(Q: Operator) -> Float[Array, ""]:
@@ -56,7 +58,7 @@ def departure(Q: Operator) -> Float[Array, ""]:
     def defect(x: Padded) -> Padded:
         return Q.apply_adjoint(Q.apply(x)) - x
 
-    return power_norm(defect, defect, start_vector(Q), _POWER_STEPS)
+    return power_norm(defect, defect, start_vector(Q), POWER_STEPS)
 
 
 def two_norm(A: Blocks) -> Float[Array, ""]:

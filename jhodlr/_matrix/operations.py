@@ -11,7 +11,7 @@ from .._failure import Report
 from .._ranks import MaxRank, Options, product_caps, warn_if_larger_than_dense
 from . import arithmetic
 from .blocks import Blocks
-from .hodlr import HODLR, layout, options_for, require_inner_match
+from .hodlr import HODLR, layout, options_for, require_inner_match, with_room
 from .norms import column_norms, frobenius, two_norm
 from .truncation import truncate_as_asked
 
@@ -31,7 +31,8 @@ def truncate(
             A's while traced.
         strict: Whether a cap too small for `tol` is a failure.
     """
-    return _truncate("truncate", A, options=options_for(A, tol, max_rank, strict, truncates=True))
+    options = options_for(A, tol, max_rank, strict, truncates=True)
+    return _truncate("truncate", with_room(A, options), options=options)
 
 
 @Operation
@@ -56,6 +57,8 @@ def matmul(
     options = options_for(A, tol, max_rank, strict, B, shape=(A.shape[0], B.shape[1]))
     if options.caps is None:
         warn_if_larger_than_dense("matmul", layout(A), product_caps(layout(A), layout(B)))
+    if options.adaptive:
+        A, B = with_room(A), with_room(B)
     return _matmul("matmul", A, B, options=options)
 
 
@@ -90,7 +93,9 @@ def add_low_rank(
     if U.shape[1] != V.shape[1]:
         raise ValueError(f"U and V must have as many columns, not shapes {U.shape} and {V.shape}.")
     options = options_for(A, tol, max_rank, strict, U, V)
-    return _add_low_rank("add_low_rank", A, U, V, options=options)
+    return _add_low_rank(
+        "add_low_rank", with_room(A) if options.adaptive else A, U, V, options=options
+    )
 
 
 @Operation
@@ -112,7 +117,7 @@ def norm(A: HODLR, ord: Literal[2, "fro"] = 2) -> Float[Array, ""]:
     layout(A)
     if ord not in (2, "fro"):
         raise ValueError(f'`ord` must be 2 or "fro", not {ord!r}.')
-    return _norm("norm", A, ord=ord)
+    return _norm("norm", with_room(A), ord=ord)
 
 
 @Operation

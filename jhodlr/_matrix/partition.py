@@ -88,6 +88,10 @@ class Axis:
     def largest_siblings(self) -> tuple[int, ...]:
         return tuple(int(self.sibling_sizes(depth).max()) for depth in range(self.depth))
 
+    def per_point(self, size: int) -> "Axis":
+        """The same leaves, counted in points of `size` entries."""
+        return self if size == 1 else Axis(tuple(count // size for count in self.sizes))
+
     def sibling_sizes(self, depth: int) -> Int[np.ndarray, " siblings"]:
         """The sizes of the `2**(depth + 1)` index sets that the blocks of a depth couple."""
         return np.array(self.sizes).reshape(2 << depth, -1).sum(1)
@@ -159,6 +163,28 @@ def parse_partition(
             f"The partition sums to shape {(rows.size, cols.size)}, but the matrix has shape "
             f"{tuple(shape)}. A rectangular matrix takes `(row_sizes, column_sizes)`."
         )
+    return rows, cols
+
+
+def partition_points(
+    counts: tuple[int, int], sizes: tuple[int, ...], leaf_size: int | None, partition: Any
+) -> tuple[Axis, Axis]:
+    """`parse_partition` for points with `sizes` rows and columns each, which no leaf may part."""
+    shape = counts[0] * sizes[0], counts[1] * sizes[1]
+    if partition is not None:
+        axes = parse_partition(shape, leaf_size, partition)
+        if any(np.any(np.mod(axis.sizes, size)) for axis, size in zip(axes, sizes, strict=True)):
+            raise ValueError(
+                f"The kernel returns shape {sizes}, so `partition` must list multiples of that: "
+                "it counts rows and columns, and those of one point stay in one leaf."
+            )
+        return axes
+    columns = max(default_leaf_size(shape[1]), sizes[1]) if leaf_size is None else leaf_size
+    points = parse_partition(counts, as_count(columns, "leaf_size", sizes[1]) // sizes[1], None)
+    rows, cols = (
+        Axis(tuple(count * size for count in axis.sizes))
+        for axis, size in zip(points, sizes, strict=True)
+    )
     return rows, cols
 
 

@@ -98,20 +98,42 @@ def map_depths(
 
     What else it returns is stacked over the depths, of which there must be one at least.
     """
-    A, factors, results = matrices[0], into.factors, []
-    for band in bands(A.caps, depths):
+
+    def step(factors: tuple, tiles: Tiles, _: None) -> tuple:
+        block, result = change(tiles, *(tiles.read(x, last_column_first) for x in matrices))
+        return tiles.add(into.with_factors(*factors), block).factors, result
+
+    A = matrices[0]
+    factors, results = fold_depths(step, into.factors, A, A.caps, depths, reads=matrices)
+    return into.with_factors(*factors), jax.tree.map(lambda *x: jnp.concatenate(x), *results)
+
+
+def fold_depths(
+    step: Callable[[Any, Tiles, Any], tuple[Any, Any]],
+    carry: Any,
+    A: Blocks,
+    caps: Sequence[int],
+    depths: Sequence[int],
+    inputs: Sequence[Any] | None = None,
+    reads: Any = (),
+) -> tuple[Any, list[Any]]:
+    """A scan over these depths of a matrix laid out like A, for work on `caps` columns.
+
+    Its results are stacked for each band of depths, and so must its `inputs` be.
+    """
+    results = []
+    for number, band in enumerate(bands(caps, depths)):
         # A tile of several leaves is still no more than square, where the blocks are that large.
-        wanted = halvings(max(A.caps[depth] for depth in band), A.rows.padded_size)
+        wanted = halvings(max(caps[depth] for depth in band), A.rows.padded_size)
         merged = min(wanted, A.depth - 1 - band[-1])
 
-        def step(factors: tuple, depth: Array, band: list = band, merged: int = merged) -> tuple:
-            span = A.rows.count >> (depth + 1)
+        def at_depth(carry: Any, given: tuple, band: list = band, merged: int = merged) -> tuple:
+            span = A.rows.count >> (given[0] + 1)
             rows = stored_leaves(A.rows.count, span, A.part)
             runs = Runs.of(span >> merged, len(rows) >> merged)
-            tiles = Tiles(depth, band, span, rows, runs)
-            block, result = change(tiles, *(tiles.read(x, last_column_first) for x in matrices))
-            return tiles.add(into.with_factors(*factors), block).factors, result
+            return step(carry, Tiles(given[0], band, span, rows, runs), given[1])
 
-        factors, result = scan(step, factors, np.array(band, np.int32), reads=matrices)
+        given = np.array(band, np.int32), inputs[number] if inputs else None
+        carry, result = scan(at_depth, carry, given, reads=reads)
         results.append(result)
-    return into.with_factors(*factors), jax.tree.map(lambda *x: jnp.concatenate(x), *results)
+    return carry, results

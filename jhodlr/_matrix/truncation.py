@@ -13,9 +13,9 @@ from .._dense.lowrank import LowRank, decompose, projector, tangent
 from .._failure import Loss
 from .._ranks import Options
 from .._tracing import Static, durable, scoped
+from .accuracy import scale_of
 from .blocks import Blocks
 from .caps import with_caps, with_feasible_caps
-from .norms import rough_norm
 from .tiles import Tiles, map_depths
 
 
@@ -28,9 +28,9 @@ def truncate_as_asked(A: Blocks, options: Options, always: bool = False) -> tupl
     caps = feasible if options.caps is None else options.caps
     if not (always or options.adaptive) and all(np.less_equal(feasible, caps)):
         return with_caps(with_feasible_caps(A), caps), Loss()
-    norm = rough_norm(A)
-    A, losses = truncate_blocks(A, caps, options.tol * norm)
-    return A, losses.total().relative_to(norm)
+    scale = scale_of(A)
+    A, losses = truncate_blocks(A, caps, options.tol * scale.level)
+    return A, scale.relative(losses.total())
 
 
 def truncate_blocks(

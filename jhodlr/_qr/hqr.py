@@ -4,16 +4,26 @@ import dataclasses
 from typing import Literal
 
 from .._call import Operation
-from .._chain.writing import in_turn
-from .._failure import Report
+from .._chain.compression import Plan, compress, find_widths, plan_within
+from .._chain.writing import Job, in_turn
+from .._failure import Loss, Report
+from .._matrix.accuracy import Scale, column_weights, scale_of
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR, layout, options_for
-from .._matrix.norms import rough_norm
+from .._matrix.hodlr import HODLR, layout, options_for, with_room
 from .._matrix.partition import no_leaf_wide, require_square_leaves
-from .._ranks import MaxRank, Options, Widths, care_for, warn_if_chains_are_costly
+from .._ranks import (
+    MaxRank,
+    Options,
+    Widths,
+    care_for,
+    chain_width,
+    rung,
+    sweep_widths,
+    warn_if_chains_are_costly,
+)
 from .recursive import recursive_hqr
 from .result import QR
-from .sweep import sweep_within, widths_for
+from .sweep import sweep
 
 Method = Literal["sweep", "recursive"]
 
@@ -58,24 +68,34 @@ def hqr(
     options = options_for(A, tol, max_rank, strict, truncates=method == "recursive")
     warn_if_chains_are_costly("hqr", blocks, options)
     if method == "recursive":
-        Y, T, R = _recursive("hqr", A, options=options)
+        Y, T, R = _recursive("hqr", with_room(A, options), options=options)
         return QR(Y, T, R, A, None)
-    widths = widths_for(blocks, options)
-    Y, T, R = _sweep("hqr", A, options=options, widths=widths)
+    roomy, widths, plan = with_room(A, options), sweep_widths(chain_width(options)), None
+    if options.adaptive:  # the width of the lower chain becomes the cap of Y and T
+        widths, needed = find_widths(layout(roomy), options.tol)
+        plan = plan_within(layout(roomy), A.max_rank, rung(needed), needed)
+    Y, T, R = _sweep("hqr", roomy, plan, options=options, widths=widths)
     return QR(Y, T, R, A, None if options.adaptive else widths.lower)
 
 
 @Operation
-def _sweep(report: Report, A: Blocks, *, options: Options, widths: Widths) -> tuple[tuple, Report]:
-    norm = rough_norm(A)
-    swept, loss = sweep_within(A, widths, norm, care_for(options, A.depth))
+def _sweep(
+    report: Report, A: Blocks, plan: Plan | None, *, options: Options, widths: Widths
+) -> tuple[tuple, Report]:
+    scale = scale_of(A)
+    chained, loss = compress(A, widths, scale, care_for(options, A.depth), plan)
+    swept = sweep(chained)
+    weights = column_weights(A, scale, options.tol) if A.rows == A.cols else None
     # Truncating Y or T costs orthogonality, so their chains are left at the width that they have.
     for_Q = dataclasses.replace(options, adaptive=options.adaptive and A.rows != A.cols)
-    of_Y, of_T = ((x, for_Q, 1.0) for x in swept.Q.compact_wy())
+    of_Y, of_T = (Job(x, for_Q, Scale.plain(1.0)) for x in swept.Q.compact_wy())
     # Y is last: T's chain reads its leaves, which are overwritten when it is done.
-    (R, loss_R), (T, loss_T), (Y, loss_Y) = in_turn((swept.R, options, norm), of_T, of_Y)
-    loss = loss.plus(loss_R.worst(loss_Y).worst(loss_T))
-    return (Y, T, R), report.truncated(loss, options, A.depth)
+    of_R = Job(swept.R, options, scale, weights)
+    (R, loss_R), (T, loss_T), (Y, loss_Y) = in_turn(of_R, of_T, of_Y)
+    report = report.truncated(loss.plus(loss_R.worst(loss_Y).worst(loss_T)), options, A.depth)
+    if weights is not None and not loss_R.nothing:  # huge columns may have lost that much more
+        report = report.truncated(Loss(loss_R.error * (1 / weights.min() - 1)), options, A.depth)
+    return (Y, T, R), report
 
 
 @Operation

@@ -15,7 +15,7 @@ from .._failure import Report
 from .._matrix import arithmetic
 from .._matrix.blocks import Blocks
 from .._matrix.caps import with_feasible_caps
-from .._matrix.hodlr import HODLR, layout, options_for
+from .._matrix.hodlr import HODLR, layout, options_for, with_room
 from .._matrix.partition import Padded, identity_leaves, on_columns
 from .._matrix.truncation import truncate_as_asked
 from .._ranks import MaxRank, Options, product_caps, warn_if_larger_than_dense
@@ -83,10 +83,11 @@ class Orthogonal(eqx.Module):
             return self.to_hodlr() @ x
         if isinstance(x, Orthogonal):
             raise TypeError("To multiply two Q operators, call `to_hodlr` or `to_dense` on one.")
-        return _apply(self, as_operand(x, "x", self.shape, 1, self.dtype))
+        roomy = Orthogonal(with_room(self._Y), with_room(self._T), self._adjoint)
+        return _apply(roomy, as_operand(x, "x", self.shape, 1, self.dtype))
 
     def __rmatmul__(self, x: ArrayLike) -> Array:
-        return _apply(self.T, as_left_operand(x, self.shape, self.dtype).T).T
+        return (self.T @ as_left_operand(x, self.shape, self.dtype).T).T
 
     def to_dense(self) -> Inexact[Array, "m n"]:
         """The operator as an array."""

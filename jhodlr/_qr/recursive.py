@@ -15,15 +15,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._chain.chain import Chained
-from .._dense.arrays import adj, nonzero
+from .._dense.arrays import adj
 from .._dense.basis import basis
 from .._dense.block_qr import recursive_wy
 from .._dense.lowrank import LowRank, join, truncate
 from .._failure import Loss
 from .._matrix import arithmetic
+from .._matrix.accuracy import Scale, column_weights, scale_of
 from .._matrix.blocks import Blocks, Part
 from .._matrix.caps import with_caps, with_feasible_caps
-from .._matrix.norms import rough_norm
 from .._matrix.partition import Axis
 from .._matrix.truncation import truncate_blocks
 from .._ranks import Options
@@ -39,7 +39,7 @@ class _Limits(NamedTuple):
     T: tuple[int, ...]
     R: tuple[int, ...]  # for S too
     tol: float
-    norm: Float[Array, ""]
+    scale: Scale
 
     def deeper(self) -> "_Limits":
         return self._replace(A=self.A[1:], T=self.T[1:], R=self.R[1:])
@@ -74,7 +74,12 @@ def recursive_hqr(A: Blocks, options: Options) -> tuple[tuple[Blocks, Blocks, Bl
     for_T = np.minimum(np.cumsum(for_A), limit)
     for_R = np.minimum(np.cumsum(for_A) + for_A, limit)
     for_A, for_T, for_R = (tuple(map(int, caps)) for caps in (for_A, for_T, for_R))
-    limits = _Limits(for_A, for_T, for_R, options.tol, nonzero(rough_norm(A)))
+    scale = scale_of(A)
+    weights = column_weights(A, scale, options.tol)  # they change R alone
+    limits = _Limits(
+        for_A, for_T, for_R, options.tol, scale._replace(norm=scale.norm * weights.min())
+    )
+    A = _times_columns(A, weights)
 
     padded = Axis(
         (axis.padded_size,) * axis.count
@@ -89,12 +94,17 @@ def recursive_hqr(A: Blocks, options: Options) -> tuple[tuple[Blocks, Blocks, Bl
         x = dataclasses.replace(x, rows=axis, cols=axis)
         return x if options.caps is None else with_caps(x, options.caps)
 
-    return (unpadded(out.Y_A), unpadded(out.T), unpadded(out.R)), out.loss.worst(loss)
+    R = _times_columns(unpadded(out.R), 1 / weights)
+    return (unpadded(out.Y_A), unpadded(out.T), R), out.loss.worst(loss)
+
+
+def _times_columns(A: Blocks, weights: Float[Array, "leaves n"]) -> Blocks:
+    return A.H.map_rows(lambda x: x * weights[..., None], A.cols).H
 
 
 def _hqr(H: _Column, limits: _Limits) -> _Factors:
     A, B, C, present_A, present_B = H
-    nothing = Loss(jnp.zeros((), limits.norm.dtype), jnp.array(False))
+    nothing = Loss(jnp.zeros_like(limits.scale.norm), jnp.array(False), jnp.array(False))
     count = jnp.any(B.U != 0, 0).sum()  # a truncated block's columns in use come first
     count = count if present_B is None else jnp.minimum(count, present_B.sum())
     B_L = basis(B.U, count, present_B)  # line 3
@@ -118,10 +128,10 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
             LowRank(Y21.V, A22.H @ Y21.U),
             LowRank(adj(Y_below), adj(below_2)),
         )
-        S, loss_S = _truncate(terms, limits.R[0], limits.tol, limits.norm)  # line 11
+        S, loss_S = _truncate(terms, limits.R[0], limits.tol, limits.scale)  # line 11
         S = LowRank(first.T.H @ S.U, S.V)  # line 12
         terms = join(A12, LowRank(-(Y11 @ S.U), S.V))
-        R12, loss_R = _truncate(terms, limits.R[0], limits.tol, limits.norm)  # line 13
+        R12, loss_R = _truncate(terms, limits.R[0], limits.tol, limits.scale)  # line 13
         U, V = A22.rows.pad(-Y21.U), A22.cols.pad(S.V @ (adj(S.U) @ Y21.V))
         updated = arithmetic.add(A22, arithmetic.outer(U, V, A22.rows, A22.cols))
         updated, loss_A = _truncate_all(with_feasible_caps(updated), limits.A[1:], limits)
@@ -143,7 +153,7 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
     terms = join(
         LowRank(first.Y_B.V, second.Y_A.H @ first.Y_B.U), LowRank(adj(first.Y_C), adj(second.Y_C))
     )
-    T12, loss_T = _truncate(terms, limits.T[0], limits.tol, 1.0)  # line 15
+    T12, loss_T = _truncate(terms, limits.T[0], limits.tol, Scale.plain(1.0))  # line 15
     T12 = LowRank(-(first.T @ T12.U), second.T.H @ T12.V)  # line 16
     T, R = _assemble(both.T, T12, A, "upper"), _assemble(both.R, R12, A, "upper")  # line 17
     Y_A = _assemble(both.Y_A, first.Y_B, A, "lower")  # line 18
@@ -152,16 +162,16 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
     return _Factors(Y_A, LowRank(B_L, adj(Y_B)), Y_C, T, R, loss)  # line 20
 
 
-def _truncate(block: LowRank, cap: int, tol: float, norm: Array | float) -> tuple[LowRank, Loss]:
-    """The operator T with threshold `tol * norm`."""
-    block, loss = truncate(block, cap, tol * norm)
-    return block, loss.relative_to(norm)
+def _truncate(block: LowRank, cap: int, tol: float, scale: Scale) -> tuple[LowRank, Loss]:
+    """The operator T with threshold `tol * scale.level`."""
+    block, loss = truncate(block, cap, tol * scale.level)
+    return block, scale.relative(loss)
 
 
 def _truncate_all(A: Blocks, caps: tuple[int, ...], limits: _Limits) -> tuple[Blocks, Loss]:
     """T on every block, in the way that leaves rows of padding exactly zero."""
-    A, losses = truncate_blocks(A, caps, limits.tol * limits.norm, orthonormal=False)
-    return A, losses.largest().relative_to(limits.norm)
+    A, losses = truncate_blocks(A, caps, limits.tol * limits.scale.level, orthonormal=False)
+    return A, limits.scale.relative(losses.largest())
 
 
 def _split(A: Blocks) -> tuple[list[Blocks], list[LowRank]]:

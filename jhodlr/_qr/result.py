@@ -14,7 +14,7 @@ from .._arguments import as_operand
 from .._call import Operation
 from .._failure import Report, Result
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR, layout
+from .._matrix.hodlr import HODLR, layout, with_room
 from .._matrix.partition import Axis, require_square_leaves
 from .._ranks import sweep_widths
 from .._rules.trace import SignAndLog, with_trace_rule
@@ -49,10 +49,14 @@ class QR(Result):
         return self.R._report
 
     def _entries(self) -> Any:
-        return self.R._entries().leaves  # a failure fills all three factors
+        return self.R._blocks.leaves  # a failure fills all three factors
 
     def _open(self) -> _Opened:
         return layout(self._A), CompactWY(layout(self.Y), layout(self.T)), layout(self.R)
+
+    def _with_room(self) -> "QR":
+        Y, T, R, A = map(with_room, (*self, self._A))
+        return QR(Y, T, R, A, self._width)
 
     def __iter__(self) -> Iterator[HODLR]:
         return iter((self.Y, self.T, self.R))
@@ -79,12 +83,12 @@ class QR(Result):
 
     def _least_squares(self, name: str, b: ArrayLike) -> Array:
         b = as_operand(b, "b", layout(self.Y, "qr").shape, 0, self.Y.dtype)
-        return solve_with(name, self, b, adjoint=False)
+        return solve_with(name, self._with_room(), b, adjoint=False)
 
     def slogdet(self) -> SignAndLog:
         """`(sign, log abs det)` of A, which must be square. A zero pivot gives `(0, -inf)`."""
         require_square_leaves(layout(self.Y, "qr").rows, layout(self.Y).cols, "slogdet")
-        return _slogdet("slogdet", self, width=self._width)
+        return _slogdet("slogdet", self._with_room(), width=self._width)
 
     def __repr__(self) -> str:
         return f"QR(\n  Y={self.Y},\n  T={self.T},\n  R={self.R},\n)"

@@ -17,7 +17,7 @@ from .._dense.householder import eliminate, householder
 from .._failure import Loss
 from .._matrix.blocks import Blocks
 from .._matrix.partition import Padded
-from .._ranks import EXACTING, TEST_COLUMNS, Care, Options, Widths, chain_width, sweep_widths
+from .._ranks import TEST_COLUMNS, Options, Widths, chain_width, sweep_widths
 from .._tracing import scan
 from .fronts import Front, Fronts, to_front_order
 
@@ -34,14 +34,14 @@ class Swept(NamedTuple):
 
 def widths_for(A: Blocks, options: Options) -> Widths:
     """What A's chains are compressed to before the sweep."""
-    return find_widths(A, options.tol) if options.adaptive else sweep_widths(chain_width(options))
+    return (
+        find_widths(A, options.tol)[0] if options.adaptive else sweep_widths(chain_width(options))
+    )
 
 
-def sweep_within(
-    A: Blocks | Chained, widths: Widths, norm: Array | None = None, care: Care = EXACTING
-) -> tuple[Swept, Loss]:
+def sweep_within(A: Blocks | Chained, widths: Widths) -> tuple[Swept, Loss]:
     """The exact factors of A with its chains compressed to `widths`, and the relative loss."""
-    chained, loss = compress(A, widths, norm, care)
+    chained, loss = compress(A, widths)
     return sweep(chained), loss
 
 

@@ -1,0 +1,185 @@
+"""What crosses missed, from entries that they did not fit. docs/kernels.md lists those entries."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from .._dense.arrays import adj, probes
+from .._dense.runs import Runs
+from .._tracing import scan, vary_like
+from .crosses import Crosses, Sampler, argmax, coefficients, residual_columns, residual_rows
+from .source import at, positions, spread
+
+SAMPLES = 12  # whole rows, and whole columns, of each kind
+_FEW = 1 / 8  # random rows are likely to miss a residual that lies in no more of all rows
+_LARGEST = 2.0**20  # an entry counts as no more units than this, so that fourth powers stay finite
+
+# The edges of ranges that narrow toward both ends of a block.
+_EDGES = 1 / (1 + (1 / np.linspace(1e-9, 1, SAMPLES + 1) - 1) ** 3)
+
+
+class Findings(NamedTuple):
+    """What the checks of one round have seen, in a `unit` that is of the matrix's size."""
+
+    unit: Float[Array, ""]
+    fourth: Float[Array, " tiles"]  # the fourth power of each block's estimated 2-norm
+    suspicion: Float[Array, "tiles m"]  # the largest entry of the residual in each row
+
+    @property
+    def residual(self) -> Float[Array, " tiles"]:
+        return self.unit * jnp.sqrt(jnp.sqrt(self.fourth))
+
+    def scaled(self, x: Array) -> Array:
+        return x / jnp.maximum(self.unit, jnp.abs(x) / _LARGEST)
+
+    def suspecting(self, rows: Int[Array, "tiles a"], E: Inexact[Array, "tiles a b"]) -> Array:
+        flat = self.suspicion.ravel().at[rows]
+        raised = flat.max(jnp.abs(E).max(2), mode="promise_in_bounds", wrap_negative_indices=False)
+        return raised.reshape(self.suspicion.shape)
+
+
+def _uniform(shape: tuple[int, ...], seed: Array) -> Float[Array, "..."]:
+    return probes(shape, np.float32, seed) / 12**0.5 + 0.5
+
+
+def _strata(count: Int[Array, "tiles 1"], seed: Array) -> tuple[Array, Array]:
+    """A random place in each of those ranges, the first and the last among them, and the lengths."""
+    lengths, number = np.diff(_EDGES).astype(np.float32), np.arange(SAMPLES)
+    within = jnp.where(number % (SAMPLES - 1), _uniform((SAMPLES,), seed), number > 0)
+    place = (count * (_EDGES[:-1].astype(np.float32) + within * lengths)).astype(np.int32)
+    return jnp.where(number == SAMPLES - 1, count, place), count * lengths
+
+
+def _within(runs: Runs, size: int, count: Array, place: Array) -> Int[Array, "tiles a"]:
+    """The positions of these places in each block, or of its last one for all that lie beyond."""
+    return runs.first[:, None] * size + jnp.maximum(jnp.minimum(place, count - 1), 0)
+
+
+def _fourth_power(runs: Runs, lines: Inexact[Array, "tiles a n"], weights: Array) -> Array:
+    """Of the 2-norm, estimated from lines that each stand for `weights` many, and may be zero.
+
+    Lines add up only as far as they are parallel. So the weights scale the products of different
+    lines, and not that of one with itself.
+    """
+    products = jnp.abs(runs.sum(lines @ adj(lines))) ** 2
+    own = jnp.minimum(weights, 1)[:, None]
+    pairs = jnp.where(
+        np.eye(lines.shape[1], dtype=bool), own, weights[:, None] * weights[..., None]
+    )
+    return jnp.sum(products * pairs.astype(products.dtype), (1, 2))
+
+
+def read_columns(blocks: Sampler, fit: Crosses, unit: Array, seed: Array) -> Findings:
+    """Begin with whole columns, from the nearest to the farthest."""
+    count = blocks.counts[1][:, None]
+    place, weights = _strata(count, seed)
+    E = residual_columns(blocks, fit, _within(blocks.runs, fit.right.shape[2], count, place))
+    found = Findings(unit, unit, jnp.abs(E).max(1))
+    return found._replace(
+        fourth=_fourth_power(blocks.runs, found.scaled(E), jnp.maximum(weights, 1))
+    )
+
+
+def _tile_side(size: int, fit: Crosses) -> int:
+    return min(size, math.isqrt(SAMPLES * max(fit.left.shape[2], fit.right.shape[2])))
+
+
+def read_tiles(blocks: Sampler, fit: Crosses, found: Findings, seed: Array) -> Findings:
+    """Add the corner where the halves are nearest, the one where they are farthest, and random tiles.
+
+    A corner grows like the square root of the block, as the boundary between halves of a plane
+    does. The far one is where a coordinate that wraps around meets itself again.
+    """
+    runs, tiles = blocks.runs, len(blocks.runs.first)
+    across = jnp.round(jnp.sqrt(runs.size)).astype(np.int32)
+    number = lax.iota(np.int32, tiles) - runs.first
+
+    def lines(side: int, kind: Array) -> tuple[Int[Array, "tiles a"], Bool[Array, "tiles a"]]:
+        size, count = fit[side].shape[2], blocks.counts[side][:, None]
+        a = _tile_side(size, fit)
+        near = (lax.rem if side else lax.div)(number, across)[:, None] * a + np.arange(
+            a, dtype=np.int32
+        )
+        random = (count * _uniform((tiles, a), 2 * seed + side + kind)).astype(np.int32)
+        place = jnp.where(kind == 0, near, jnp.where(kind == 1, count - 1 - near, random))
+        return _within(runs, size, count, place), near < count
+
+    def read(found: Findings, kind: Array) -> tuple[Findings, None]:
+        (rows, has_row), (cols, has_col) = lines(0, kind), lines(1, kind)
+        E = blocks.entries(rows, cols) - fit.rows(rows) @ coefficients(fit.right, cols).mT
+        E = jnp.where(has_row[..., None] & has_col[:, None], E, 0)
+        squares = runs.sum(jnp.sum(jnp.abs(found.scaled(E)) ** 2, (1, 2)))
+        return Findings(
+            found.unit, jnp.maximum(found.fourth, squares**2), found.suspecting(rows, E)
+        ), None
+
+    return scan(read, found, np.arange(3, dtype=np.int32))[0]
+
+
+def farthest(
+    runs: Runs, traits: Float[Array, "tiles points dim"], distance: Float[Array, "tiles points"]
+) -> tuple[Float[Array, "tiles points"], Int[Array, "tiles samples"]]:
+    """Each point's `distance` from those chosen so far, and more that are the farthest in turn."""
+
+    def choose(distance: Array, _: Array) -> tuple[Array, Array]:
+        point = argmax(runs, distance)
+        apart = jnp.sum((traits - at(traits, point)[:, None]) ** 2, -1)
+        return jnp.minimum(distance, apart), point
+
+    distance, points = scan(choose, distance, np.arange(SAMPLES), reads=traits)
+    return distance, points.T
+
+
+def read_rows(
+    blocks: Sampler,
+    fit: Crosses,
+    found: Findings,
+    unusual: Int[Array, "tiles samples"],
+    point_size: int,
+    budget: Int[Array, ""],
+    seed: Array,
+) -> Findings:
+    """Add the whole rows of points from near to far, of the `unusual` ones, and of `budget` more.
+
+    If that is not all of a block's, a quarter are the nearest, a quarter the farthest, and the rest
+    lie evenly between.
+    """
+    runs, size = blocks.runs, fit.left.shape[2] // point_size
+
+    def read(state: tuple) -> tuple:
+        batch, found, rest = state
+        count = lax.div(blocks.counts[0][:, None], np.int32(point_size))
+        sampled, weights = _strata(count, seed + batch)
+        k, ends = batch * SAMPLES + np.arange(SAMPLES, dtype=np.int32), budget >> 2
+        stride = (count - 2 * ends) / (budget - 2 * ends)
+        between = jnp.where(
+            k < budget - ends, ends + ((k - ends) * stride).astype(np.int32), k + count - budget
+        )
+        listed = jnp.where((count <= budget) | (k < ends), k, between)
+        points = _within(runs, size, count, jnp.where(batch == -2, sampled, listed))
+        rows = spread(jnp.where(batch == -1, unusual, points), point_size)
+        weights = jnp.where(batch == -2, jnp.maximum(weights, 1), k < jnp.minimum(count, budget))
+
+        E = residual_rows(blocks, fit, rows)
+        rest += _fourth_power(runs, found.scaled(E), jnp.repeat(weights, point_size, 1))
+        return batch + 1, found._replace(suspicion=found.suspecting(rows, E)), rest
+
+    most = jnp.minimum(budget, runs.size * size)
+    start = vary_like((np.int32(-2), found, jnp.zeros_like(found.fourth)), found)
+    _, found, rest = lax.while_loop(lambda state: state[0] * SAMPLES < most, read, start)
+    return found._replace(fourth=jnp.maximum(found.fourth, rest))
+
+
+def conclude(blocks: Sampler, fit: Crosses, found: Findings) -> tuple[Array, Bool[Array, " tiles"]]:
+    """Each block's residual, and whether it lies in few rows, not all of them in the near corner."""
+    runs, m = blocks.runs, fit.left.shape[2]
+    peak = runs.max(found.suspicion.max(1))
+    large = (found.suspicion > peak[:, None] / 100).astype(peak.dtype)
+    corner = runs.first * m + jnp.sqrt(runs.size) * _tile_side(m, fit)
+    rows = runs.sum(jnp.stack([large, large * (positions(large) >= corner[:, None])], 1).sum(2))
+    hidden = (rows[:, 0] <= _FEW * blocks.counts[0]) & (rows[:, 1] > 0)
+    return jnp.maximum(found.residual, peak), hidden

@@ -1,0 +1,141 @@
+"""A sum of crosses for each block of one depth, and the partial pivoting that adds to it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from .._dense.arrays import nonzero, pick
+from .._dense.runs import Runs
+from .._matrix.accuracy import Goal
+from .source import Entries, at, positions
+
+# A round of fitting ends after two negligible crosses in a row, or eight that were passed over. In
+# exact arithmetic those lead to ever larger pivots, but in roundoff they can go in a circle.
+_PATIENCE, _NEGLIGIBLE = 8, 4
+_DOMINANCE = 8  # a pivot this much smaller than the largest entry of its column is passed over
+
+
+class Sampler(NamedTuple):
+    """The blocks, with rows and columns sorted by their distance from the other half."""
+
+    entries: Entries
+    runs: Runs
+    counts: tuple[Int[Array, " tiles"], ...]  # each block's rows and columns. Padding comes last
+    room: Int[Array, ""]  # the most crosses for one block
+
+
+class Crosses(NamedTuple):
+    """The sum of `weights[k] * outer(left[k], right[k])`, whose vectors are one at their pivot."""
+
+    left: Inexact[Array, "tiles room m"]
+    right: Inexact[Array, "tiles room n"]
+    weights: Inexact[Array, "tiles room"]  # zero from `rank` on
+    pivots: Int[Array, "tiles room 2"]  # the positions of their rows and columns
+    rank: Int[Array, " tiles"]
+
+    @classmethod
+    def empty(cls, tiles: int, room: int, m: int, n: int, dtype: np.dtype) -> "Crosses":
+        left, right, weights = (jnp.zeros((tiles, room, *x), dtype) for x in ([m], [n], []))
+        return cls(
+            left, right, weights, jnp.zeros((tiles, room, 2), np.int32), jnp.zeros(tiles, np.int32)
+        )
+
+    def rows(self, position: Int[Array, "tiles a"]) -> Inexact[Array, "tiles a k"]:
+        """What combines `right` into these rows."""
+        return coefficients(self.left, position) * self.weights[:, None]
+
+
+def coefficients(factor: Array, position: Int[Array, "tiles a"]) -> Inexact[Array, "tiles a k"]:
+    size = np.int32(factor.shape[2])
+    return pick(factor, (lax.div(position, size), slice(None), lax.rem(position, size)))
+
+
+def residual_rows(blocks: Sampler, fit: Crosses, rows: Int[Array, "tiles a"]) -> Array:
+    return blocks.entries(rows, None) - fit.rows(rows) @ fit.right
+
+
+def residual_columns(blocks: Sampler, fit: Crosses, cols: Int[Array, "tiles b"]) -> Array:
+    """Transposed, so that each column is contiguous."""
+    combination = coefficients(fit.right, cols) * fit.weights[:, None]
+    return blocks.entries(None, cols).mT - combination @ fit.left
+
+
+def argmax(runs: Runs, x: Float[Array, "tiles size"]) -> Int[Array, " tiles"]:
+    """The position of an entry that is the largest of its run, but for its last bits.
+
+    Those give way to the number of its tile, so that one maximum over the run tells where it is.
+    """
+    tiles, size = x.shape
+    tile, place = lax.iota(np.int32, tiles), lax.argmax(x, 1, np.int32)
+    bits = pick(x, (tile, place)).view(f"int{8 * x.dtype.itemsize}")
+    winner = (runs.max(bits & -tiles | tile ^ (tiles - 1)) & (tiles - 1)).astype(np.int32) ^ (
+        tiles - 1
+    )
+    return winner * size + pick(place, winner)
+
+
+class _Search(NamedTuple):
+    fit: Crosses
+    goal: Goal
+    suspicion: Float[Array, "tiles m"]  # the largest residual that a check saw in each row
+    lead: Float[Array, "tiles m"]  # the next row to try is where this is largest
+    misses: Int[Array, " tiles"]
+
+
+def add_crosses(
+    blocks: Sampler, fit: Crosses, goal: Goal, suspicion: Array, wanted: Bool[Array, " tiles"]
+) -> tuple[Crosses, Goal]:
+    """Fit the `wanted` blocks until they look done, from their most suspicious rows on."""
+    start = _Search(fit, goal, suspicion, suspicion, jnp.where(wanted, np.int32(0), _PATIENCE))
+    end = lax.while_loop(
+        lambda search: jnp.any(search.misses < _PATIENCE),
+        lambda search: _add_cross(blocks, search),
+        start,
+    )
+    return end.fit, end.goal
+
+
+def _add_cross(blocks: Sampler, search: _Search) -> _Search:
+    """One step of partial pivoting in every block that has patience left."""
+    (fit, goal, suspicion, lead, misses), runs = search, blocks.runs
+    i = argmax(runs, lead)
+    row = residual_rows(blocks, fit, i[:, None])[:, 0]
+    j = argmax(runs, jnp.abs(row))
+    column = residual_columns(blocks, fit, j[:, None])[:, 0]
+    pivot = at(row, j)
+    left, right = (x / nonzero(pivot)[:, None] for x in (column, row))
+
+    outsized = (jnp.abs(left) > _DOMINANCE).astype(goal.peak.dtype)
+    sums = runs.sum(
+        jnp.stack([*((x * jnp.conj(x)).real.sum(1) for x in (left, right)), outsized.sum(1)], 1)
+    )
+    size = jnp.abs(pivot) * jnp.sqrt(sums[:, 0] * sums[:, 1])
+    matters = (misses < _PATIENCE) & (fit.rank < blocks.room) & (size > goal.for_crosses / 4)
+    accepted = matters & (sums[:, 2] == 0) & (i < runs.first * left.shape[1] + blocks.counts[0])
+    room = fit.left.shape[1]
+    slot = jnp.where(accepted, np.arange(len(i), dtype=np.int32) * room + fit.rank, len(i) * room)
+
+    def written(x: Array, new: Array) -> Array:
+        flat = lax.collapse(x, 0, 2).at[slot].set(new, mode="drop", wrap_negative_indices=False)
+        return flat.reshape(x.shape)
+
+    new = accepted[:, None] & (fit.rank[:, None] == np.arange(room))
+    fit = Crosses(
+        written(fit.left, left),
+        written(fit.right, right),
+        jnp.where(new, pivot[:, None], fit.weights),
+        jnp.where(new[..., None], jnp.stack([i, j], 1)[:, None], fit.pivots),
+        fit.rank + accepted,
+    )
+    goal = goal.including(jnp.max(jnp.where(new[:, 0], size / 2, 0)))
+
+    # Neither this row nor its duplicates are worth another try, nor is one that the cross explains.
+    tried, heights = positions(column) == i[:, None], jnp.abs(column)
+    suspicion = jnp.where(tried | accepted[:, None] & (4 * heights >= suspicion), 0, suspicion)
+    fresh = ~tried & (column != at(column, i)[:, None])
+    lead = jnp.where(matters[:, None], heights * fresh, suspicion)
+    misses = jnp.where(accepted, 0, misses + jnp.where(matters, np.int32(1), _NEGLIGIBLE))
+    return _Search(fit, goal, suspicion, lead, misses)

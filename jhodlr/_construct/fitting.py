@@ -1,0 +1,91 @@
+"""Adaptive cross approximation of the blocks of one depth.
+
+Plain cross approximation stops as soon as one row looks reproduced, which is how it goes silently
+wrong. Here fitting alternates with checks on fresh entries, and only a check can end it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._dense.arrays import nonzero, probes
+from .._matrix.accuracy import Goal
+from .._tracing import vary_like
+from . import checks
+from .crosses import Crosses, Sampler, add_crosses
+from .source import positions
+
+_SURPRISE = 30  # a residual this far above the goal was not merely left unfinished
+
+
+class Fitted(NamedTuple):
+    crosses: Crosses
+    goal: Goal  # whose estimates the blocks may have raised
+    residual: Float[Array, " tiles"]  # each block's estimated 2-norm
+    surprised: Bool[Array, ""]  # whether a check found what another could have missed
+
+
+class _Round(NamedTuple):
+    fitted: Fitted
+    suspicion: Float[Array, "tiles m"]
+    distance: Float[Array, "tiles points"]  # from the points whose rows were read
+    wanted: Bool[Array, " tiles"]
+    number: Int[Array, ""]
+    stalls: Int[Array, ""]  # rounds in a row that added nothing
+
+
+def cross_approximate(
+    blocks: Sampler,
+    empty: Crosses,
+    goal: Goal,
+    traits: Float[Array, "tiles points dim"],
+    budget: Int[Array, ""],
+) -> Fitted:
+    """Add crosses until the blocks meet the goal, or have no more room.
+
+    Checks read the rows of points whose `traits` are unusual. The last also reads those of `budget`
+    other points in each block.
+    """
+    (tiles, _, m), runs = empty.left.shape, blocks.runs
+    point_size = m // traits.shape[1]
+
+    def fit_then_check(state: _Round) -> _Round:
+        before = state.fitted
+        fit, goal = add_crosses(blocks, before.crosses, before.goal, state.suspicion, state.wanted)
+        stalls = jnp.where(jnp.any(fit.rank > before.crosses.rank), 0, state.stalls + 1)
+
+        roomy, seed = fit.rank < blocks.room, 4 * state.number
+        found = checks.read_columns(blocks, fit, nonzero(goal.level), seed)
+        found = checks.read_tiles(blocks, fit, found, seed)
+        distance, unusual = checks.farthest(runs, traits, state.distance)
+        goes_on = jnp.any(roomy & (found.residual > goal.for_crosses)) & (stalls == 0)
+        more = jnp.where(goes_on, 0, budget)  # the costly part waits for the last round
+        found = checks.read_rows(blocks, fit, found, unusual, point_size, more, seed)
+        residual, hidden = checks.conclude(blocks, fit, found)
+        residual += 0 * before.residual  # a NaN stays, once it was seen
+        surprised = jnp.any(roomy & hidden & (residual > _SURPRISE * goal.for_crosses))
+        wanted = roomy & (residual > goal.for_crosses)
+        fitted = Fitted(fit, goal, residual, before.surprised | surprised)
+        return _Round(fitted, found.suspicion, distance, wanted, state.number + 1, stalls)
+
+    # Before any check, the nearest row leads, and then random ones, which no cross explains.
+    real = goal.peak.dtype
+    place = positions(empty.left[:, 0]) - runs.first[:, None] * m
+    present = place < blocks.counts[0][:, None]
+    suspicion = jnp.where(place == 0, 2, jnp.abs(probes((tiles, m), real))) * present
+    start = _Round(
+        Fitted(empty, goal, jnp.zeros(tiles, real), jnp.array(False)),
+        suspicion * (jnp.finfo(real).max / 2),
+        jnp.where(present[:, ::point_size], np.inf, -1).astype(traits.dtype),
+        jnp.ones(tiles, bool),
+        jnp.int32(0),
+        jnp.int32(0),
+    )
+    return lax.while_loop(
+        lambda state: jnp.any(state.wanted) & (state.stalls < 2),
+        fit_then_check,
+        vary_like(start, goal, traits, budget),
+    ).fitted

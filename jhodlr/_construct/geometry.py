@@ -1,0 +1,100 @@
+"""Where a check should look: which points are near the other half, and which are unusual."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._dense.arrays import nonzero, pad_columns, pick
+from .._dense.runs import Runs
+from .source import Side, positions, spread
+
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class Geometry(eqx.Module):
+    """The coordinates of the points of the rows and then of the columns, and further traits.
+
+    In those a point with a rare label stands apart. They are how many points share its values, and
+    its size on the diagonal, which shows any semidefinite term, even if no coordinate tells of it.
+    """
+
+    traits: Float[Array, "m+n dim+more"]
+    dim: int = eqx.field(static=True)
+    rows: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, x: Float[Array, "m dim"], y: Array, diagonal: Inexact[Array, "m p"] | None
+    ) -> "Geometry":
+        traits = [x]
+        if x.shape[1] > 1:
+            shared = lax.map(_frequency, x.T).astype(x.dtype)
+            traits.append(jnp.log(shared).sum(0)[:, None])
+        if diagonal is not None:
+            size = jnp.abs(diagonal).sum(1, keepdims=True) + np.finfo(diagonal.dtype).tiny
+            traits.append(jnp.round(256 * jnp.log(size)).astype(x.dtype))  # and not its roundoff
+        own = jnp.hstack(traits)
+        return cls(jnp.vstack([own, pad_columns(y, own.shape[1])]), x.shape[1], len(x))
+
+
+def _frequency(x: Float[Array, " n"]) -> Int[Array, " n"]:
+    first = jnp.searchsorted(jnp.sort(x), x)
+    return jnp.bincount(first, length=len(x))[first]
+
+
+class Sorted(NamedTuple):
+    """The rows or the columns of each block, from the nearest to the farthest, and then padding."""
+
+    side: Side
+    count: Int[Array, " tiles"]  # of each block, without its padding
+    order: Int[Array, "tiles size"]  # the position that each came from
+    place: Int[Array, "tiles size"]  # and where each position went
+
+
+def arrange(
+    geometry: Geometry, runs: Runs, sides: tuple[Side, Side], point_shape: tuple[int, ...]
+) -> tuple[Sorted, Sorted, Float[Array, "tiles points traits"]]:
+    """Both sides sorted by distance from the box around the other, and the traits of the rows.
+
+    Each trait is scaled to its range in the block, so that its unit does not matter.
+    """
+    (rows, cols), tiles, dim = sides, len(runs.first), geometry.dim
+
+    def joined(for_rows: Array, for_cols: Array) -> Array:
+        pairs = zip((for_rows, for_cols), sides, strict=True)
+        return jnp.concatenate([jnp.broadcast_to(x, side.point.shape).ravel() for x, side in pairs])
+
+    point, present = (
+        joined(rows.point, cols.point + geometry.rows),
+        joined(rows.present, cols.present),
+    )
+    half = joined(runs.first[:, None], runs.first[:, None] + tiles)
+    traits = pick(geometry.traits, point)
+    signed = jnp.stack([traits, -traits], 1)
+    boxes = jax.ops.segment_max(signed, half, 2 * tiles, indices_are_sorted=True)
+    gap = (signed - pick(boxes, half ^ tiles))[..., :dim].max((1, 2))
+    *_, order = lax.sort((2 * half + ~present, gap, positions(gap)), num_keys=2)
+    place = jnp.zeros_like(order).at[order].set(positions(order), unique_indices=True, **_IN_BOUNDS)
+    point = pick(point, order)
+    counts = jnp.zeros(2 * tiles, np.int32).at[half].add(present.astype(np.int32), **_IN_BOUNDS)
+    counts = [pick(counts, runs.first + start) for start in (0, tiles)]
+
+    def side(number: int, start: int, origin: int) -> Sorted:
+        shape, size = sides[number].point.shape, point_shape[number]
+        own, came, went = (
+            x[start:][: shape[0] * shape[1]].reshape(shape) for x in (point, order, place)
+        )
+        # A block that has no rows has no columns either.
+        count = jnp.where(counts[1 - number] > 0, counts[number], 0)
+        exists = positions(own) < (runs.first * shape[1] + count)[:, None]
+        moves = spread(came - start, size), spread(went - start, size)
+        return Sorted(Side(own - origin, exists), count * size, *moves)
+
+    first, second = side(0, 0, 0), side(1, rows.point.size, geometry.rows)
+    high, negated_low = pick(boxes, runs.first)[:, None, 0], pick(boxes, runs.first)[:, None, 1]
+    return first, second, pick(geometry.traits, first.side.point) / nonzero(high + negated_low)

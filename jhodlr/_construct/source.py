@@ -1,0 +1,102 @@
+"""A matrix that is known entry by entry, as a kernel on two sets of points."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Inexact, Int
+
+from .._callables import Traced
+from .._dense.arrays import pick
+from .._matrix.levels import regroup
+from .._matrix.partition import Axis
+from .._matrix.tiles import Tiles
+
+# For each tile, the entries at these row and column positions (None: its own, whose padding
+# is zero). A position is `tile * size + place`, counted over all tiles.
+Entries = Callable[[Int[Array, "tiles a"] | None, Int[Array, "tiles b"] | None], Array]
+
+
+def at(x: Array, position: Int[Array, "..."]) -> Array:
+    return pick(lax.collapse(x, 0, 2), position)
+
+
+def positions(x: Array) -> Int[Array, "tiles size"]:
+    return lax.iota(np.int32, x.size).reshape(x.shape)
+
+
+def spread(position: Int[Array, "tiles a"], size: int) -> Int[Array, "tiles a*size"]:
+    """From the positions of points to those of their `size` rows each."""
+    return lax.collapse(position[..., None] * size + np.arange(size, dtype=np.int32), 1)
+
+
+class Side(NamedTuple):
+    """The points of the rows, or of the columns, of a stack of tiles.
+
+    Padding repeats true points, so that it cannot make the kernel any less finite than it is.
+    """
+
+    point: Int[Array, "tiles points"]
+    present: Bool[Array, "tiles points"]
+
+    @classmethod
+    def of(cls, axis: Axis, size: int) -> "Side":
+        """The leaves of an axis on which each point has `size` entries."""
+        points = axis.per_point(size)
+        return cls(jnp.asarray(points.index, np.int32), jnp.asarray(points.mask))
+
+    def of_leaves(self, leaves: Int[Array, " stored"], tiles: int) -> "Side":
+        return Side(*(regroup(pick(x, leaves), tiles) for x in self))
+
+
+class Source(eqx.Module):
+    """The matrix whose p x q blocks are `kernel(x[i], y[j])`."""
+
+    kernel: Traced
+    x: Any
+    y: Any
+    rows: Axis = eqx.field(static=True)
+    cols: Axis = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+    hermitian: bool = eqx.field(static=True)
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        return self.kernel.result.shape
+
+    def sides(self, tiles: Tiles | None = None) -> tuple[Side, Side]:
+        """Those of the leaves, or of one depth's blocks."""
+        rows, cols = map(Side.of, (self.rows, self.cols), self.point_shape)
+        if tiles is None:
+            return rows, cols
+        count = len(tiles.runs.first)
+        return rows.of_leaves(tiles.rows, count), cols.of_leaves(tiles.rows ^ tiles.span, count)
+
+    def entries(self, rows: Side, cols: Side) -> Entries:
+        x, y = _take(self.x, rows.point, pick), _take(self.y, cols.point, pick)
+        kernel = jax.vmap(jax.vmap(jax.vmap(self.kernel, (None, 0), 1), (0, None)))
+        p, q = self.point_shape
+
+        def entries(i: Array | None, j: Array | None) -> Inexact[Array, "tiles a b"]:
+            s = x if i is None else _take(x, i // p if p > 1 else i, at)
+            t = y if j is None else _take(y, j // q if q > 1 else j, at)
+            values = kernel(s, t).astype(self.dtype)  # by tile, point, row, point and column
+            if i is None:
+                values = jnp.where(rows.present[:, :, None, None, None], values, 0)
+            elif p > 1:
+                values = jnp.take_along_axis(values, (i % p)[:, :, None, None, None], 2)
+            if j is None:
+                values = jnp.where(cols.present[:, None, None, :, None], values, 0)
+            elif q > 1:
+                values = jnp.take_along_axis(values, (j % q)[:, None, None, :, None], 4)
+            return lax.collapse(lax.collapse(values, 3), 1, 3)
+
+        return entries
+
+
+def _take(points: Any, index: Array, take: Callable[[Array, Array], Array]) -> Any:
+    return jax.tree.map(lambda x: take(x, index), points)
