@@ -153,7 +153,7 @@ def unless_transformed(quick: Tree, general: Tree) -> Tree:
 
 
 def unless_differentiated(quick: Tree, general: Tree) -> Tree:
-    """`quick`, or the equal `general` under derivatives."""
+    """`quick`, with the derivatives of the equal `general`, whose value XLA then drops."""
     return durable(_unless_differentiated, *vary_like((quick, general), quick, general))
 
 
@@ -172,8 +172,8 @@ def _unless_batched(quick: Any, general: Any) -> Any:
     return quick
 
 
-for _choice in _unless_differentiated, _unless_transformed:
-    _choice.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
+_unless_differentiated.defjvp(lambda x, dx: (durable(_unless_differentiated, *x), dx[1]))
+_unless_transformed.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
 _unless_batched.def_vmap(lambda _size, batched, _quick, general: (general, batched[1]))
 
 

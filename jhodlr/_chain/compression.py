@@ -199,8 +199,7 @@ def _distance(
         _ERROR_STEPS,
     )
     if scale is None and allowed:
-        D = B.read()[0]
-        entry = jnp.max(jnp.where(jnp.eye(*D.shape[1:], dtype=bool), 0, jnp.abs(D)))
+        entry = jnp.abs(B.read()[0][:, 0, 1:]).max(initial=0)
         harmless = distance < min(allowed, RUINOUS) * entry
         scale = lax.cond(harmless, lambda _: Scale.plain(entry), compiled(scale_of), A)
     return distance, scale_of(A) if scale is None else scale

@@ -154,12 +154,11 @@ def read_rows(
         batch, found, rest = state
         count = lax.div(blocks.counts[0][:, None], np.int32(point_size))
         sampled, weights = _strata(count, seed + batch)
-        k, ends = batch * SAMPLES + np.arange(SAMPLES, dtype=np.int32), budget >> 2
-        stride = (count - 2 * ends) / (budget - 2 * ends)
-        between = jnp.where(
-            k < budget - ends, ends + ((k - ends) * stride).astype(np.int32), k + count - budget
+        k = batch * SAMPLES + np.arange(SAMPLES, dtype=np.int32)
+        skipped = jnp.maximum(count - budget, 0) * jnp.clip(
+            (4 * k - budget) / (2 * budget + 1), 0, 1
         )
-        listed = jnp.where((count <= budget) | (k < ends), k, between)
+        listed = k + skipped.astype(np.int32)
         points = _within(runs, size, count, jnp.where(batch == -2, sampled, listed))
         rows = spread(jnp.where(batch == -1, unusual, points), point_size)
         weights = jnp.where(batch == -2, jnp.maximum(weights, 1), k < jnp.minimum(count, budget))
@@ -174,12 +173,14 @@ def read_rows(
     return found._replace(fourth=jnp.maximum(found.fourth, rest))
 
 
-def conclude(blocks: Sampler, fit: Crosses, found: Findings) -> tuple[Array, Bool[Array, " tiles"]]:
-    """Each block's residual, and whether it lies in few rows, not all of them in the near corner."""
+def is_hidden(blocks: Sampler, fit: Crosses, found: Findings) -> Bool[Array, " tiles"]:
+    """Whether a block's residual lies in few rows, not all of them in the near corner."""
     runs, m = blocks.runs, fit.left.shape[2]
-    peak = runs.max(found.suspicion.max(1))
-    large = (found.suspicion > peak[:, None] / 100).astype(peak.dtype)
-    corner = runs.first * m + jnp.sqrt(runs.size) * _tile_side(m, fit)
-    rows = runs.sum(jnp.stack([large, large * (positions(large) >= corner[:, None])], 1).sum(2))
-    hidden = (rows[:, 0] <= _FEW * blocks.counts[0]) & (rows[:, 1] > 0)
-    return jnp.maximum(found.residual, peak), hidden
+    large = 100 * found.suspicion > found.residual[:, None]
+    beyond = (
+        positions(large) >= (runs.first * m + jnp.sqrt(runs.size) * _tile_side(m, fit))[:, None]
+    )
+    rows = runs.sum(
+        (large[:, None] & (beyond[:, None] | np.array([[True], [False]]))).sum(2, np.float32)
+    )
+    return (rows[:, 0] <= _FEW * blocks.counts[0]) & (rows[:, 1] > 0)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._dense.arrays import nonzero, probes
+from .._dense.arrays import probes
 from .._matrix.accuracy import Goal
 from .._tracing import vary_like
 from . import checks
@@ -25,7 +25,7 @@ class Fitted(NamedTuple):
     crosses: Crosses
     goal: Goal  # whose estimates the blocks may have raised
     residual: Float[Array, " tiles"]  # each block's estimated 2-norm
-    surprised: Bool[Array, ""]  # whether a check found what another could have missed
+    surprised: Bool[Array, " tiles"]  # whether a check found what another could have missed
 
 
 class _Round(NamedTuple):
@@ -50,7 +50,7 @@ def cross_approximate(
     other points in each block.
     """
     (tiles, _, m), runs = empty.left.shape, blocks.runs
-    point_size = m // traits.shape[1]
+    point_size, real = m // traits.shape[1], goal.peak.dtype
 
     def fit_then_check(state: _Round) -> _Round:
         before = state.fitted
@@ -58,26 +58,25 @@ def cross_approximate(
         stalls = jnp.where(jnp.any(fit.rank > before.crosses.rank), 0, state.stalls + 1)
 
         roomy, seed = fit.rank < blocks.room, 4 * state.number
-        found = checks.read_columns(blocks, fit, nonzero(goal.level), seed)
+        found = checks.read_columns(blocks, fit, goal.level + jnp.finfo(real).tiny, seed)
         found = checks.read_tiles(blocks, fit, found, seed)
         distance, unusual = checks.farthest(runs, traits, state.distance)
         goes_on = jnp.any(roomy & (found.residual > goal.for_crosses)) & (stalls == 0)
         more = jnp.where(goes_on, 0, budget)  # the costly part waits for the last round
         found = checks.read_rows(blocks, fit, found, unusual, point_size, more, seed)
-        residual, hidden = checks.conclude(blocks, fit, found)
-        residual += 0 * before.residual  # a NaN stays, once it was seen
-        surprised = jnp.any(roomy & hidden & (residual > _SURPRISE * goal.for_crosses))
+        residual = found.residual + 0 * before.residual  # a NaN stays, once it was seen
+        surprised = roomy & (residual > _SURPRISE * goal.for_crosses)
+        surprised &= checks.is_hidden(blocks, fit, found)
         wanted = roomy & (residual > goal.for_crosses)
         fitted = Fitted(fit, goal, residual, before.surprised | surprised)
         return _Round(fitted, found.suspicion, distance, wanted, state.number + 1, stalls)
 
     # Before any check, the nearest row leads, and then random ones, which no cross explains.
-    real = goal.peak.dtype
     place = positions(empty.left[:, 0]) - runs.first[:, None] * m
     present = place < blocks.counts[0][:, None]
     suspicion = jnp.where(place == 0, 2, jnp.abs(probes((tiles, m), real))) * present
     start = _Round(
-        Fitted(empty, goal, jnp.zeros(tiles, real), jnp.array(False)),
+        Fitted(empty, goal, jnp.zeros(tiles, real), jnp.zeros(tiles, bool)),
         suspicion * (jnp.finfo(real).max / 2),
         jnp.where(present[:, ::point_size], np.inf, -1).astype(traits.dtype),
         jnp.ones(tiles, bool),

@@ -1,5 +1,6 @@
 """Where a check should look: which points are near the other half, and which are unusual."""
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._dense.arrays import nonzero, pad_columns, pick
-from .._dense.runs import Runs
-from .source import Side, positions, spread
+from .._matrix.tiles import Tiles
+from .source import Side, Source, positions, spread
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -57,44 +58,42 @@ class Sorted(NamedTuple):
 
 
 def arrange(
-    geometry: Geometry, runs: Runs, sides: tuple[Side, Side], point_shape: tuple[int, ...]
+    geometry: Geometry, source: Source, tiles: Tiles
 ) -> tuple[Sorted, Sorted, Float[Array, "tiles points traits"]]:
     """Both sides sorted by distance from the box around the other, and the traits of the rows.
 
     Each trait is scaled to its range in the block, so that its unit does not matter.
     """
-    (rows, cols), tiles, dim = sides, len(runs.first), geometry.dim
+    sides, first = source.sides(tiles), tiles.runs.first
+    (rows, cols), count = sides, len(first)
 
     def joined(for_rows: Array, for_cols: Array) -> Array:
         pairs = zip((for_rows, for_cols), sides, strict=True)
         return jnp.concatenate([jnp.broadcast_to(x, side.point.shape).ravel() for x, side in pairs])
 
-    point, present = (
+    point, half = (
         joined(rows.point, cols.point + geometry.rows),
-        joined(rows.present, cols.present),
+        joined(first[:, None], first[:, None] + count),
     )
-    half = joined(runs.first[:, None], runs.first[:, None] + tiles)
-    traits = pick(geometry.traits, point)
-    signed = jnp.stack([traits, -traits], 1)
-    boxes = jax.ops.segment_max(signed, half, 2 * tiles, indices_are_sorted=True)
-    gap = (signed - pick(boxes, half ^ tiles))[..., :dim].max((1, 2))
-    *_, order = lax.sort((2 * half + ~present, gap, positions(gap)), num_keys=2)
+    signed = pick(geometry.traits, point)[:, None] * np.array([[1], [-1]], np.int8)
+    boxes = jax.ops.segment_max(signed, half, 2 * count, indices_are_sorted=True)
+    gap = (signed - pick(boxes, half ^ count))[..., : geometry.dim].max((1, 2))
+    even = source.rows.even and source.cols.even
+    group = half if even else 2 * half + ~joined(rows.present, cols.present)
+    *_, order, point = lax.sort((group, gap, positions(gap), point), num_keys=2)
     place = jnp.zeros_like(order).at[order].set(positions(order), unique_indices=True, **_IN_BOUNDS)
-    point = pick(point, order)
-    counts = jnp.zeros(2 * tiles, np.int32).at[half].add(present.astype(np.int32), **_IN_BOUNDS)
-    counts = [pick(counts, runs.first + start) for start in (0, tiles)]
+    counts = source.counts(tiles)
 
     def side(number: int, start: int, origin: int) -> Sorted:
-        shape, size = sides[number].point.shape, point_shape[number]
+        shape, size = sides[number].point.shape, source.point_shape[number]
         own, came, went = (
-            x[start:][: shape[0] * shape[1]].reshape(shape) for x in (point, order, place)
+            x[start:][: math.prod(shape)].reshape(shape) for x in (point, order, place)
         )
-        # A block that has no rows has no columns either.
-        count = jnp.where(counts[1 - number] > 0, counts[number], 0)
-        exists = positions(own) < (runs.first * shape[1] + count)[:, None]
+        exists = positions(own) < (first * shape[1] + counts[number])[:, None]
+        present = jnp.ones(shape, bool) if even else exists
         moves = spread(came - start, size), spread(went - start, size)
-        return Sorted(Side(own - origin, exists), count * size, *moves)
+        return Sorted(Side(own - origin, present), counts[number] * size, *moves)
 
-    first, second = side(0, 0, 0), side(1, rows.point.size, geometry.rows)
-    high, negated_low = pick(boxes, runs.first)[:, None, 0], pick(boxes, runs.first)[:, None, 1]
-    return first, second, pick(geometry.traits, first.side.point) / nonzero(high + negated_low)
+    by_row, by_col = side(0, 0, 0), side(1, rows.point.size, geometry.rows)
+    ranges = nonzero(pick(boxes, first).sum(1, keepdims=True))
+    return by_row, by_col, pick(geometry.traits, by_row.side.point) / ranges

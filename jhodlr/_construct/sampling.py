@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._call import leave
 from .._dense.arrays import adj, diagonal, length, pick, put
@@ -35,8 +35,8 @@ class _Sampled(NamedTuple):
 
     factors: tuple[Array, ...]
     goal: Goal
-    losses: Float[Array, "depth 2"]  # the largest singular value dropped, and what crosses missed
-    surprised: Bool[Array, ""]
+    # The largest singular value dropped, the largest residual of crosses, and one for a surprise.
+    findings: Float[Array, "depth 3"]
 
 
 _Pass = tuple[_Sampled, list[Pivots]]
@@ -90,7 +90,7 @@ def _sample_blocks(
 
         return fold_depths(step, state, into, rooms, range(A.depth), reads=(frozen, geometry, goal))
 
-    start = _Sampled(into.factors, goal, jnp.zeros((A.depth, 2), goal.peak.dtype), jnp.array(False))
+    start = _Sampled(into.factors, goal, jnp.zeros((A.depth, 3), goal.peak.dtype))
     if verify_all:
         end, pivots = sample_all(start, jnp.int32(count(source.x)))
     else:
@@ -100,9 +100,9 @@ def _sample_blocks(
         )
 
     B = into.with_factors(*end.factors)
-    B = B.with_factors(*_differentiable(source, B, rooms, pivots))
+    B = B.with_factors(*_differentiable(source, B, rooms, pivots, end.goal.peak))
     # Sampling errs on the high side already, and the errors of different depths hardly add up.
-    dropped, residual = end.losses.T
+    dropped, residual, _ = end.findings.T
     loss = Loss(length(dropped + residual), end.goal.missed_by(dropped, residual))
     # The one array of a lower triangle holds the U and the V of its adjoint too.
     return A.with_factors(B.Uh, B.Vh, caps=caps), loss, end.goal
@@ -121,7 +121,7 @@ def _again_if_surprised(
     shapes = jax.eval_shape(sample_all, start, np.int32(0))[1]
     first = jnp.int32(0), (start, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
     return lax.while_loop(
-        lambda state: state[0] <= state[1][0].surprised, attempt, vary_like(first, start)
+        lambda state: state[0] <= state[1][0].findings[:, 2].max(), attempt, vary_like(first, start)
     )[1]
 
 
@@ -136,7 +136,7 @@ def _sample_depth(
 ) -> tuple[_Sampled, Pivots]:
     """Fit the blocks of one depth, with their points nearest first, and store their truncation."""
     runs = tiles.runs
-    rows, cols, traits = arrange(geometry, runs, source.sides(tiles), source.point_shape)
+    rows, cols, traits = arrange(geometry, source, tiles)
     room = pick(jnp.asarray(rooms, np.int32), tiles.depth)
     blocks = Sampler(source.entries(rows.side, cols.side), runs, (rows.count, cols.count), room)
     shape = len(runs.first), max(rooms[depth] for depth in tiles.band)
@@ -148,23 +148,21 @@ def _sample_depth(
     U, V = fit.left.mT @ mixed[:, 0], adj(fit.right) @ mixed[:, 1]
     block = LowRank(at(U, rows.place), at(V, cols.place))
     factors = tiles.add(into.with_factors(*state.factors), block).factors
-    losses = put(state.losses, tiles.depth, jnp.stack([loss.error, residual]).max(1))
-    sampled = _Sampled(factors, goal, losses, state.surprised | surprised)
+    findings = put(state.findings, tiles.depth, jnp.stack([loss.error, residual, surprised]).max(1))
+    sampled = _Sampled(factors, goal, findings)
     return sampled, Pivots.of(fit, rows.order, cols.order)
 
 
 def _differentiable(
-    source: Source, B: Blocks, rooms: list[int], pivots: list[Pivots]
+    source: Source, B: Blocks, rooms: list[int], pivots: list[Pivots], unit: Array
 ) -> tuple[Array, ...]:
     """B's factors as a function of the source. Only derivatives run this second loop."""
 
+    @jax.checkpoint
     def step(factors: tuple, tiles: Tiles, pivots: Pivots) -> tuple[tuple, None]:
-        @jax.checkpoint
-        def moved(source: Source) -> LowRank:
-            entries = source.entries(*source.sides(tiles))
-            return follow(tiles.read(B, last_column_first=False), entries, pivots, tiles.runs)
-
-        return tiles.add(B.with_factors(*factors), moved(source)).factors, None
+        entries, kept = source.entries(*source.sides(tiles)), tiles.read(B, last_column_first=False)
+        moved = follow(kept, entries, pivots, unit, tiles.runs)
+        return tiles.add(B.with_factors(*factors), moved).factors, None
 
     if not B.factors:
         return ()

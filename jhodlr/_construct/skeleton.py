@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from .._dense import lapack
-from .._dense.arrays import adj, nonzero
+from .._dense.arrays import adj, diagonal, nonzero
 from .._dense.lowrank import LowRank, near_identity_inverse
 from .._dense.runs import Runs
 from .._tracing import durable, linear_solve, scoped, unless_differentiated
@@ -47,16 +47,20 @@ class Pivots(NamedTuple):
         return cls(at(row_order, i), at(col_order, j), fit.weights, triangles)
 
 
-def follow(truncated: LowRank, entries: Entries, pivots: Pivots, runs: Runs) -> LowRank:
-    """`truncated`, which follows `entries` along the matrices of its rank."""
+def follow(
+    truncated: LowRank, entries: Entries, pivots: Pivots, unit: Array, runs: Runs
+) -> LowRank:
+    """`truncated`, which follows `entries` along the matrices of its rank. `unit` is of its size."""
     kept = pivots.weights[:, None] != 0
     C = jnp.where(kept, entries(None, pivots.cols), 0)
     R = jnp.where(kept.mT, entries(pivots.rows, None), 0)
-    return durable(_follow, truncated, C, R, pivots, runs)
+    return durable(_follow, truncated, C, R, pivots, nonzero(unit), runs)
 
 
 @jax.custom_jvp
-def _follow(truncated: LowRank, C: Array, R: Array, pivots: Pivots, runs: Runs) -> LowRank:
+def _follow(
+    truncated: LowRank, C: Array, R: Array, pivots: Pivots, unit: Array, runs: Runs
+) -> LowRank:
     return truncated
 
 
@@ -64,23 +68,23 @@ def _follow(truncated: LowRank, C: Array, R: Array, pivots: Pivots, runs: Runs) 
 @scoped
 def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[LowRank, LowRank]:
     """The block moves by `W dR + (dC - W dcore) X`. That is projected as `lowrank.tangent` does."""
-    (_, C, R, pivots, runs), (_, dC, dR, *_) = primals, tangents
+    (_, C, R, pivots, unit, runs), (_, dC, dR, *_) = primals, tangents
     truncated = durable(_follow, *primals)
     W, X = _interpolation(C, R, pivots, runs)
     dE = dC - W @ at(dC, pivots.rows)
 
-    sizes = runs.lengths(lax.stop_gradient(truncated.V))[:, None]
-    U, V = truncated.U, truncated.V / nonzero(sizes)
-    k, unused = U.shape[-1], (sizes == 0)[:, None] & np.eye(U.shape[-1], dtype=bool)
+    U, V, k = truncated.U, truncated.V / lax.stop_gradient(unit), truncated.cap
     sums = runs.sum(jnp.stack([jnp.hstack([adj(U), adj(W)]) @ U, jnp.hstack([adj(V), X]) @ V], 1))
-    inverses = near_identity_inverse(sums[:, :, :k] + unused)
+    squares = lax.stop_gradient(diagonal(sums[:, :, :k]))[:, :, None]
+    scale, unused = lax.rsqrt(nonzero(squares)), (squares == 0) & np.eye(k, dtype=bool)
+    inverses = near_identity_inverse(sums[:, :, :k] * scale * scale.mT + unused) * scale * scale.mT
     fixed = sums[:, :, k:] @ inverses  # W^H and X times the duals of U and V
     moving = runs.sum(jnp.stack([adj(dE) @ U, dR @ V], 1)) @ inverses
 
     dV = adj(dR) @ fixed[:, 0] + adj(X) @ moving[:, 0]
     along_U = adj(fixed[:, 0]) @ moving[:, 1] + adj(moving[:, 0]) @ fixed[:, 1]
     dU = W @ moving[:, 1] + dE @ fixed[:, 1] - U @ along_U
-    return truncated, LowRank(dU / nonzero(sizes), dV)
+    return truncated, LowRank(dU / lax.stop_gradient(unit), dV)
 
 
 def _interpolation(C: Array, R: Array, pivots: Pivots, runs: Runs) -> tuple[Array, Array]:

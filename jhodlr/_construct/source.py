@@ -76,6 +76,18 @@ class Source(eqx.Module):
         count = len(tiles.runs.first)
         return rows.of_leaves(tiles.rows, count), cols.of_leaves(tiles.rows ^ tiles.span, count)
 
+    def counts(self, tiles: Tiles) -> tuple[Int[Array, " tiles"], Int[Array, " tiles"]]:
+        """The points in each block's rows and columns. If either are none, so are the others."""
+        leaf = tiles.rows[:: len(tiles.rows) // len(tiles.runs.first)] & -tiles.span
+        axes = self.rows.per_point(self.point_shape[0]), self.cols.per_point(self.point_shape[1])
+        if self.rows.even and self.cols.even:
+            m, n = (jnp.full_like(leaf, tiles.span * axis.padded_size) for axis in axes)
+            return m, n
+        starts = (jnp.asarray(np.cumsum((0, *axis.sizes)), np.int32) for axis in axes)
+        pairs = zip(starts, (leaf, leaf ^ tiles.span), strict=True)
+        m, n = (pick(x, first + tiles.span) - pick(x, first) for x, first in pairs)
+        return m * (n > 0), n * (m > 0)
+
     def entries(self, rows: Side, cols: Side) -> Entries:
         x, y = _take(self.x, rows.point, pick), _take(self.y, cols.point, pick)
         kernel = jax.vmap(jax.vmap(jax.vmap(self.kernel, (None, 0), 1), (0, None)))

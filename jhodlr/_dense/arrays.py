@@ -44,7 +44,9 @@ def pad_columns(x: Inexact[Array, "... k"], count: int) -> Inexact[Array, "... c
 
 
 def diagonal(x: Inexact[Array, "... n n"]) -> Inexact[Array, "... n"]:
-    return jnp.diagonal(x, axis1=-2, axis2=-1)
+    """A strided slice, which unlike `jnp.diagonal` needs no indices."""
+    m, n = x.shape[-2:]
+    return lax.slice_in_dim(lax.collapse(x, x.ndim - 2), 0, min(m * n, n * n), n + 1, -1)
 
 
 def diagonal_matrix(d: Array) -> Array:

@@ -73,34 +73,35 @@ def scale_of(A: Operator, magnitudes: Array | None = None, steps: int = POWER_ST
     least, largest = _extremes(_diagonal_sizes(A) if magnitudes is None else magnitudes, A.rows)
 
     def wanted(state: tuple) -> Array:
-        norm = state[2][0]
+        norm = state[2].norm
         return state[0] < steps + steps * ((DOMINANCE * least < norm) & (2 * largest > norm))
 
     def step(state: tuple) -> tuple:
         """Of the power method: on all of A, and then from the positive half of `start`."""
-        number, x, norms = state
+        number, x, scale = state
         half = jnp.where(number < steps, 0, start.real)
         y = A.apply(jnp.where(half >= 0, jnp.where(number == steps, start, x), 0))
         y = jnp.where(half <= 0, y, 0)
         x = jnp.where(half >= 0, A.apply_adjoint(y / nonzero(length(y))), 0)
-        norm = length(x)
+        size = length(x)
         return (
             number + 1,
-            x / nonzero(norm),
-            jnp.where(number < np.array([1, 2]) * steps, norm, norms),
+            x / nonzero(size),
+            Scale(jnp.where(number < steps, size, scale.norm), size),
         )
 
-    first = np.int32(0), start, jnp.zeros(2, least.dtype)
+    first = jnp.int32(0), start, Scale.plain(jnp.zeros_like(least))
     norm, rest = lax.while_loop(wanted, step, vary_like(first, A))[2]
     return Scale(norm, jnp.maximum(rest, least))
 
 
 def scale_of_leaves(A: Blocks) -> Scale:
-    """Rougher estimates from below, in one pass: from the sums and the largest entries of leaves."""
-    D, square = lax.stop_gradient(A.leaves), A.rows == A.cols
-    D = jnp.where(square & jnp.eye(D.shape[1], D.shape[2], dtype=bool), 0, D)
-    rest = jnp.maximum(jnp.abs(jnp.sum(D / max(D.shape[1:]), (1, 2))), jnp.abs(D).max((1, 2))).max()
-    least, largest = _extremes(_diagonal_sizes(A), A.rows) if square else (0, 0)
+    """Rougher estimates from below, by the mean sum of a row and by the diagonal."""
+    D, size = lax.stop_gradient(A.leaves), max(A.shape)
+    if A.rows != A.cols:
+        return Scale.plain(jnp.maximum(jnp.abs(jnp.sum(D / size)), jnp.abs(D[:, 0]).max()))
+    rest = jnp.abs(jnp.sum(D * (~jnp.eye(D.shape[1], dtype=bool) / size).astype(D.dtype)))
+    least, largest = _extremes(_diagonal_sizes(A), A.rows)
     return Scale(jnp.maximum(rest, largest), jnp.maximum(rest, least))
 
 

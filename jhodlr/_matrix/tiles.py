@@ -1,8 +1,9 @@
 """One compiled loop over the depths, whose body sees the blocks of a depth as runs of tiles."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,11 +36,11 @@ def _place_among_half(leaf: Array, span: Array) -> Array:
     return (leaf & (span - 1)) | ((leaf >> 1) & -span)
 
 
-class Tiles(NamedTuple):
+class Tiles(eqx.Module):
     """Where the blocks of one depth lie. The depth is traced, and its band of depths is not."""
 
     depth: Int[Array, ""]
-    band: list[int]
+    band: tuple[int, ...] = eqx.field(static=True)
     span: Int[Array, ""]
     rows: Int[Array, " stored"]
     runs: Runs
@@ -131,7 +132,7 @@ def fold_depths(
             span = A.rows.count >> (given[0] + 1)
             rows = stored_leaves(A.rows.count, span, A.part)
             runs = Runs.of(span >> merged, len(rows) >> merged)
-            return step(carry, Tiles(given[0], band, span, rows, runs), given[1])
+            return step(carry, Tiles(given[0], tuple(band), span, rows, runs), given[1])
 
         given = np.array(band, np.int32), inputs[number] if inputs else None
         carry, result = scan(at_depth, carry, given, reads=reads)

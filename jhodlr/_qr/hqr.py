@@ -3,7 +3,9 @@
 import dataclasses
 from typing import Literal
 
-from .._call import Operation
+from jax import lax
+
+from .._call import Operation, close
 from .._chain.compression import Plan, compress, find_widths, plan_within
 from .._chain.writing import Job, in_turn
 from .._failure import Loss, Report
@@ -21,11 +23,14 @@ from .._ranks import (
     sweep_widths,
     warn_if_chains_are_costly,
 )
+from .._tracing import is_traced
 from .recursive import recursive_hqr
-from .result import QR
-from .sweep import sweep
+from .result import QR, remembering
+from .sweep import Swept, sweep
 
 Method = Literal["sweep", "recursive"]
+
+close.register(Swept, lambda swept, _: swept)  # whoever reads it has the report too
 
 
 def hqr(
@@ -74,13 +79,13 @@ def hqr(
     if options.adaptive:  # the width of the lower chain becomes the cap of Y and T
         widths, needed = find_widths(layout(roomy), options.tol)
         plan = plan_within(layout(roomy), A.max_rank, rung(needed), needed)
-    Y, T, R = _sweep("hqr", roomy, plan, options=options, widths=widths)
-    return QR(Y, T, R, A, None if options.adaptive else widths.lower)
+    Y, T, R, swept = _sweep("hqr", roomy, plan, options=options, widths=widths, keep=is_traced())
+    return remembering(QR(Y, T, R, A, None if options.adaptive else widths.lower), swept)
 
 
 @Operation
 def _sweep(
-    report: Report, A: Blocks, plan: Plan | None, *, options: Options, widths: Widths
+    report: Report, A: Blocks, plan: Plan | None, *, options: Options, widths: Widths, keep: bool
 ) -> tuple[tuple, Report]:
     scale = scale_of(A)
     chained, loss = compress(A, widths, scale, care_for(options, A.depth), plan)
@@ -95,7 +100,7 @@ def _sweep(
     report = report.truncated(loss.plus(loss_R.worst(loss_Y).worst(loss_T)), options, A.depth)
     if weights is not None and not loss_R.nothing:  # huge columns may have lost that much more
         report = report.truncated(Loss(loss_R.error * (1 / weights.min() - 1)), options, A.depth)
-    return (Y, T, R), report
+    return (Y, T, R, lax.stop_gradient(swept) if keep else None), report
 
 
 @Operation

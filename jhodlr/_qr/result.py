@@ -20,7 +20,7 @@ from .._ranks import sweep_widths
 from .._rules.trace import SignAndLog, with_trace_rule
 from .orthogonal import CompactWY, Orthogonal
 from .solver import Factors, pseudo_solve, sign_and_log
-from .sweep import SweepInverter
+from .sweep import SweepInverter, Swept
 
 _Opened = tuple[Blocks, CompactWY, Blocks]  # A, Q and R
 
@@ -88,10 +88,37 @@ class QR(Result):
     def slogdet(self) -> SignAndLog:
         """`(sign, log abs det)` of A, which must be square. A zero pivot gives `(0, -inf)`."""
         require_square_leaves(layout(self.Y, "qr").rows, layout(self.Y).cols, "slogdet")
-        return _slogdet("slogdet", self._with_room(), width=self._width)
+        invert = SweepInverter(self.__dict__.get("_swept"), sweep_widths(self._width))
+        return _slogdet("slogdet", _Invertible(self._with_room(), invert))
 
     def __repr__(self) -> str:
         return f"QR(\n  Y={self.Y},\n  T={self.T},\n  R={self.R},\n)"
+
+
+def remembering(qr: QR, swept: Swept | None) -> QR:
+    """`qr`, which spares the derivative of `slogdet` a second sweep within the same program.
+
+    The chains are no field of the pytree, so they never leave that program, nor stay in it unread.
+    """
+    qr.__dict__["_swept"] = swept
+    return qr
+
+
+class _Invertible(Result):
+    """A `QR` with the means to invert its matrix, which need no check of their own."""
+
+    qr: QR
+    invert: SweepInverter
+
+    @property
+    def _report(self) -> Report:
+        return self.qr._report
+
+    def _entries(self) -> Any:
+        return self.qr._entries()
+
+    def _open(self) -> tuple[_Opened, SweepInverter]:
+        return self.qr._open(), self.invert
 
 
 @Operation
@@ -102,7 +129,6 @@ def solve_with(report: Report, qr: _Opened, b: Array, *, adjoint: bool) -> tuple
 
 
 @functools.partial(Operation, finite=operator.itemgetter(0))
-def _slogdet(report: Report, qr: _Opened, *, width: int | None) -> tuple[SignAndLog, Report]:
-    A, Q, R = qr
-    invert = SweepInverter(None, sweep_widths(width))
+def _slogdet(report: Report, opened: tuple[_Opened, SweepInverter]) -> tuple[SignAndLog, Report]:
+    (A, Q, R), invert = opened
     return with_trace_rule(sign_and_log(Q.T.leaves, R), A, invert), report

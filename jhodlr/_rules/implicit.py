@@ -47,4 +47,4 @@ def with_triangular_leaves(T: Matrix, lower: bool, unit: bool) -> Matrix:
 
 def fail_if_singular(report: Report, R: Matrix) -> Report:
     """As in LAPACK, only a pivot that is exactly zero is a failure."""
-    return report.fail(jnp.any(pivots(R) == 0), Cause.SINGULAR)
+    return report.fail(jnp.abs(lax.stop_gradient(pivots(R))).min() == 0, Cause.SINGULAR)
