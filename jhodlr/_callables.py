@@ -90,10 +90,8 @@ def trace(function: Callable[..., Array], name: str, *examples: Any, beside: Any
         closed = _jaxpr(function, name, examples)
     numbers: list[Any] = []
     program = _split(closed, numbers)
-    if is_traced():  # the caller's own program is being built, so nothing is compiled here
-        depth = None
-    else:
-        depth = _RULE_DEPTH if is_traced(numbers, beside) else 0
+    # Concrete values need no rules. And within the caller's program, a new key compiles nothing.
+    depth = None if is_traced() else _RULE_DEPTH * is_traced(numbers, beside)
     result = jax.ShapeDtypeStruct(closed.out_avals[0].shape, closed.out_avals[0].dtype)
     return Traced(numbers, _Known(_key(program, depth), program), result, axes)
 
@@ -166,7 +164,7 @@ def _bind(equation: core.JaxprEqn, *args: Array) -> list[Array]:
     return list(result) if primitive.multiple_results else [result]
 
 
-def _control(equation: core.JaxprEqn, bodies: list[Callable], args: list[Array]) -> list[Array]:
+def _control(equation: core.JaxprEqn, bodies: Sequence[Callable], args: list[Array]) -> list[Array]:
     """An equation of control flow, built again around bodies that close over their numbers."""
     primitive, params, body = equation.primitive, equation.params, bodies[-1]
     if primitive is primitives.jit_p:
@@ -244,7 +242,8 @@ def _rule(equation: core.JaxprEqn, depth: int | None) -> Hashable:
     """A custom rule is known by its trace, which shows the values that it closes over."""
     if not depth:
         return object() if depth is None else None
-    shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in equation.invars]
+    avals: list[Any] = [x.aval for x in equation.invars]
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in avals]
     fixed = equation.params["num_consts"]
 
     def pull_back(*args: Array) -> Any:

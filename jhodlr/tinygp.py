@@ -79,8 +79,9 @@ class HODLRSolver(Solver):
         diag = jnp.asarray(noise.diagonal())[order] if covariance is None else None
         entry = trace_kernel(_Covariance(kernel, noise, covariance), "kernel", points, points, diag)
         self._matrix, options = from_samples(
-            "HODLRSolver", entry, points, points, diag, True, leaf_size, None, tol, max_rank, strict,
-            "auto", places=(points[1], points[1]),
+            "HODLRSolver", entry, points, points, places=(points[1], points[1]), diag=diag,
+            hermitian=True, leaf_size=leaf_size, partition=None, tol=tol, max_rank=max_rank,
+            strict=strict, verify="auto",
         )  # fmt: skip
         (self._leaves, self._chain), dropped = _cholesky(
             "HODLRSolver", with_room(self._matrix), options=options

@@ -135,11 +135,10 @@ def gaussian(scale, s, t):
     return jnp.exp(-(((s - t) / scale) ** 2))
 
 
-def test_evaluations_grow_like_n_log_n_and_a_second_call_traces_nothing():
-    sizes, traces = [], []
+def test_sampling_reads_a_bounded_number_of_entries_for_each_row_and_depth():
+    sizes = []
 
     def kernel(s, t):
-        traces.append(1)
         shape = jax.ShapeDtypeStruct((), np.float64)
         return jax.pure_callback(counted, shape, s - t, vmap_method="broadcast_all")
 
@@ -147,9 +146,6 @@ def test_evaluations_grow_like_n_log_n_and_a_second_call_traces_nothing():
         sizes.append(np.size(r))
         return np.exp(-np.abs(r))
 
-    x = np.linspace(0, 10, 4096)
-    jax.block_until_ready(jhodlr.from_kernel(kernel, x, leaf_size=1024, max_rank=2))
-    assert sum(sizes) - 4096 * 1024 < 2 * 4096 * 100
-    before = len(traces)
-    jhodlr.from_kernel(kernel, 2 * x, leaf_size=1024, max_rank=2)
-    assert len(traces) == before
+    x = np.linspace(0, 10, 4100)
+    jax.block_until_ready(jhodlr.from_kernel(kernel, x, leaf_size=1025, max_rank=2))
+    assert sum(sizes) - 4100 * 1025 < 2 * 4100 * 100

@@ -47,7 +47,7 @@ def _uniform(shape: tuple[int, ...], seed: Array) -> Float[Array, "..."]:
 
 
 def _strata(count: Int[Array, "tiles 1"], seed: Array) -> tuple[Array, Array]:
-    """A random place in each of those ranges, the first and the last among them, and the lengths."""
+    """A random place in each range, the first and the last among them, and their lengths."""
     lengths, number = np.diff(_EDGES).astype(np.float32), np.arange(SAMPLES)
     within = jnp.where(number % (SAMPLES - 1), _uniform((SAMPLES,), seed), number > 0)
     place = (count * (_EDGES[:-1].astype(np.float32) + within * lengths)).astype(np.int32)
@@ -89,7 +89,7 @@ def _tile_side(size: int, fit: Crosses) -> int:
 
 
 def read_tiles(blocks: Sampler, fit: Crosses, found: Findings, seed: Array) -> Findings:
-    """Add the corner where the halves are nearest, the one where they are farthest, and random tiles.
+    """Add the corners where the halves are nearest and farthest, and tiles at random.
 
     A corner grows like the square root of the block, as the boundary between halves of a plane
     does. The far one is where a coordinate that wraps around meets itself again.

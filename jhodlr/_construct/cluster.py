@@ -47,7 +47,7 @@ def _cluster(points: Any, kernel: Traced | None, *, axis: Axis) -> tuple[Array, 
     report = Report.on(places.dtype, places)
     on_a_line = places.shape[1] == 1
     rates = 1 if kernel is None or on_a_line else decay_rates(kernel, points, places)
-    leaf = np.repeat(np.arange(axis.count, dtype=np.int32), axis.sizes)
+    leaf = jnp.asarray(np.repeat(np.arange(axis.count, dtype=np.int32), axis.sizes))
 
     def split(order: Array, height: Array) -> tuple[Array, None]:
         node, members = leaf >> height, places[order]

@@ -108,7 +108,7 @@ def _add_cross(blocks: Sampler, search: _Search) -> _Search:
     pivot = at(row, j)
     left, right = (x / nonzero(pivot)[:, None] for x in (column, row))
 
-    outsized = (jnp.abs(left) > _DOMINANCE).astype(goal.peak.dtype)
+    outsized = (jnp.abs(left) > _DOMINANCE) + 0 * jnp.abs(column)
     sums = runs.sum(
         jnp.stack([*((x * jnp.conj(x)).real.sum(1) for x in (left, right)), outsized.sum(1)], 1)
     )
@@ -130,7 +130,8 @@ def _add_cross(blocks: Sampler, search: _Search) -> _Search:
         jnp.where(new[..., None], jnp.stack([i, j], 1)[:, None], fit.pivots),
         fit.rank + accepted,
     )
-    goal = goal.including(jnp.max(jnp.where(new[:, 0], size / 2, 0)))
+    unreadable = 0 * (sums[:, 1] + sums[:, 2])  # NaN if any entry was not finite
+    goal = goal.including(jnp.max(jnp.where(new[:, 0], size / 2, 0) + unreadable))
 
     # Neither this row nor its duplicates are worth another try, nor is one that the cross explains.
     tried, heights = positions(column) == i[:, None], jnp.abs(column)

@@ -46,16 +46,16 @@ def decay_rates(kernel: Traced, points: Any, places: Float[Array, "n dim"]) -> F
 def _moves(
     kernel: Traced, points: Any, number: int, part: Any, place: Float[Array, " n"], column: Array
 ) -> tuple[Float[Array, "probed steps"], Float[Array, "probed steps"]]:
-    """The distances of moves along a column of one field, and how often each halves the correlation.
+    """The lengths of moves along one coordinate, and how often each halves the correlation.
 
     A point moves only to values that others have, so that a label stays a label.
     """
-    (fields, structure), n = jax.tree.flatten(points), count(points)
+    fields, n = jax.tree.leaves(points), count(points)
     order = jnp.argsort(place)
     start = np.linspace(0, n - 1, _PROBED).astype(int)[:, None]
     reach = np.where(2 * start < n, n - 1 - start, -start)
     end = start + np.sign(reach) * np.round(np.abs(reach) ** np.linspace(0, 1, _STEPS)).astype(int)
-    start, end = order[np.broadcast_to(start, end.shape)], order[end]
+    source, target = order[np.broadcast_to(start, end.shape)], order[end]
 
     def halvings(i: Array, j: Array) -> Array:
         here = [x[i] for x in fields]
@@ -63,14 +63,17 @@ def _moves(
         if jnp.iscomplexobj(old):
             new = lax.complex(*(p(new if p is part else old) for p in (jnp.real, jnp.imag)))
         moved = old.at[column].set(new[column]).reshape(here[number].shape)
-        s, t = map(structure.unflatten, (here, [*here[:number], moved, *here[number + 1 :]]))
+        s, t = (
+            jax.tree.unflatten(jax.tree.structure(points), x)
+            for x in (here, [*here[:number], moved, *here[number + 1 :]])
+        )
         ss, tt, st, ts = (jnp.log2(length(kernel(*x))) for x in ((s, s), (t, t), (s, t), (t, s)))
         return jnp.where(jnp.isfinite(ss + tt), jnp.abs(ss + tt - st - ts) / 2, jnp.nan)
 
-    changes = jax.vmap(jax.vmap(halvings))(start, end)
+    changes = jax.vmap(jax.vmap(halvings))(source, target)
     noise = 1000 * max(jnp.finfo(x).eps for x in (changes.dtype, real_dtype(points)))
     changes = jnp.where(changes < noise, 0, changes).astype(place.dtype)
-    return jnp.abs(place[end] - place[start]), changes
+    return jnp.abs(place[target] - place[source]), changes
 
 
 def _rate(distances: Array, changes: Array) -> tuple[Float[Array, ""], Bool[Array, ""]]:

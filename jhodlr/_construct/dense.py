@@ -58,7 +58,7 @@ def from_dense(
     def attempt(options: Options) -> tuple[Built, Report]:
         return _from_dense.attempt(M, rows=rows, cols=cols, options=options)
 
-    def lines(index: np.ndarray, adjoint: bool) -> Array:
+    def lines(index: Array, adjoint: bool) -> Array:
         return adj(M[:, index]) if adjoint else M[index]
 
     return construct("from_dense", attempt, lines, rows, cols, options)

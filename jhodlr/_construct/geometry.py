@@ -52,7 +52,7 @@ class Sorted(NamedTuple):
     """The rows or the columns of each block, from the nearest to the farthest, and then padding."""
 
     side: Side
-    count: Int[Array, " tiles"]  # of each block, without its padding
+    length: Int[Array, " tiles"]  # of each block, without its padding
     order: Int[Array, "tiles size"]  # the position that each came from
     place: Int[Array, "tiles size"]  # and where each position went
 

@@ -74,7 +74,8 @@ def from_kernel(
         )
     traced = trace_kernel(kernel, "kernel", x, y, diag)
     return from_samples(
-        "from_kernel", traced, x, y, diag, hermitian, leaf_size, partition, tol, max_rank, strict, verify
+        "from_kernel", traced, x, y, diag=diag, hermitian=hermitian, leaf_size=leaf_size,
+        partition=partition, tol=tol, max_rank=max_rank, strict=strict, verify=verify,
     )[0]  # fmt: skip
 
 
@@ -113,7 +114,8 @@ def from_entries(
     if traced.result.shape != (1, 1):
         raise ValueError(f"`entry` must return a scalar, not shape {traced.result.shape}.")
     return from_samples(
-        "from_entries", traced, i, j, diag, hermitian, leaf_size, partition, tol, max_rank, strict, verify
+        "from_entries", traced, i, j, diag=diag, hermitian=hermitian, leaf_size=leaf_size,
+        partition=partition, tol=tol, max_rank=max_rank, strict=strict, verify=verify,
     )[0]  # fmt: skip
 
 
@@ -126,6 +128,7 @@ def from_samples(
     kernel: Traced,
     x: Any,
     y: Any,
+    *,
     diag: ArrayLike | None,
     hermitian: bool,
     leaf_size: int | None,

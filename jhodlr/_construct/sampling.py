@@ -138,7 +138,7 @@ def _sample_depth(
     runs = tiles.runs
     rows, cols, traits = arrange(geometry, source, tiles)
     room = pick(jnp.asarray(rooms, np.int32), tiles.depth)
-    blocks = Sampler(source.entries(rows.side, cols.side), runs, (rows.count, cols.count), room)
+    blocks = Sampler(source.entries(rows.side, cols.side), runs, (rows.length, cols.length), room)
     shape = len(runs.first), max(rooms[depth] for depth in tiles.band)
     empty = Crosses.empty(*shape, rows.order.shape[1], cols.order.shape[1], source.dtype)
     fit, goal, residual, surprised = cross_approximate(blocks, empty, state.goal, traits, budget)

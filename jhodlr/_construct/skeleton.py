@@ -42,15 +42,16 @@ class Pivots(NamedTuple):
         )
         identity = np.eye(k, dtype=bool)
         triangles = jnp.where(kept & kept.mT & ~identity, both, identity)
-        # Without a cross, any row and column of the block will do: the kernel is finite there.
-        i, j = (jnp.where(kept[:, 0], x, x[:, :1]) for x in (i, j))
         return cls(at(row_order, i), at(col_order, j), fit.weights, triangles)
 
 
 def follow(
     truncated: LowRank, entries: Entries, pivots: Pivots, unit: Array, runs: Runs
 ) -> LowRank:
-    """`truncated`, which follows `entries` along the matrices of its rank. `unit` is of its size."""
+    """`truncated`, which follows `entries` along the matrices of its rank.
+
+    `unit` is about the largest block's norm, and keeps squares in range.
+    """
     kept = pivots.weights[:, None] != 0
     C = jnp.where(kept, entries(None, pivots.cols), 0)
     R = jnp.where(kept.mT, entries(pivots.rows, None), 0)

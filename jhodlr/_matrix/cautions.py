@@ -21,7 +21,7 @@ _NOTICEABLE = 1e-2  # a warning is due if this much of something small was dropp
 _AT_ONCE, _MOST = 16, 1024  # how many small rows, or columns, are compared with the true ones
 
 # The true rows of a matrix at these indices or, if the flag is set, those of its adjoint.
-Lines = Callable[[Int[np.ndarray, " k"], bool], Inexact[Array, "k n"]]
+Lines = Callable[[Int[Array, " k"], bool], Inexact[Array, "k n"]]
 
 
 class Dropped(NamedTuple):
@@ -82,11 +82,11 @@ def _harmed_line(A: Blocks, adjoint: bool, lines: Lines, bound: float) -> tuple[
     suspects = np.flatnonzero(peaks < bound)  # its part in a leaf is no larger than a row
     suspects = suspects[:: -(-len(suspects) // _MOST) or 1]
     for start in range(0, len(suspects), _AT_ONCE):
-        index = np.resize(suspects[start : start + _AT_ONCE], _AT_ONCE)
+        index = jnp.asarray(np.resize(suspects[start : start + _AT_ONCE], _AT_ONCE))
         sizes, changes = map(np.asarray, _compare(A, index, lines(index, adjoint), adjoint=adjoint))
         harmed = (sizes > 0) & (sizes < bound) & (changes > 16 * roundoff(A.dtype) * sizes)
         if harmed.any():
-            return index[harmed][0], sizes[harmed][0]
+            return int(np.asarray(index)[harmed][0]), sizes[harmed][0]
     return None
 
 
