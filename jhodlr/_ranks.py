@@ -179,7 +179,12 @@ def rung(rank: int) -> int:
 
 
 def ladder_caps(caps: Sequence[int], limits: Sequence[int]) -> tuple[int, ...]:
-    """Caps rounded up, no further than `limits`. Those that are cheap anyway become alike."""
+    """Caps rounded up, no further than `limits`. Those that are cheap anyway become alike.
+
+    One tiny cap for all depths is most likely an exact rank, and would gain the most work.
+    """
+    if len(set(caps)) <= 1 and max(caps, default=0) <= rung(1):
+        return tuple(caps)
     least = min(rung(max(caps)), _CHEAP)
     pairs = zip(caps, limits, strict=True)
     return tuple(max(cap, min(max(rung(cap), least), limit)) for cap, limit in pairs)

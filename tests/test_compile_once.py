@@ -146,7 +146,7 @@ def test_adapters_compile_nothing_for_other_parameters():
     likelihood(1.0, solver=HODLRSolver, **OPTIONS), factor(1.0)
     with nothing_compiles():
         value, qr = likelihood(2.0, solver=HODLRSolver, **OPTIONS), factor(2.0)
-    assert value == pytest.approx(likelihood(2.0), rel=1e-12)
+    assert abs(value / likelihood(2.0) - 1) < 1e-12
     assert distance(qr.solve(X + 2), np.ones(24)) < 1e-14
 
 

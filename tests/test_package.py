@@ -10,6 +10,7 @@ PACKAGE = Path(jhodlr.__file__).parent
 SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
 CORE = [
     "_tracing",
+    "_callables",
     "_arguments",
     "_ranks",
     "_failure",

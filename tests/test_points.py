@@ -162,7 +162,7 @@ def test_cluster_leaves_coordinates_alone_that_are_alike_or_have_no_scale():
         in_units(np.array([0.3, 0.4])),
         in_units(np.array([50.0, 50])),
         lambda s, t: 1 / jnp.linalg.norm(s - t),
-        lambda s, t: 1 / (jnp.linalg.norm(s - t) + 1e-9),
+        *(lambda s, t, c=c: 1 / (jnp.linalg.norm(s - t) + c) for c in (1e-9, 2e-6, 1e-3)),
     ):
         order = jhodlr.cluster(x, leaf_size=50, kernel=kernel)
         np.testing.assert_array_equal(order, jhodlr.cluster(x, leaf_size=50))

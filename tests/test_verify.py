@@ -69,7 +69,7 @@ def test_all_is_checked_on_request_where_auto_would_sample():
         return jnp.exp(-jnp.abs(i - j) / 500) + ((i == 1234) & (j == 3456))
 
     A = jhodlr.from_entries(entry, 4200, leaf_size=1050, max_rank=2, verify="all")
-    assert (A @ np.eye(4200, 1, -3456))[1234, 0] == pytest.approx(entry(1234, 3456), abs=1e-12)
+    assert abs((A @ np.eye(4200, 1, -3456))[1234, 0] - entry(1234, 3456)) < 1e-12
     with pytest.raises(ValueError, match="verify"):
         jhodlr.from_entries(entry, 4200, verify=True)
 
@@ -124,7 +124,9 @@ def test_a_repaired_feature_has_its_derivative_in_each_member_of_a_batch():
         return jax.jvp(matrix, (weight,), (1.0,))[1]
 
     def ours(entry):
-        return jhodlr.from_entries(entry, 300, leaf_size=150, max_rank=16, verify="sample").to_dense()
+        return jhodlr.from_entries(
+            entry, 300, leaf_size=150, max_rank=16, verify="sample"
+        ).to_dense()
 
     got = jax.jit(jax.vmap(lambda weight: slope(ours, weight)))(np.array([0.5, 2.0]))
     assert abs(got - slope(lambda entry: kernel_matrix(entry, np.arange(300)), 1.0)).max() < 1e-7

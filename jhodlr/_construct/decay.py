@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from .points import count, real_dtype
 
 _PROBED = 31  # points, each of which moves along one coordinate at a time
 _STEPS = 64  # of each move, ever longer
+_FRACTIONS = 0.5 ** np.arange(12, 0, -1)  # of its first step, for a kernel that decays within that
 _ALIKE = 2  # if no two rates differ by more, the coordinates are left as they are
 
 
@@ -48,21 +50,30 @@ def _moves(
 ) -> tuple[Float[Array, "probed steps"], Float[Array, "probed steps"]]:
     """The lengths of moves along one coordinate, and how often each halves the correlation.
 
-    A point moves only to values that others have, so that a label stays a label.
+    A point moves to values that others have, so that a label stays a label. It stops short of them
+    only along a floating-point coordinate in which many points differ.
     """
     fields, n = jax.tree.leaves(points), count(points)
     order = jnp.argsort(place)
     start = np.linspace(0, n - 1, _PROBED).astype(int)[:, None]
     reach = np.where(2 * start < n, n - 1 - start, -start)
-    end = start + np.sign(reach) * np.round(np.abs(reach) ** np.linspace(0, 1, _STEPS)).astype(int)
+    powers = np.append(0 * _FRACTIONS, np.linspace(0, 1, _STEPS))
+    end = start + np.sign(reach) * np.round(np.abs(reach) ** powers).astype(int)
     source, target = order[np.broadcast_to(start, end.shape)], order[end]
+    continuous = eqx.is_inexact_array(fields[number]) & (
+        4 * jnp.sum(jnp.diff(place[order]) > 0) > n
+    )
+    short = continuous * jnp.asarray(np.append(1 - _FRACTIONS, np.zeros(_STEPS)), place.dtype)
 
-    def halvings(i: Array, j: Array) -> Array:
+    def stop(old: Array, new: Array, short: Array) -> Array:
+        return new + (short * (old - new)).astype(new.dtype) if eqx.is_inexact_array(new) else new
+
+    def halvings(i: Array, j: Array, short: Array) -> Array:
         here = [x[i] for x in fields]
         old, new = here[number].ravel(), fields[number][j].ravel()
         if jnp.iscomplexobj(old):
             new = lax.complex(*(p(new if p is part else old) for p in (jnp.real, jnp.imag)))
-        moved = old.at[column].set(new[column]).reshape(here[number].shape)
+        moved = old.at[column].set(stop(old, new, short)[column]).reshape(here[number].shape)
         s, t = (
             jax.tree.unflatten(jax.tree.structure(points), x)
             for x in (here, [*here[:number], moved, *here[number + 1 :]])
@@ -70,10 +81,10 @@ def _moves(
         ss, tt, st, ts = (jnp.log2(length(kernel(*x))) for x in ((s, s), (t, t), (s, t), (t, s)))
         return jnp.where(jnp.isfinite(ss + tt), jnp.abs(ss + tt - st - ts) / 2, jnp.nan)
 
-    changes = jax.vmap(jax.vmap(halvings))(source, target)
+    changes = jax.vmap(jax.vmap(halvings), (0, 0, None))(source, target, short)
     noise = 1000 * max(jnp.finfo(x).eps for x in (changes.dtype, real_dtype(points)))
     changes = jnp.where(changes < noise, 0, changes).astype(place.dtype)
-    return jnp.abs(place[target] - place[source]), changes
+    return jnp.abs(stop(place[source], place[target], short) - place[source]), changes
 
 
 def _rate(distances: Array, changes: Array) -> tuple[Float[Array, ""], Bool[Array, ""]]:

@@ -30,13 +30,20 @@ def cholesky(
         max_rank: The cap, or one per depth. Without it or `tol` the caps are lossless.
         strict: Whether a cap too small for `tol` is a failure.
     """
+    L, dropped = cholesky_without_warning(A, tol=tol, max_rank=max_rank, strict=strict)
+    warn_of_lost_pivots("cholesky", layout(L).leaves, layout(L).rows, dropped)
+    return L
+
+
+def cholesky_without_warning(
+    A: HODLR, *, tol: float | None, max_rank: MaxRank, strict: bool
+) -> tuple[HODLR, Dropped]:
+    """For a caller that judges L by what it makes of it."""
     require_square_leaves(layout(A).rows, layout(A).cols, "cholesky")
     options = options_for(A, tol, max_rank, strict)
     warn_if_chains_are_costly("cholesky", layout(A), options)
     width = cholesky_width(A.max_rank, options)
-    L, dropped = _cholesky("cholesky", with_room(A, options), options=options, width=width)
-    warn_of_lost_pivots("cholesky", layout(L).leaves, layout(L).rows, dropped)
-    return L
+    return _cholesky("cholesky", with_room(A, options), options=options, width=width)
 
 
 def chained_cholesky(

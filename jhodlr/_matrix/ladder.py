@@ -24,8 +24,8 @@ _recent: collections.OrderedDict[tuple, tuple[weakref.ref, Array]] = collections
 
 
 def on_ladder(A: Blocks) -> Blocks:
-    """A with more room, if its caps may have been found. One cap for all depths was asked for."""
-    if len(set(A.caps)) <= 1 or is_traced(A):
+    """A with more room, if it is concrete. That depends on its caps, and not on their origin."""
+    if is_traced(A):
         return A
     caps = ladder_caps(A.caps, A.full_ranks)
     if caps == A.caps or not _suits_host(A, caps):

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,6 +24,8 @@ from .solver import Factors, pseudo_solve, sign_and_log
 from .sweep import SweepInverter, Swept
 
 _Opened = tuple[Blocks, CompactWY, Blocks]  # A, Q and R
+
+_sweeps: dict[int, Swept] = {}  # by the identity of a traced `QR`, while that lives
 
 
 class QR(Result):
@@ -88,7 +91,7 @@ class QR(Result):
     def slogdet(self) -> SignAndLog:
         """`(sign, log abs det)` of A, which must be square. A zero pivot gives `(0, -inf)`."""
         require_square_leaves(layout(self.Y, "qr").rows, layout(self.Y).cols, "slogdet")
-        invert = SweepInverter(self.__dict__.get("_swept"), sweep_widths(self._width))
+        invert = SweepInverter(_sweeps.get(id(self)), sweep_widths(self._width))
         return _slogdet("slogdet", _Invertible(self._with_room(), invert))
 
     def __repr__(self) -> str:
@@ -100,7 +103,9 @@ def remembering(qr: QR, swept: Swept | None) -> QR:
 
     The chains are no field of the pytree, so they never leave that program, nor stay in it unread.
     """
-    qr.__dict__["_swept"] = swept
+    if swept is not None:
+        _sweeps[id(qr)] = swept
+        weakref.finalize(qr, _sweeps.pop, id(qr))
     return qr
 
 

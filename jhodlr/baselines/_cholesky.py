@@ -5,7 +5,7 @@ from jaxtyping import Array
 from .._arguments import roundoff
 from .._call import Operation
 from .._failure import Cause, Report
-from .._linalg.cholesky import cholesky
+from .._linalg.cholesky import cholesky_without_warning
 from .._linalg.polar import polar
 from .._linalg.triangular import solve_triangular
 from .._matrix.blocks import Blocks
@@ -26,7 +26,7 @@ def cholqr(
     # A^H A has the squares of A's singular values. Truncating it at tol would make the method break
     # down long before roundoff does.
     gram = matmul(A.H, A, tol=max(options["tol"] ** 2, 8 * roundoff(A.dtype)))
-    L = cholesky(gram, **options)
+    L, _ = cholesky_without_warning(gram, **options)
     Q = solve_triangular(L, A.H, lower=True, **options).H
     return _unless_collapsed("cholqr", Q, Q.error), L.H
 
