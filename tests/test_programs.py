@@ -32,6 +32,28 @@ def test_xla_compiles_few_fusions_and_hardly_more_for_a_deeper_matrix(call):
     assert 0 < large <= min(MOST_FUSIONS[call], 1.15 * small)
 
 
+@pytest.mark.parametrize(("function", "most"), [("build", 280), ("jax.value_and_grad(loss)", 1000)])
+def test_so_it_does_for_a_kernel_and_the_gradient_of_its_likelihood(function, most):
+    printed = run(f"""
+        import jax, jax.numpy as jnp
+        from jhodlr import *
+        jax.config.update("jax_enable_x64", True)
+
+        def build(scale, x):
+            kernel = lambda s, t: jnp.exp(-(((s - t) / scale) ** 2) / 2)
+            return from_kernel(kernel, x, diag=0.1, leaf_size=128, max_rank=16)
+
+        def loss(scale, x):
+            qr = hqr(build(scale, x), max_rank=32)
+            return x @ qr.solve(x) + qr.slogdet()[1]
+
+        for n in 8192, 65536:
+            print(jax.jit({function}).lower(1.0, jnp.ones(n)).compile().as_text().count(" fusion("))
+    """)
+    small, large = map(int, printed.split())
+    assert 0 < large <= min(most, 1.15 * small)
+
+
 def equations(function, depth):
     n = 64 * 2**depth - 1
     A = jax.eval_shape(lambda: jhodlr.gallery.random(0, n, leaf_size=64))
@@ -51,6 +73,16 @@ def equations(function, depth):
 def test_values_and_gradients_have_no_loop_over_the_depths(function):
     both = jax.value_and_grad(function)
     assert equations(both, 13) <= 1.02 * equations(both, 9)  # from 9 on, both chains are sketched
+
+
+@pytest.mark.parametrize("hermitian", [False, True])
+def test_a_kernel_is_sampled_and_differentiated_without_a_loop_over_the_depths(hermitian):
+    def total(scale, x):
+        options = {"hermitian": hermitian, "leaf_size": 64, "max_rank": 8}
+        return x @ jhodlr.from_kernel(lambda s, t: scale / (s + t), x, **options) @ x
+
+    sizes = {count_equations(jax.grad(total), 1.0, np.ones(64 * 2**d - 1)) for d in (7, 10)}
+    assert len(sizes) == 1
 
 
 def test_a_random_matrix_is_drawn_without_a_loop_over_the_depths():

@@ -190,19 +190,16 @@ def _distance(
 ) -> tuple[Float[Array, ""], Scale]:
     """The 2-norm of A - B, which have the same leaves, and A's scale.
 
-    An entry off the diagonal stands for that, if the distance is then still what is `allowed`.
+    A rougher scale will do, if the distance is then still what is `allowed`.
     """
     distance = power_norm(
         lambda x: A.apply_blocks(x) - B.apply_blocks(x),
         lambda y: A.H.apply_blocks(y) - B.H.apply_blocks(y),
-        start_vector(A, seed=2),
+        start_vector(A),
         _ERROR_STEPS,
     )
-    if scale is None and allowed:
-        entry = jnp.abs(B.read()[0][:, 0, 1:]).max(initial=0)
-        harmless = distance < min(allowed, RUINOUS) * entry
-        scale = lax.cond(harmless, lambda _: Scale.plain(entry), compiled(scale_of), A)
-    return distance, scale_of(A) if scale is None else scale
+    enough = distance / min(allowed, RUINOUS) if allowed else None
+    return distance, scale_of(A, enough=enough) if scale is None else scale
 
 
 def find_widths(A: Blocks, tol: float) -> tuple[Widths, int]:

@@ -86,8 +86,12 @@ def _by_tile(B: Blocks, chain: Chain, found: _Projectors, at: Static) -> tuple[B
 @_by_tile.defjvp
 @scoped
 def _by_tile_jvp(primals: tuple, tangents: tuple) -> tuple:
-    """Reverse mode would keep a copy of a leaf's link for each of its tiles."""
-    return jax.jvp(lambda *x: _by_leaf(*x, *primals[2:]), primals[:2], tangents[:2])
+    """Reverse mode would keep a copy of a leaf's link for each of its tiles.
+
+    The value stays with the tiles, since the tangent of a factor is seldom read.
+    """
+    moved = jax.jvp(lambda *x: _by_leaf(*x, *primals[2:]), primals[:2], tangents[:2])[1]
+    return _by_tile(*primals), moved
 
 
 def _by_leaf(B: Blocks, chain: Chain, found: _Projectors, at: Static) -> tuple[Blocks, Array]:

@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._failure import all_finite
 from .._tracing import OLD_JAX, compiled, durable, linear_solve, scoped
 from .arrays import adj, pad_columns
 
@@ -90,7 +91,7 @@ def lu(a: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m n"], Int[Arr
 @one_at_a_time
 def svd(a: Inexact[Array, "... m n"]) -> tuple[Array, Float[Array, "... k"], Array]:
     """`(u, s, v)` with `a = u diag(s) v^H`. LAPACK can hang on Inf, so it never sees one."""
-    finite = jnp.all(jnp.isfinite(a), axis=(-2, -1), keepdims=True)
+    finite = all_finite(a, a.ndim - 2)[..., None, None]
     u, s, vh = jnp.linalg.svd(jnp.where(finite, a, 0), full_matrices=False)
     return u, jnp.where(finite[..., 0], s, jnp.nan), adj(vh)
 

@@ -61,11 +61,17 @@ class Scale(NamedTuple):
         return Loss(loss.error / nonzero(self.norm), loss.at_cap, ruinous)
 
 
-def scale_of(A: Operator, magnitudes: Array | None = None, steps: int = POWER_STEPS) -> Scale:
+def scale_of(
+    A: Operator,
+    magnitudes: Array | None = None,
+    steps: int = POWER_STEPS,
+    enough: Array | None = None,
+) -> Scale:
     """Estimates from below. The `magnitudes` of the diagonal are by default those of A's leaves.
 
     Subtracting a huge diagonal would cancel all else. So the rest is taken from the entries between
     a random half of the indices and the other half, and only if the diagonal could dominate.
+    If its least magnitude is more than `enough`, that stands for both, and no product is made.
     """
     if A.rows != A.cols:
         return Scale.plain(rough_norm(A, steps))
@@ -74,7 +80,8 @@ def scale_of(A: Operator, magnitudes: Array | None = None, steps: int = POWER_ST
 
     def wanted(state: tuple) -> Array:
         norm = state[2].norm
-        return state[0] < steps + steps * ((DOMINANCE * least < norm) & (2 * largest > norm))
+        going = state[0] < steps + steps * ((DOMINANCE * least < norm) & (2 * largest > norm))
+        return going if enough is None else going & ~(least > enough)
 
     def step(state: tuple) -> tuple:
         """Of the power method: on all of A, and then from the positive half of `start`."""
@@ -90,7 +97,7 @@ def scale_of(A: Operator, magnitudes: Array | None = None, steps: int = POWER_ST
             Scale(jnp.where(number < steps, size, scale.norm), size),
         )
 
-    first = jnp.int32(0), start, Scale.plain(jnp.zeros_like(least))
+    first = jnp.int32(0), start, Scale.plain(least)
     norm, rest = lax.while_loop(wanted, step, vary_like(first, A))[2]
     return Scale(norm, jnp.maximum(rest, least))
 

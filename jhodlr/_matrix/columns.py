@@ -1,7 +1,9 @@
 """Which of a leaf's factor columns belongs to which depth, and sums over siblings."""
 
 import dataclasses
+import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
@@ -66,6 +68,7 @@ def exchange(z: Array, spans: np.ndarray | Array) -> Array:
     It is a butterfly: entries add up pairwise until their span is reached, and then change sides.
     """
 
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # or another loop would store its masks
     def step(z: Array, bit: Array) -> tuple[Array, None]:
         other = pick(z, bit ^ leaf_numbers(len(z)))
         return jnp.where(bit < spans, z + other, jnp.where(bit == spans, other, z)), None

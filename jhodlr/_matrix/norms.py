@@ -32,8 +32,8 @@ class Operator(Protocol):
     def apply_adjoint(self, y: Padded) -> Padded: ...
 
 
-def start_vector(A: Operator, seed: int = 0) -> Inexact[Array, "leaves size"]:
-    x = probes((A.cols.count, A.cols.padded_size, 1), A.dtype, seed)[..., 0]
+def start_vector(A: Operator) -> Inexact[Array, "leaves size"]:
+    x = probes((A.cols.count, A.cols.padded_size, 1), A.dtype)[..., 0]
     return vary_like(A.cols.clear(x), A)
 
 
