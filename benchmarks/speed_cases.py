@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from measure import Compiled, peak_memory, race
+import scipy.linalg
+from measure import Compiled, peak_memory, race, seconds
 
 import jhodlr
 
@@ -163,6 +164,27 @@ def george():
         yield versus(case, ours, f"george {george.__version__}", peer, target)
 
 
+def loop():
+    """A first script: no `jit`, no caps, and a new kernel at each step."""
+    x = np.sort(np.random.default_rng(0).uniform(0, 10, 10_000))
+    y, scales = np.sin(x), np.geomspace(0.8, 1.25, 9).tolist()
+
+    def ours(scale):
+        A = jhodlr.from_kernel(lambda s, t: jnp.exp(-(((s - t) / scale) ** 2) / 2), x, diag=0.1)
+        qr = jhodlr.hqr(A, tol=1e-10)
+        return y @ qr.solve(y) + qr.slogdet()[1]
+
+    def theirs():
+        M = np.exp(-(((x[:, None] - x) / scales[-1]) ** 2) / 2) + 0.1 * np.eye(len(x))
+        factor = scipy.linalg.cho_factor(M)
+        right = y @ scipy.linalg.cho_solve(factor, y) + 2 * np.log(factor[0].diagonal()).sum()
+        np.testing.assert_allclose(last, right, rtol=1e-7)
+
+    steps, last = [seconds(functools.partial(ours, scale)) for scale in scales], ours(scales[-1])
+    step, case = np.median(steps), "a step of a Python loop over a length scale, n = 10,000"
+    yield Row(case, "dense Cholesky", step / seconds(theirs), 0.25, step, steps[0] - step)
+
+
 def batch():
     members = [
         jhodlr.gallery.random(key, 1000, leaf_size=None) for key in jax.random.split(KEY, 64)
@@ -239,6 +261,7 @@ CASES = {
         leaf_sizes,
         gradients,
         george,
+        loop,
         batch,
         first_call,
         million,
