@@ -58,8 +58,8 @@ class QR(Result):
         return layout(self._A), CompactWY(layout(self.Y), layout(self.T)), layout(self.R)
 
     def _with_room(self) -> "QR":
-        Y, T, R, A = map(with_room, (*self, self._A))
-        return QR(Y, T, R, A, self._width)
+        Y, T, R = map(with_room, self) if self._width is None else self  # or caps were asked for
+        return QR(Y, T, R, with_room(self._A), self._width)
 
     def __iter__(self) -> Iterator[HODLR]:
         return iter((self.Y, self.T, self.R))
