@@ -135,7 +135,10 @@ def gaussian(scale, s, t):
     return jnp.exp(-(((s - t) / scale) ** 2))
 
 
-def test_sampling_reads_a_bounded_number_of_entries_for_each_row_and_depth():
+@pytest.mark.parametrize(
+    ("scale", "period", "most"), [(1, np.inf, 100), (0.002, 10.01, 150), (0.05, 10.01, 150)]
+)
+def test_sampling_reads_a_bounded_number_of_entries_for_each_row_and_depth(scale, period, most):
     sizes = []
 
     def kernel(s, t):
@@ -144,8 +147,8 @@ def test_sampling_reads_a_bounded_number_of_entries_for_each_row_and_depth():
 
     def counted(r):
         sizes.append(np.size(r))
-        return np.exp(-np.abs(r))
+        return np.exp(-np.abs(r) / scale) + np.exp((np.abs(r) - period) / scale)
 
     x = np.linspace(0, 10, 4100)
     jax.block_until_ready(jhodlr.from_kernel(kernel, x, leaf_size=1025, max_rank=2))
-    assert sum(sizes) - 4100 * 1025 < 2 * 4100 * 100
+    assert sum(sizes) - 4100 * 1025 < 2 * 4100 * most

@@ -92,6 +92,20 @@ def test_sampling_finds_a_rare_label_among_many(seed):
     assert largest_error(A, kernel, x) < 2e-10 * jhodlr.norm(A)
 
 
+@pytest.mark.parametrize("side", ["row", "column"])
+def test_sampling_finds_an_unusual_point_that_meets_one_ordinary_point(side):
+    def kernel(s, t):
+        s, t = (s, t) if side == "row" else (t, s)
+        return gaussian(s[0] - t[0]) + (s[1] == t[0])
+
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        x = np.column_stack([np.sort(rng.uniform(0, 10, N)), rng.choice([-1.0, 11], N)])
+        x[rng.integers(200, 400), 1] = x[rng.integers(800, 1000), 0]
+        A = jhodlr.from_kernel(kernel, x, verify="sample", **OPTIONS)
+        assert largest_error(A, kernel, x) < 2e-10 * jhodlr.norm(A)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_sampling_finds_a_semidefinite_term_that_no_coordinate_tells_of(seed):
     rng, marked = np.random.default_rng(seed), np.zeros(N)

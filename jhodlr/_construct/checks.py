@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._dense.arrays import adj, probes
+from .._dense.arrays import adj, pad_columns, probes
 from .._dense.runs import Runs
 from .._tracing import scan, vary_like
 from .crosses import Crosses, Sampler, argmax, coefficients, residual_columns, residual_rows
@@ -73,15 +73,17 @@ def _fourth_power(runs: Runs, lines: Inexact[Array, "tiles a n"], weights: Array
     return jnp.sum(products * pairs.astype(products.dtype), (1, 2))
 
 
-def read_columns(blocks: Sampler, fit: Crosses, unit: Array, seed: Array) -> Findings:
-    """Begin with whole columns, from the nearest to the farthest."""
+def read_columns(
+    blocks: Sampler, fit: Crosses, unit: Array, seed: Array, *unusual: Int[Array, "tiles a"]
+) -> Findings:
+    """Begin with whole columns from the nearest to the farthest, and the `unusual` ones."""
     count = blocks.counts[1][:, None]
     place, weights = _strata(count, seed)
-    E = residual_columns(blocks, fit, _within(blocks.runs, fit.right.shape[2], count, place))
+    cols = jnp.hstack([_within(blocks.runs, fit.right.shape[2], count, place), *unusual])
+    E, weights = residual_columns(blocks, fit, cols), pad_columns(weights, cols.shape[1])
     found = Findings(unit, unit, jnp.abs(E).max(1))
-    return found._replace(
-        fourth=_fourth_power(blocks.runs, found.scaled(E), jnp.maximum(weights, 1))
-    )
+    fourth = _fourth_power(blocks.runs, found.scaled(E), jnp.maximum(weights, 1))
+    return found._replace(fourth=fourth)
 
 
 def _tile_side(size: int, fit: Crosses) -> int:
@@ -174,13 +176,15 @@ def read_rows(
 
 
 def is_hidden(blocks: Sampler, fit: Crosses, found: Findings) -> Bool[Array, " tiles"]:
-    """Whether a block's residual lies in few rows, not all of them in the near corner."""
-    runs, m = blocks.runs, fit.left.shape[2]
+    """Whether a block's residual lies in few rows, which no check was bound to find.
+
+    Checks are bound to read the rows of both corners, and so of a crowd that reaches the far one.
+    """
+    runs, m, count = blocks.runs, fit.left.shape[2], blocks.counts[0]
     large = 100 * found.suspicion > found.residual[:, None]
-    beyond = (
-        positions(large) >= (runs.first * m + jnp.sqrt(runs.size) * _tile_side(m, fit))[:, None]
-    )
-    rows = runs.sum(
-        (large[:, None] & (beyond[:, None] | np.array([[True], [False]]))).sum(2, np.float32)
-    )
-    return (rows[:, 0] <= _FEW * blocks.counts[0]) & (rows[:, 1] > 0)
+    place = (positions(large) - runs.first[:, None] * m).astype(np.float32)
+    corner = jnp.sqrt(runs.size.astype(np.float32)) * _tile_side(m, fit)
+    to_far_corner = jnp.where(place < corner, 0, jnp.maximum(count[:, None] - corner - place, 0))
+    terms = jnp.where(np.array([[True], [False]]), 1, to_far_corner[:, None])
+    rows, distances = runs.sum((large[:, None] * terms).sum(2)).T
+    return (rows <= _FEW * count) & (distances > rows**2)

@@ -4,6 +4,7 @@ Plain cross approximation stops as soon as one row looks reproduced, which is ho
 wrong. Here fitting alternates with checks on fresh entries, and only a check can end it.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from .._matrix.accuracy import Goal
 from .._tracing import vary_like
 from . import checks
 from .crosses import Crosses, Sampler, add_crosses
-from .source import positions
+from .source import positions, spread
 
 _SURPRISE = 30  # a residual this far above the goal was not merely left unfinished
 
@@ -31,7 +32,7 @@ class Fitted(NamedTuple):
 class _Round(NamedTuple):
     fitted: Fitted
     suspicion: Float[Array, "tiles m"]
-    distance: Float[Array, "tiles points"]  # from the points whose rows were read
+    distances: tuple[Float[Array, "tiles points"], ...]  # from the points whose lines were read
     wanted: Bool[Array, " tiles"]
     number: Int[Array, ""]
     stalls: Int[Array, ""]  # rounds in a row that added nothing
@@ -41,16 +42,17 @@ def cross_approximate(
     blocks: Sampler,
     empty: Crosses,
     goal: Goal,
-    traits: Float[Array, "tiles points dim"],
+    traits: list[Float[Array, "tiles points dim"]],
     budget: Int[Array, ""],
 ) -> Fitted:
     """Add crosses until the blocks meet the goal, or have no more room.
 
-    Checks read the rows of points whose `traits` are unusual. The last also reads those of `budget`
-    other points in each block.
+    Checks read the rows, and perhaps the columns, of points whose `traits` are unusual. The last
+    also reads the rows of `budget` other points in each block.
     """
     (tiles, _, m), runs = empty.left.shape, blocks.runs
-    point_size, real = m // traits.shape[1], goal.peak.dtype
+    sizes = [x.shape[2] // points.shape[1] for x, points in zip(empty, traits, strict=False)]
+    real = goal.peak.dtype
 
     def fit_then_check(state: _Round) -> _Round:
         before = state.fitted
@@ -58,27 +60,30 @@ def cross_approximate(
         stalls = jnp.where(jnp.any(fit.rank > before.crosses.rank), 0, state.stalls + 1)
 
         roomy, seed = fit.rank < blocks.room, 4 * state.number
-        found = checks.read_columns(blocks, fit, goal.level + jnp.finfo(real).tiny, seed)
+        chosen = map(functools.partial(checks.farthest, runs), traits, state.distances)
+        distances, (rows, *cols) = zip(*chosen, strict=True)
+        unit = goal.level + jnp.finfo(real).tiny
+        found = checks.read_columns(blocks, fit, unit, seed, *map(spread, cols, sizes[1:]))
         found = checks.read_tiles(blocks, fit, found, seed)
-        distance, unusual = checks.farthest(runs, traits, state.distance)
         goes_on = jnp.any(roomy & (found.residual > goal.for_crosses)) & (stalls == 0)
         more = jnp.where(goes_on, 0, budget)  # the costly part waits for the last round
-        found = checks.read_rows(blocks, fit, found, unusual, point_size, more, seed)
+        found = checks.read_rows(blocks, fit, found, rows, sizes[0], more, seed)
         residual = found.residual + 0 * before.residual  # a NaN stays, once it was seen
         surprised = roomy & (residual > _SURPRISE * goal.for_crosses)
         surprised &= checks.is_hidden(blocks, fit, found)
         wanted = roomy & (residual > goal.for_crosses)
         fitted = Fitted(fit, goal, residual, before.surprised | surprised)
-        return _Round(fitted, found.suspicion, distance, wanted, state.number + 1, stalls)
+        return _Round(fitted, found.suspicion, distances, wanted, state.number + 1, stalls)
 
     # Before any check, the nearest row leads, and then random ones, which no cross explains.
-    place = positions(empty.left[:, 0]) - runs.first[:, None] * m
-    present = place < blocks.counts[0][:, None]
-    suspicion = jnp.where(place == 0, 2, jnp.abs(probes((tiles, m), real))) * present
+    places = [positions(x[:, 0]) - runs.first[:, None] * x.shape[2] for x in empty[:2]]
+    present = [place < count[:, None] for place, count in zip(places, blocks.counts, strict=True)]
+    suspicion = jnp.where(places[0] == 0, 2, jnp.abs(probes((tiles, m), real))) * present[0]
+    distances = (jnp.where(x[:, ::k], np.inf, -1) for x, k in zip(present, sizes, strict=False))
     start = _Round(
         Fitted(empty, goal, jnp.zeros(tiles, real), jnp.zeros(tiles, bool)),
         suspicion * (jnp.finfo(real).max / 2),
-        jnp.where(present[:, ::point_size], np.inf, -1).astype(traits.dtype),
+        tuple(x.astype(traits[0].dtype) for x in distances),
         jnp.ones(tiles, bool),
         jnp.int32(0),
         jnp.int32(0),

@@ -32,15 +32,17 @@ class Geometry(eqx.Module):
     def of(
         cls, x: Float[Array, "m dim"], y: Array, diagonal: Inexact[Array, "m p"] | None
     ) -> "Geometry":
-        traits = [x]
-        if x.shape[1] > 1:
-            shared = lax.map(_frequency, x.T).astype(x.dtype)
-            traits.append(jnp.log(shared).sum(0)[:, None])
-        if diagonal is not None:
+        own, other = (_with_rarity(points) if x.shape[1] > 1 else points for points in (x, y))
+        if diagonal is not None:  # such a term is in both rows and columns, so rows suffice
             size = jnp.abs(diagonal).sum(1, keepdims=True) + np.finfo(diagonal.dtype).tiny
-            traits.append(jnp.round(256 * jnp.log(size)).astype(x.dtype))  # and not its roundoff
-        own = jnp.hstack(traits)
-        return cls(jnp.vstack([own, pad_columns(y, own.shape[1])]), x.shape[1], len(x))
+            rounded = jnp.round(256 * jnp.log(size))  # or its roundoff would count
+            own = jnp.hstack([own, rounded.astype(x.dtype)])
+        return cls(jnp.vstack([own, pad_columns(other, own.shape[1])]), x.shape[1], len(x))
+
+
+def _with_rarity(x: Float[Array, "n dim"]) -> Float[Array, "n dim+1"]:
+    shared = lax.map(_frequency, x.T).astype(x.dtype)
+    return jnp.column_stack([x, jnp.log(shared).sum(0)])
 
 
 def _frequency(x: Float[Array, " n"]) -> Int[Array, " n"]:
@@ -59,10 +61,11 @@ class Sorted(NamedTuple):
 
 def arrange(
     geometry: Geometry, source: Source, tiles: Tiles
-) -> tuple[Sorted, Sorted, Float[Array, "tiles points traits"]]:
-    """Both sides sorted by distance from the box around the other, and the traits of the rows.
+) -> tuple[Sorted, Sorted, list[Float[Array, "tiles points traits"]]]:
+    """Both sides sorted by distance from the box around the other, and their traits.
 
-    Each trait is scaled to its range in the block, so that its unit does not matter.
+    Each trait is scaled to its range in the block, so that its unit does not matter. On a line no
+    column is unusual, so only the rows have traits.
     """
     sides, first = source.sides(tiles), tiles.runs.first
     (rows, cols), count = sides, len(first)
@@ -95,5 +98,9 @@ def arrange(
         return Sorted(Side(own - origin, present), counts[number] * size, *moves)
 
     by_row, by_col = side(0, 0, 0), side(1, rows.point.size, geometry.rows)
-    ranges = nonzero(pick(boxes, first).sum(1, keepdims=True))
-    return by_row, by_col, pick(geometry.traits, by_row.side.point) / ranges
+    wanted = (by_row.side.point, first), (by_col.side.point + geometry.rows, first + count)
+    traits = [
+        pick(geometry.traits, points) / nonzero(pick(boxes, box).sum(1, keepdims=True))
+        for points, box in wanted[: geometry.dim]
+    ]
+    return by_row, by_col, traits
