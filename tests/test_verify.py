@@ -7,6 +7,7 @@ import pytest
 from support import kernel_matrix
 
 import jhodlr
+from jhodlr._construct.geometry import _argsort
 
 N = 1201
 OPTIONS = {"leaf_size": 160, "max_rank": 40}
@@ -144,3 +145,13 @@ def test_a_repaired_feature_has_its_derivative_in_each_member_of_a_batch():
 
     got = jax.jit(jax.vmap(lambda weight: slope(ours, weight)))(np.array([0.5, 2.0]))
     assert abs(got - slope(lambda entry: kernel_matrix(entry, np.arange(300)), 1.0)).max() < 1e-7
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_points_are_sorted_by_group_and_then_by_distance_of_any_sign_and_size(x64):
+    rng = np.random.default_rng(0)
+    group = rng.integers(0, 8, 256).astype(np.int32)
+    gap = rng.choice([-1, 0, 1], 256) * 1.5 ** rng.integers(-99, 99, 256)
+    with jax.enable_x64(x64):
+        order = _argsort(jnp.asarray(group), 8, jnp.asarray(gap))
+    np.testing.assert_array_equal(order, np.lexsort((gap, group)))

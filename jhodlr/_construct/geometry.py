@@ -15,6 +15,7 @@ from .._matrix.tiles import Tiles
 from .source import Side, Source, positions, spread
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_LEADING_BITS = 24  # of a double, which tell distances apart to a 4,096th
 
 
 class Geometry(eqx.Module):
@@ -59,6 +60,17 @@ class Sorted(NamedTuple):
     place: Int[Array, "tiles size"]  # and where each position went
 
 
+def _argsort(group: Int[Array, " n"], groups: int, x: Float[Array, " n"]) -> Int[Array, " n"]:
+    """By group, and then by the leading bits of x. XLA sorts a lone key fifteen times faster."""
+    low, high = (len(x) - 1).bit_length(), 63 - (groups - 1).bit_length()
+    if high - low < _LEADING_BITS or jax.dtypes.canonicalize_dtype(np.int64).itemsize < 8:
+        return lax.sort((group, x, positions(x)), num_keys=2)[2]
+    bits = x.astype(np.float64).view(np.int64)
+    ordered = (bits ^ (bits >> 63 & 2**63 - 1)) >> 64 - (high - low)  # negatives count downward
+    key = (group.astype(np.int64) << high) + (ordered << low) + positions(x)
+    return (lax.sort(key) & (1 << low) - 1).astype(np.int32)
+
+
 def arrange(
     geometry: Geometry, source: Source, tiles: Tiles
 ) -> tuple[Sorted, Sorted, list[Float[Array, "tiles points traits"]]]:
@@ -80,10 +92,12 @@ def arrange(
     )
     signed = pick(geometry.traits, point)[:, None] * np.array([[1], [-1]], np.int8)
     boxes = jax.ops.segment_max(signed, half, 2 * count, indices_are_sorted=True)
-    gap = (signed - pick(boxes, half ^ count))[..., : geometry.dim].max((1, 2))
+    outside = (signed - pick(boxes, half ^ count))[..., : geometry.dim]
+    gap = jnp.maximum(outside[:, 0], outside[:, 1]).max(1)
     even = source.rows.even and source.cols.even
     group = half if even else 2 * half + ~joined(rows.present, cols.present)
-    *_, order, point = lax.sort((group, gap, positions(gap), point), num_keys=2)
+    order = _argsort(group, (2 if even else 4) * count, gap)
+    point = pick(point, order)
     place = jnp.zeros_like(order).at[order].set(positions(order), unique_indices=True, **_IN_BOUNDS)
     counts = source.counts(tiles)
 

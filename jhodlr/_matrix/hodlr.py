@@ -19,7 +19,7 @@ from .._tracing import compiled, is_traced
 from . import arithmetic, levels
 from .blocks import Blocks
 from .caps import with_feasible_caps
-from .ladder import off_ladder, on_ladder, with_used_caps
+from .ladder import for_products, off_ladder, on_ladder, with_used_caps
 from .partition import require_square_leaves
 
 
@@ -145,7 +145,7 @@ class HODLR(Result):
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, HODLR):
             return _apply(
-                on_ladder(layout(self)), as_operand(other, "x", self.shape, 1, self.dtype)
+                for_products(layout(self)), as_operand(other, "x", self.shape, 1, self.dtype)
             )
         require_inner_match(self, other)
         caps = product_caps(self._blocks, other._blocks)
@@ -154,7 +154,7 @@ class HODLR(Result):
 
     def __rmatmul__(self, other: ArrayLike) -> Array:
         return _apply_from_left(
-            on_ladder(layout(self)), as_left_operand(other, self.shape, self.dtype)
+            for_products(layout(self)), as_left_operand(other, self.shape, self.dtype)
         )
 
     def __add__(self, other: "HODLR") -> "HODLR":

@@ -33,6 +33,11 @@ def on_ladder(A: Blocks) -> Blocks:
     return A.with_factors(*(_widened(x, A.caps, caps) for x in A.factors), caps=caps)
 
 
+def for_products(A: Blocks) -> Blocks:
+    """Products compile in a moment and may run thousands of times, so one round cap stays."""
+    return A if len(set(A.caps)) == 1 and A.caps[0] % 4 == 0 else on_ladder(A)
+
+
 def with_used_caps(A: Blocks) -> Blocks:
     """Drop the trailing columns that no block uses."""
     used, caps = np.asarray(_in_use(A)), np.zeros(A.depth, int)
