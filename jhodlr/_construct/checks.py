@@ -18,6 +18,9 @@ SAMPLES = 12  # whole rows, and whole columns, of each kind
 _FEW = 1 / 8  # random rows are likely to miss a residual that lies in no more of all rows
 _LARGEST = 2.0**20  # an entry counts as no more units than this, so that fourth powers stay finite
 
+_NEAR, _FAR, _RANDOM = range(3)  # the kinds of tiles
+_SAMPLED, _UNUSUAL = -2, -1  # the batches of rows that come before those of the budget
+
 # The edges of ranges that narrow toward both ends of a block.
 _EDGES = 1 / (1 + (1 / np.linspace(1e-9, 1, SAMPLES + 1) - 1) ** 3)
 
@@ -66,10 +69,8 @@ def _fourth_power(runs: Runs, lines: Inexact[Array, "tiles a n"], weights: Array
     lines, and not that of one with itself.
     """
     products = jnp.abs(runs.sum(lines @ adj(lines))) ** 2
-    own = jnp.minimum(weights, 1)[:, None]
-    pairs = jnp.where(
-        np.eye(lines.shape[1], dtype=bool), own, weights[:, None] * weights[..., None]
-    )
+    own, mutual = jnp.minimum(weights, 1)[:, None], weights[:, None] * weights[..., None]
+    pairs = jnp.where(np.eye(lines.shape[1], dtype=bool), own, mutual)
     return jnp.sum(products * pairs.astype(products.dtype), (1, 2))
 
 
@@ -103,11 +104,10 @@ def read_tiles(blocks: Sampler, fit: Crosses, found: Findings, seed: Array) -> F
     def lines(side: int, kind: Array) -> tuple[Int[Array, "tiles a"], Bool[Array, "tiles a"]]:
         size, count = fit[side].shape[2], blocks.counts[side][:, None]
         a = _tile_side(size, fit)
-        near = (lax.rem if side else lax.div)(number, across)[:, None] * a + np.arange(
-            a, dtype=np.int32
-        )
+        cell = (lax.rem if side else lax.div)(number, across)  # of a square grid over the corner
+        near = cell[:, None] * a + np.arange(a, dtype=np.int32)
         random = (count * _uniform((tiles, a), 2 * seed + side + kind)).astype(np.int32)
-        place = jnp.where(kind == 0, near, jnp.where(kind == 1, count - 1 - near, random))
+        place = jnp.where(kind == _NEAR, near, jnp.where(kind == _FAR, count - 1 - near, random))
         return _within(runs, size, count, place), near < count
 
     def read(found: Findings, kind: Array) -> tuple[Findings, None]:
@@ -115,11 +115,10 @@ def read_tiles(blocks: Sampler, fit: Crosses, found: Findings, seed: Array) -> F
         E = blocks.entries(rows, cols) - fit.rows(rows) @ coefficients(fit.right, cols).mT
         E = jnp.where(has_row[..., None] & has_col[:, None], E, 0)
         squares = runs.sum(jnp.sum(jnp.abs(found.scaled(E)) ** 2, (1, 2)))
-        return Findings(
-            found.unit, jnp.maximum(found.fourth, squares**2), found.suspecting(rows, E)
-        ), None
+        fourth = jnp.maximum(found.fourth, squares**2)
+        return Findings(found.unit, fourth, found.suspecting(rows, E)), None
 
-    return scan(read, found, np.arange(3, dtype=np.int32))[0]
+    return scan(read, found, np.array([_NEAR, _FAR, _RANDOM], np.int32))[0]
 
 
 def farthest(
@@ -157,20 +156,20 @@ def read_rows(
         count = lax.div(blocks.counts[0][:, None], np.int32(point_size))
         sampled, weights = _strata(count, seed + batch)
         k = batch * SAMPLES + np.arange(SAMPLES, dtype=np.int32)
-        skipped = jnp.maximum(count - budget, 0) * jnp.clip(
-            (4 * k - budget) / (2 * budget + 1), 0, 1
-        )
+        through_middle = jnp.clip((4 * k - budget) / (2 * budget + 1), 0, 1)
+        skipped = jnp.maximum(count - budget, 0) * through_middle
         listed = k + skipped.astype(np.int32)
-        points = _within(runs, size, count, jnp.where(batch == -2, sampled, listed))
-        rows = spread(jnp.where(batch == -1, unusual, points), point_size)
-        weights = jnp.where(batch == -2, jnp.maximum(weights, 1), k < jnp.minimum(count, budget))
+        points = _within(runs, size, count, jnp.where(batch == _SAMPLED, sampled, listed))
+        rows = spread(jnp.where(batch == _UNUSUAL, unusual, points), point_size)
+        counted = k < jnp.minimum(count, budget)
+        weights = jnp.where(batch == _SAMPLED, jnp.maximum(weights, 1), counted)
 
         E = residual_rows(blocks, fit, rows)
         rest += _fourth_power(runs, found.scaled(E), jnp.repeat(weights, point_size, 1))
         return batch + 1, found._replace(suspicion=found.suspecting(rows, E)), rest
 
     most = jnp.minimum(budget, runs.size * size)
-    start = vary_like((np.int32(-2), found, jnp.zeros_like(found.fourth)), found)
+    start = vary_like((np.int32(_SAMPLED), found, jnp.zeros_like(found.fourth)), found)
     _, found, rest = lax.while_loop(lambda state: state[0] * SAMPLES < most, read, start)
     return found._replace(fourth=jnp.maximum(found.fourth, rest))
 

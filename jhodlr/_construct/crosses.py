@@ -39,13 +39,29 @@ class Crosses(NamedTuple):
     @classmethod
     def empty(cls, tiles: int, room: int, m: int, n: int, dtype: np.dtype) -> "Crosses":
         left, right, weights = (jnp.zeros((tiles, room, *x), dtype) for x in ([m], [n], []))
-        return cls(
-            left, right, weights, jnp.zeros((tiles, room, 2), np.int32), jnp.zeros(tiles, np.int32)
-        )
+        pivots = jnp.zeros((tiles, room, 2), np.int32)
+        return cls(left, right, weights, pivots, jnp.zeros(tiles, np.int32))
 
     def rows(self, position: Int[Array, "tiles a"]) -> Inexact[Array, "tiles a k"]:
         """What combines `right` into these rows."""
         return coefficients(self.left, position) * self.weights[:, None]
+
+    def extended(
+        self, where: Bool[Array, " tiles"], left: Array, right: Array, weight: Array, pivot: Array
+    ) -> tuple["Crosses", Bool[Array, "tiles room"]]:
+        """With one more cross in these tiles, and the slots that it took."""
+        tiles, room = self.weights.shape
+        slot = jnp.where(where, np.arange(tiles, dtype=np.int32) * room + self.rank, tiles * room)
+
+        def written(x: Array, new: Array) -> Array:
+            flat = lax.collapse(x, 0, 2).at[slot].set(new, mode="drop", wrap_negative_indices=False)
+            return flat.reshape(x.shape)
+
+        taken = where[:, None] & (self.rank[:, None] == np.arange(room))
+        weights = jnp.where(taken, weight[:, None], self.weights)
+        pivots = jnp.where(taken[..., None], pivot[:, None], self.pivots)
+        vectors = written(self.left, left), written(self.right, right)
+        return Crosses(*vectors, weights, pivots, self.rank + where), taken
 
 
 def coefficients(factor: Array, position: Int[Array, "tiles a"]) -> Inexact[Array, "tiles a k"]:
@@ -71,9 +87,9 @@ def argmax(runs: Runs, x: Float[Array, "tiles size"]) -> Int[Array, " tiles"]:
     tiles, size = x.shape
     tile, place = lax.iota(np.int32, tiles), lax.argmax(x, 1, np.int32)
     bits = pick(x, (tile, place)).view(f"int{8 * x.dtype.itemsize}")
-    winner = (runs.max(bits & -tiles | tile ^ (tiles - 1)) & (tiles - 1)).astype(np.int32) ^ (
-        tiles - 1
-    )
+    low = tiles - 1  # a mask, as there are 2^k tiles. Flipping it lets the first one win a tie
+    key = (bits & ~low) | (tile ^ low)
+    winner = (runs.max(key) & low).astype(np.int32) ^ low
     return winner * size + pick(place, winner)
 
 
@@ -108,28 +124,15 @@ def _add_cross(blocks: Sampler, search: _Search) -> _Search:
     pivot = at(row, j)
     left, right = (x / nonzero(pivot)[:, None] for x in (column, row))
 
-    outsized = (jnp.abs(left) > _DOMINANCE) + 0 * jnp.abs(column)
-    sums = runs.sum(
-        jnp.stack([*((x * jnp.conj(x)).real.sum(1) for x in (left, right)), outsized.sum(1)], 1)
-    )
+    outsized = (jnp.abs(left) > _DOMINANCE) + 0 * jnp.abs(column)  # the zero passes a NaN on
+    squares = [(x * jnp.conj(x)).real.sum(1) for x in (left, right)]
+    sums = runs.sum(jnp.stack([*squares, outsized.sum(1)], 1))
     size = jnp.abs(pivot) * jnp.sqrt(sums[:, 0] * sums[:, 1])
     matters = (misses < _PATIENCE) & (fit.rank < blocks.room) & (size > goal.for_crosses / 4)
-    accepted = matters & (sums[:, 2] == 0) & (i < runs.first * left.shape[1] + blocks.counts[0])
-    room = fit.left.shape[1]
-    slot = jnp.where(accepted, np.arange(len(i), dtype=np.int32) * room + fit.rank, len(i) * room)
+    in_block = i < runs.first * left.shape[1] + blocks.counts[0]
+    accepted = matters & (sums[:, 2] == 0) & in_block
 
-    def written(x: Array, new: Array) -> Array:
-        flat = lax.collapse(x, 0, 2).at[slot].set(new, mode="drop", wrap_negative_indices=False)
-        return flat.reshape(x.shape)
-
-    new = accepted[:, None] & (fit.rank[:, None] == np.arange(room))
-    fit = Crosses(
-        written(fit.left, left),
-        written(fit.right, right),
-        jnp.where(new, pivot[:, None], fit.weights),
-        jnp.where(new[..., None], jnp.stack([i, j], 1)[:, None], fit.pivots),
-        fit.rank + accepted,
-    )
+    fit, new = fit.extended(accepted, left, right, pivot, jnp.stack([i, j], 1))
     unreadable = 0 * (sums[:, 1] + sums[:, 2])  # NaN if any entry was not finite
     goal = goal.including(jnp.max(jnp.where(new[:, 0], size / 2, 0) + unreadable))
 

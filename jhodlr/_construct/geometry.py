@@ -86,16 +86,16 @@ def arrange(
         pairs = zip((for_rows, for_cols), sides, strict=True)
         return jnp.concatenate([jnp.broadcast_to(x, side.point.shape).ravel() for x, side in pairs])
 
-    point, half = (
-        joined(rows.point, cols.point + geometry.rows),
-        joined(first[:, None], first[:, None] + count),
-    )
+    # Rows and columns go through one sort. Each is a `half`, and `half ^ count` is its other one.
+    point = joined(rows.point, cols.point + geometry.rows)
+    half = joined(first[:, None], first[:, None] + count)
     signed = pick(geometry.traits, point)[:, None] * np.array([[1], [-1]], np.int8)
     boxes = jax.ops.segment_max(signed, half, 2 * count, indices_are_sorted=True)
     outside = (signed - pick(boxes, half ^ count))[..., : geometry.dim]
     gap = jnp.maximum(outside[:, 0], outside[:, 1]).max(1)
+
     even = source.rows.even and source.cols.even
-    group = half if even else 2 * half + ~joined(rows.present, cols.present)
+    group = half if even else 2 * half + ~joined(rows.present, cols.present)  # padding goes last
     order = _argsort(group, (2 if even else 4) * count, gap)
     point = pick(point, order)
     place = jnp.zeros_like(order).at[order].set(positions(order), unique_indices=True, **_IN_BOUNDS)

@@ -91,11 +91,8 @@ def scale_of(
         y = jnp.where(half <= 0, y, 0)
         x = jnp.where(half >= 0, A.apply_adjoint(y / nonzero(length(y))), 0)
         size = length(x)
-        return (
-            number + 1,
-            x / nonzero(size),
-            Scale(jnp.where(number < steps, size, scale.norm), size),
-        )
+        norm = jnp.where(number < steps, size, scale.norm)
+        return number + 1, x / nonzero(size), Scale(norm, size)
 
     first = jnp.int32(0), start, Scale.plain(least)
     norm, rest = lax.while_loop(wanted, step, vary_like(first, A))[2]
