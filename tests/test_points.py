@@ -78,6 +78,45 @@ def test_times_that_the_default_dtypes_cannot_hold_are_warned_of(x, x64):
         jhodlr.cluster(x)
 
 
+def decaying(scale):
+    return lambda s, t: jnp.exp(-jnp.sum(jnp.abs(s - t)) / scale) + jnp.all(s == t)
+
+
+@pytest.mark.parametrize(
+    ("start", "dtype"), [(1_700_000_000, np.int32), (2**31, np.uint32), (2**60, np.int64)]
+)
+def test_traced_integers_give_nan_only_where_the_kernel_can_tell_their_rounding(start, dtype):
+    ticks = np.repeat(np.arange(15), 2)  # each twice, which white noise must not take for harm
+    offsets, steps = np.array([[start, 0, start], [7, 7, 10_001]], dtype)
+    x, scales = offsets[:, None] + steps[:, None] * ticks.astype(dtype), [100.0, 100.0, 1e6]
+
+    def build(x, scale):
+        return jhodlr.from_kernel(decaying(scale), x, max_rank=4)
+
+    with jax.enable_x64(dtype == np.int64):
+        A = jax.jit(jax.vmap(build))(x, jnp.array(scales))
+        assert A.ok.tolist() == [False, True, True]
+        dense = np.asarray(jax.vmap(jhodlr.HODLR.to_dense)(A))
+    apart = abs(ticks[:, None] - ticks)
+    assert np.isnan(dense[0]).all()
+    np.testing.assert_allclose(dense[1], np.exp(-0.07 * apart) + (apart == 0), rtol=1e-6)
+    np.testing.assert_allclose(dense[2], np.exp(-0.010001 * apart) + (apart == 0), rtol=1e-3)
+
+
+def test_rounding_of_traced_columns_alone_makes_the_derivative_nan():
+    def total(scale, y, start):
+        x = jnp.stack([start + 128.0 * jnp.arange(5), jnp.zeros(5)], 1)
+        return jhodlr.from_kernel(decaying(scale), x, y, max_rank=4).to_dense().sum()
+
+    y = np.stack([7 * np.arange(9), np.ones(9)], 1).astype(np.int32)
+    apart = abs(128 * np.arange(5)[:, None] - y[:, 0]) + 1
+    with jax.enable_x64(False):
+        slope = jax.jit(jax.grad(total))
+        assert np.isnan(slope(100.0, y + np.int32([2**30, 0]), 2.0**30))
+        right = np.sum(np.exp(-apart / 100) * apart) / 100**2
+        assert slope(100.0, y, 0.0) == pytest.approx(right, rel=1e-5)
+
+
 def test_a_record_keeps_large_integers_exact_in_single_precision():
     x = {"t": 1_700_000_000 + 7 * np.arange(20, dtype=np.int32)[::-1]}
     with jax.enable_x64(False):

@@ -16,6 +16,7 @@ from .._ranks import MaxRank, Options, parse_options
 from .._tracing import compiled, is_traced
 from .adaptive import construct
 from .points import as_points, count, one_of, trace_kernel
+from .rounding import nan_if_rounded
 from .sampling import sample
 from .source import Side, Source
 
@@ -65,6 +66,7 @@ def from_kernel(
     """
     if hermitian and y is not None:
         raise ValueError("`hermitian=True` is for one set of points: leave out `y`.")
+    given = x, x if y is None else y
     x = as_points(x, "x")
     y = x if y is None else as_points(y, "y")
     if _space(x) != _space(y):
@@ -73,6 +75,7 @@ def from_kernel(
             "x and y must be points of one space, not shapes {} and {}.".format(*shapes)
         )
     traced = trace_kernel(kernel, "kernel", x, y, diag)
+    x = nan_if_rounded(traced, given, x, y)
     return from_samples(
         "from_kernel", traced, x, y, diag=diag, hermitian=hermitian, leaf_size=leaf_size,
         partition=partition, tol=tol, max_rank=max_rank, strict=strict, verify=verify,

@@ -11,9 +11,7 @@ from jaxtyping import Array, Float
 from .._arguments import as_array, as_dtype, native, warn
 from .._callables import Traced, trace
 from .._tracing import scoped
-
-_COARSE = 1e-5  # rounding may move a coordinate by this much of its range
-_X64 = 'set `jax.config.update("jax_enable_x64", True)`'
+from .rounding import warn_if_rounded
 
 
 def as_points(x: Any, name: str) -> Any:
@@ -53,7 +51,7 @@ def _as_plain(x: Any, name: str) -> Array:
         )
     if _is_sequence(x) and points.shape[-1] > max(len(points), 4):
         warn(f"`{name}` is read as {len(points)} points of dimension {points.shape[1]}. {remedy}")
-    _warn_if_rounded(given, points.dtype, name)
+    warn_if_rounded(given, points.dtype, name)
     return points
 
 
@@ -63,7 +61,7 @@ def _as_field(x: Any, name: str) -> Array:
         field = jnp.asarray(native(x) if given is None else given)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be a record of arrays of numbers: {error}") from error
-    _warn_if_rounded(given, field.dtype, name)
+    warn_if_rounded(given, field.dtype, name)
     return field
 
 
@@ -81,26 +79,6 @@ def _on_host(x: Any) -> np.ndarray | None:
 def _as_float(x: np.ndarray) -> np.ndarray:
     """On the way through JAX's integers, large ones would wrap around."""
     return x.astype(as_dtype(None)) if x.dtype.kind in "iu" else x
-
-
-def _warn_if_rounded(given: np.ndarray | None, dtype: np.dtype, name: str) -> None:
-    if given is None or given.dtype == dtype or not given.size or not np.isfinite(given).all():
-        return
-    with np.errstate(all="ignore"):
-        back = given.astype(dtype).astype(given.dtype)
-    if given.dtype.kind == "f":
-        given, back = np.atleast_1d(given, back)
-        harmed = np.abs(back - given).max(0) > _COARSE * np.ptp(given, 0)
-        harmed &= np.ptp(given, 0) > 0
-    else:
-        harmed = (back != given) & (given.dtype.kind in "iu")
-    if np.any(harmed):
-        wide = jax.dtypes.canonicalize_dtype(float).itemsize == 8
-        other = "pass them in a dict, which keeps integers" if wide else _X64
-        warn(
-            f"`{name}` has {given.dtype} values that {dtype} cannot hold. Subtract their offset "
-            f"first, or {other}" + (", even with `jax_enable_x64`." if wide else ".")
-        )
 
 
 def count(points: Any) -> int:
