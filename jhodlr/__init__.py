@@ -13,6 +13,7 @@ from ._construct.sparse import from_banded, from_sparse
 from ._dense.block_qr import block_qr
 from ._failure import RankOverflowError, check
 from ._io.files import load, save
+from ._linalg.cho_factor import Cholesky, cho_factor
 from ._linalg.cholesky import cholesky
 from ._linalg.inverse import inv
 from ._linalg.polar import polar
@@ -29,11 +30,13 @@ __version__ = "0.1.0"
 __all__ = [
     "HODLR",
     "QR",
+    "Cholesky",
     "RankOverflowError",
     "add_low_rank",
     "baselines",
     "block_qr",
     "check",
+    "cho_factor",
     "cholesky",
     "cluster",
     "from_banded",

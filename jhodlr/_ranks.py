@@ -154,6 +154,15 @@ def cholesky_width(caps: Sequence[int], options: Options) -> int | None:
     return None if sum(caps) <= _CHEAP else chain_width(options)
 
 
+def kept_width(options: Options) -> int | None:
+    """Of a Cholesky factor that stays a chain, where a cap is meant for the blocks of A.
+
+    Below and left of a boundary lie parts of several blocks, which need not be alike.
+    """
+    cap = chain_width(options)
+    return None if cap is None else cap + max(FACTOR_ROOM, cap // 2)
+
+
 def operand_width(options: Options) -> int | None:
     """The operands of a triangular solve may have higher ranks than its solution."""
     return 2 * max(options.caps) + 16 if options.caps else None
@@ -188,6 +197,14 @@ def ladder_caps(caps: Sequence[int], limits: Sequence[int]) -> tuple[int, ...]:
     least = min(rung(max(caps)), _CHEAP)
     pairs = zip(caps, limits, strict=True)
     return tuple(max(cap, min(max(rung(cap), least), limit)) for cap, limit in pairs)
+
+
+def affordable_cap(leaves: int) -> int:
+    """The most that is spent unasked on a cap that need not shrink with the blocks.
+
+    A chain's transitions take its square for each leaf, so this is half a gigabyte of them.
+    """
+    return math.isqrt(2**26 // leaves)
 
 
 def trial_widths(caps: Sequence[int]) -> list[int]:

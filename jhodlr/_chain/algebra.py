@@ -1,17 +1,17 @@
-"""Exact sums, products, triangular solves and Cholesky factors of `Chained` matrices.
+"""Exact sums, products and triangular solves of `Chained` matrices.
 
 Widths add up. In the formulas a lower chain's block (i, j) is `h[i] t[i-1]^H ... t[j+1]^H g[j]^H`.
 """
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jaxtyping import Array
 
 from .._dense import lapack
-from .._dense.arrays import adj, by_rows, pad_rows
+from .._dense.arrays import adj, pad_rows
 from .._matrix.partition import Axis, identity_leaves
 from .._tracing import scan
-from .chain import Chain, Chained, Leaves
+from .chain import Chain, Chained
 from .compression import orthonormal_scan
 
 
@@ -118,22 +118,3 @@ def _reverse(A: Chained) -> Chained:
     rows, cols = Axis(A.rows.sizes[::-1]), Axis(A.cols.sizes[::-1])
     leaves, upper, lower = jax.tree.map(lambda x: x[::-1], A.read())
     return Chained(leaves, lower.flipped(), upper.flipped(), rows, cols)
-
-
-def cholesky(A: Chained) -> Chained:
-    """The lower Cholesky factor from A's lower triangle, whose chain must be orthonormal.
-
-    The factor shares the chain's h and t. With any other basis the Gram matrix that the scan
-    carries could be far larger than A, and cancel.
-    """
-
-    def step(gram: Inexact[Array, "K K"], leaf: tuple[Leaves, Chain]) -> tuple[Array, tuple]:
-        D, link = leaf[0].read(), leaf[1]
-        known = link.h @ gram
-        L = lapack.cholesky(D - known @ adj(link.h))
-        g = lapack.triangular_solve(L, link.g - known @ link.t, lower=True)
-        return by_rows(adj(link.t)) @ gram @ link.t + by_rows(adj(g)) @ g, (L, g)
-
-    chain = A.lower.read()
-    _, (L, g) = scan(step, jnp.zeros((chain.width,) * 2, A.dtype), (A.pivot_leaves, chain))
-    return Chained(L, Chain.empty(L), Chain(g, chain.t, chain.h, chain.since), A.rows, A.cols)

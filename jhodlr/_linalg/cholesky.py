@@ -6,7 +6,7 @@ import operator
 import jax.numpy as jnp
 
 from .._call import Operation
-from .._chain import algebra
+from .._chain import definite
 from .._chain.chain import Chained, pivots
 from .._chain.compression import compress_and_measure
 from .._chain.writing import Job, in_turn
@@ -53,7 +53,7 @@ def chained_cholesky(
     A, care = A.restrict("lower"), care_for(options, A.depth)
     chained, loss, scale = compress_and_measure(A, Widths(lower=width), None, care)
     report = report.truncated(scale.relative(loss), options, A.depth)
-    L = algebra.cholesky(chained)
+    L = definite.cholesky(chained)
     report = report.fail(~all_finite(pivots(L)), Cause.NOT_POSITIVE)
     return L, Dropped(jnp.asarray(loss.error, scale.norm.dtype), scale.norm), report
 
@@ -63,8 +63,15 @@ def _cholesky(
     report: Report, A: Blocks, *, options: Options, width: int | None
 ) -> tuple[tuple[Blocks, Dropped], Report]:
     L, dropped, report = chained_cholesky(report, A, width, options)
+    return write_factor(report, L, dropped, options)
+
+
+def write_factor(
+    report: Report, L: Chained, dropped: Dropped, options: Options
+) -> tuple[tuple[Blocks, Dropped], Report]:
+    """L's blocks at the caps asked for, and all that is then dropped from `L L^H`."""
     scale = scale_of(L)
     [(blocks, loss)] = in_turn(Job(L, options, scale, pivot_weights(L, scale)))
     if not loss.nothing:  # A changes by the loss of L times L
         dropped = Dropped(dropped.size + loss.error * scale.norm * scale.level, scale.norm**2)
-    return (blocks, dropped), report.truncated(loss, options, A.depth)
+    return (blocks, dropped), report.truncated(loss, options, L.rows.depth)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._call import Operation
-from .._chain import algebra
+from .._chain import algebra, definite
 from .._chain.chain import Chain, Chained
 from .._chain.compression import compress, compress_if_wider
 from .._chain.writing import Job, in_turn
@@ -80,7 +80,7 @@ def _qr_step(X: Chained, weights: Weights) -> Chained:
 def _cholesky_step(X: Chained, weights: Weights) -> Chained:
     a, b, c = weights
     gram, _ = compress(algebra.shift(c, algebra.multiply(X.H, X)), Widths())
-    L = algebra.cholesky(gram)
+    L = definite.cholesky(gram)
     solved = algebra.solve_upper(L.H, algebra.solve_lower(L, X.H))
     return algebra.combine(b / c, X, a - b / c, solved.H)
 

@@ -56,6 +56,9 @@ class SweepInverter(eqx.Module):
             return sweep_within(A, self.widths)[0].inverse()
         return self.swept.inverse()
 
+    def matrix(self, A: Blocks) -> Chained:
+        return Chained.of(A)
+
 
 class _Carry(NamedTuple):
     """What earlier reflectors did to later columns, as maps of the state of R's chain."""

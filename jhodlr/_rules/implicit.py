@@ -9,6 +9,7 @@ from jax import lax
 from .._chain.chain import Chained, pivots, substitute
 from .._failure import Cause, Report
 from .._matrix.blocks import Blocks
+from .._matrix.hermitian import Hermitian
 from .._matrix.partition import Padded
 from .._tracing import linear_solve
 
@@ -16,7 +17,11 @@ Matrix: TypeAlias = Blocks | Chained
 
 
 def implicit_solve(
-    A: Matrix, factors: Any, solve: Callable[[Any, Padded, bool], Padded], b: Padded, adjoint: bool
+    A: Matrix | Hermitian,
+    factors: Any,
+    solve: Callable[[Any, Padded, bool], Padded],
+    b: Padded,
+    adjoint: bool,
 ) -> Padded:
     """`solve(factors, b, adjoint)`, which inverts A or its adjoint, differentiated through A."""
     return linear_solve(

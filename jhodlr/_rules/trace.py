@@ -21,6 +21,9 @@ class Inverter(Protocol):
 
     def __call__(self, A: Blocks, afresh: bool) -> Chained: ...
 
+    def matrix(self, A: Blocks) -> Chained:
+        """What it inverts, which is linear in A."""
+
 
 def with_trace_rule(value: SignAndLog, A: Blocks, invert: Inverter) -> SignAndLog:
     """`value`, which is `(sign, log abs det)` of A, with its derivatives in A."""
@@ -58,7 +61,7 @@ def _hessian_rule(primals: tuple, tangents: tuple) -> tuple[Blocks, Blocks]:
     Z = invert(A, afresh=True).H
 
     def to_first_order(B: Blocks) -> Blocks:
-        moved = algebra.multiply(Z, algebra.multiply(Chained.of(B).H, Z))
+        moved = algebra.multiply(Z, algebra.multiply(invert.matrix(B).H, Z))
         return jax.tree.map(jnp.subtract, pull_back(Z, B), pull_back(moved, A))
 
     return durable(_gradient, *primals), jax.jvp(to_first_order, (A,), tangents[:1])[1]

@@ -1,0 +1,53 @@
+"""The Cholesky factor of a positive definite matrix as a chain, and the inverse from that.
+
+A lower chain's block (i, j) is `h[i] t[i-1]^H ... t[j+1]^H g[j]^H`.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from .._dense import lapack
+from .._dense.arrays import adj, by_rows
+from .._tracing import scan
+from .chain import Chain, Chained, Leaves
+
+
+def cholesky(A: Chained) -> Chained:
+    """The lower Cholesky factor from A's lower triangle, whose chain must be orthonormal.
+
+    The factor shares the chain's h and t. With any other basis the Gram matrix that the scan
+    carries could be far larger than A, and cancel.
+    """
+
+    def step(gram: Inexact[Array, "K K"], leaf: tuple[Leaves, Chain]) -> tuple[Array, tuple]:
+        D, link = leaf[0].read(), leaf[1]
+        known = link.h @ gram
+        L = lapack.cholesky(D - known @ adj(link.h))
+        g = lapack.triangular_solve(L, link.g - known @ link.t, lower=True)
+        return by_rows(adj(link.t)) @ gram @ link.t + by_rows(adj(g)) @ g, (L, g)
+
+    chain = A.lower.read()
+    _, (L, g) = scan(step, jnp.zeros((chain.width,) * 2, A.dtype), (A.pivot_leaves, chain))
+    return Chained(L, Chain.empty(L), Chain(g, chain.t, chain.h, chain.since), A.rows, A.cols)
+
+
+def inverse(L: Chained) -> Chained:
+    """`L^-H L^-1` for a result of `cholesky`, in one backward scan and at the same width.
+
+    With W for the inverse of a leaf, `L^-1` has the lower chain `(W^H g, t - (W h)^H g, -W h)`.
+    """
+
+    def step(gram: Inexact[Array, "K K"], leaf: tuple[Array, Chain]) -> tuple[Array, tuple]:
+        """`gram` is that of the rows of `L^-1` beneath the leaf, in the state's coordinates."""
+        W, link = lapack.triangular_inverse(leaf[0], lower=True), leaf[1]
+        Wh, h = by_rows(adj(W)), W @ link.h
+        g, t = Wh @ link.g, link.t - by_rows(adj(h)) @ link.g
+        beneath = g @ gram
+        own = Wh @ W + beneath @ adj(g)
+        above = Chain(g, t, beneath @ adj(t) - Wh @ h, link.since)
+        return t @ gram @ adj(t) + by_rows(adj(h)) @ h, (own, above)
+
+    chain = L.lower.read()
+    start = jnp.zeros((chain.width,) * 2, L.dtype)
+    _, (leaves, chain) = scan(step, start, (L.leaves, chain), reverse=True)
+    return Chained(leaves, chain, chain, L.rows, L.cols)
