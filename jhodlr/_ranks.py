@@ -83,10 +83,13 @@ def require_caps(options: Options, name: str) -> None:
         )
 
 
+def default_tol(dtype: DTypeLike) -> float:
+    return 1e-5 if jnp.finfo(dtype).bits == 32 else 1e-10
+
+
 def _parse_tol(tol: float | None, dtype: DTypeLike) -> float:
-    single = jnp.finfo(dtype).bits == 32
     if tol is None:
-        return 1e-5 if single else 1e-10
+        return default_tol(dtype)
     if isinstance(tol, jax.core.Tracer):
         raise TypeError(
             "`tol` cannot be traced: pass a Python number, and under `jax.jit` close over it or "
@@ -96,7 +99,7 @@ def _parse_tol(tol: float | None, dtype: DTypeLike) -> float:
         raise TypeError(f"`tol` must be a real number, not {tol!r}.")
     if not 0 <= tol < math.inf:
         raise ValueError(f"`tol` must be finite and not negative, such as 1e-10, not {tol}.")
-    if single and tol < roundoff(dtype):
+    if jnp.finfo(dtype).bits == 32 and tol < roundoff(dtype):
         warn(
             f"tol={tol:g} is below single precision's roundoff, so {roundoff(dtype):.1e} is used. "
             'For more, set `jax.config.update("jax_enable_x64", True)` and pass float64 values.'

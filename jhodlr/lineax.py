@@ -5,16 +5,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Inexact
 
-from ._arguments import common_dtype, missing
+from ._arguments import missing
 from ._construct.matvec import from_matvec
 from ._matrix.arithmetic import superdiagonal
 from ._matrix.hodlr import HODLR, layout
+from ._matrix.parts import Parts, shared_partition
 from ._qr.hqr import hqr
 from ._qr.result import QR, solve_with
-from ._ranks import MaxRank
+from ._ranks import MaxRank, default_tol
 from ._tracing import scoped
 
 try:
@@ -96,11 +96,12 @@ def _tridiagonal(operator: HODLROperator) -> tuple[Array, Array, Array]:
 
 
 class _State(eqx.Module):
-    """The QR of the operator or, if `adjoint`, of its adjoint, and the operator's structures."""
+    """The QR of the operator or, if `adjoint`, of its adjoint, and the parts of its vectors."""
 
     qr: QR
     adjoint: bool = eqx.field(static=True)
-    structures: tuple[Any, Any] = eqx.field(static=True)  # of the input and the output, flattened
+    source: Parts = eqx.field(static=True)
+    target: Parts = eqx.field(static=True)
 
 
 class HQR(lx.AbstractLinearSolver):
@@ -115,6 +116,10 @@ class HQR(lx.AbstractLinearSolver):
             compression, which is then factored without loss.
         strict: As for `jhodlr.hqr`.
         leaf_size: The leaf size for operators that it compresses.
+        interleave: Whether to interleave the arrays of such an operator's input and output, as if
+            each were a field on the same interval. That keeps the ranks of coupled systems low. By
+            default only stacked ones are: where the operator is not square, and the two pytrees
+            have different numbers of arrays, as in Levenberg and Marquardt's method.
     """
 
     tol: float | None = eqx.field(static=True, default=None, kw_only=True)
@@ -126,33 +131,43 @@ class HQR(lx.AbstractLinearSolver):
     )
     strict: bool = eqx.field(static=True, default=True, kw_only=True)
     leaf_size: int | None = eqx.field(static=True, default=None, kw_only=True)
+    interleave: bool | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.interleave not in (None, False, True):
+            raise ValueError(f"`interleave` must be None, True or False, not {self.interleave!r}.")
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> _State:
+        structures = operator.in_structure(), operator.out_structure()
+        counts = {len(jax.tree.leaves(structure)) for structure in structures}
+        stacked = operator.in_size() != operator.out_size() and len(counts) > 1
+        interleave = stacked if self.interleave is None else bool(self.interleave)
+        source, target = (Parts.of(x, interleave) for x in structures)
         if isinstance(operator, HODLROperator):
             A, max_rank = operator.matrix, self.max_rank
         else:
-            A, max_rank = self._compress(operator), None
+            A, max_rank = self._compress(operator, source, target), None
         adjoint = A.shape[0] < A.shape[1]
         qr = hqr(A.H if adjoint else A, tol=self.tol, max_rank=max_rank, strict=self.strict)
-        structures = operator.in_structure(), operator.out_structure()
-        source, target = (jax.tree.flatten(structure) for structure in structures)
-        return _State(qr, adjoint, ((tuple(source[0]), source[1]), (tuple(target[0]), target[1])))
+        return _State(qr, adjoint, source, target)
 
-    def _compress(self, operator: lx.AbstractLinearOperator) -> HODLR:
+    def _compress(self, operator: lx.AbstractLinearOperator, source: Parts, target: Parts) -> HODLR:
         if self.max_rank is None:
             raise TypeError(
                 f"`HQR` needs `max_rank` to compress a {type(operator).__name__}: pass "
                 "`HQR(max_rank=...)`, or wrap a HODLR matrix in `HODLROperator`."
             )
         operator = lx.linearise(operator)
-        forward, backward = _OnVectors(operator), _OnVectors(lx.conj(operator.transpose()))
+        adjoint = lx.conj(operator.transpose())
+        rows, cols = shared_partition(target, source, self.leaf_size)
+        coarsest = max(map(default_tol, source.dtypes + target.dtypes))
         return from_matvec(
-            forward,
-            backward,
-            (operator.out_size(), operator.in_size()),
-            dtype=common_dtype(*jax.tree.leaves(operator.in_structure())),
-            leaf_size=self.leaf_size,
-            tol=self.tol,
+            lambda x: target.flatten(operator.mv(source.unflatten(x))),
+            lambda y: source.flatten(adjoint.mv(target.unflatten(y))),
+            (rows.size, cols.size),
+            dtype=source.dtype,
+            partition=(rows.sizes, cols.sizes),
+            tol=coarsest if self.tol is None else self.tol,
             max_rank=self.max_rank,
             strict=self.strict,
         )
@@ -160,31 +175,16 @@ class HQR(lx.AbstractLinearSolver):
     def compute(
         self, state: _State, vector: Any, options: dict[str, Any]
     ) -> tuple[Any, lx.RESULTS, dict[str, Any]]:
-        b = ravel_pytree(vector)[0].astype(state.qr.R.dtype)
+        b = state.target.flatten(vector).astype(state.qr.R.dtype)
         x, _ = solve_with.attempt(state.qr, b, adjoint=state.adjoint)
-        leaves, definition = state.structures[0]
-        return _unravel(x, jax.tree.unflatten(definition, leaves)), lx.RESULTS.successful, {}
+        return state.source.unflatten(x), lx.RESULTS.successful, {}
 
     def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
         qr = jax.tree.map(jnp.conj, state.qr)
-        return _State(qr, not state.adjoint, state.structures[::-1]), options
+        return _State(qr, not state.adjoint, state.target, state.source), options
 
     def conj(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:
         return jax.tree.map(jnp.conj, state), options
 
     def assume_full_rank(self) -> bool:
         return True
-
-
-class _OnVectors(eqx.Module):
-    """An operator between pytrees, as a function of flat vectors."""
-
-    operator: lx.AbstractLinearOperator
-
-    def __call__(self, x: Array) -> Array:
-        return ravel_pytree(self.operator.mv(_unravel(x, self.operator.in_structure())))[0]
-
-
-def _unravel(x: Array, structure: Any) -> Any:
-    flat, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, structure))
-    return unravel(x.astype(flat.dtype))

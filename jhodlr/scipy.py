@@ -1,12 +1,14 @@
 """Operators and preconditioners for `scipy.sparse.linalg`. They need concrete values."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from jaxtyping import Array
 
 from ._arguments import as_array, missing
 from ._failure import check
+from ._linalg.cho_factor import Cholesky
 from ._matrix.hodlr import HODLR, layout
 from ._qr.orthogonal import Orthogonal
 from ._qr.result import QR, solve_with
@@ -18,6 +20,8 @@ except ImportError as error:
 
 __all__ = ["aslinearoperator", "inverse_operator"]
 
+_Apply = Callable[[np.ndarray], Array]
+
 
 def aslinearoperator(A: HODLR | Orthogonal) -> LinearOperator:
     """A `LinearOperator` that multiplies by a HODLR matrix, or by the Q of a factorization."""
@@ -27,32 +31,47 @@ def aslinearoperator(A: HODLR | Orthogonal) -> LinearOperator:
     return _operator(A.shape, A.dtype, lambda x: A @ x, lambda y: adjoint @ y)
 
 
-def inverse_operator(qr: QR) -> LinearOperator:
+def inverse_operator(qr: QR | Cholesky) -> LinearOperator:
     """A `LinearOperator` that solves with a factorization: the `M=` of SciPy's iterative solvers.
 
-    For a tall matrix it is the pseudoinverse.
+    For a tall matrix it is the pseudoinverse. A `Cholesky` gives the definite one that `cg` needs.
     """
+    if isinstance(qr, Cholesky):
+        A = layout(check(qr)._A, "qr")
+        return _operator(A.shape, A.dtype, qr.solve, qr.solve)
     if not isinstance(qr, QR):
-        raise TypeError(f"`inverse_operator` takes what `hqr` returns, not {type(qr).__name__}.")
+        raise TypeError(
+            f"`inverse_operator` takes what `hqr` or `cho_factor` returns, not {type(qr).__name__}."
+        )
     (m, n), dtype = layout(check(qr).Y, "qr").shape, qr.Y.dtype
 
     def solve(b: np.ndarray, adjoint: bool) -> Array:
-        return solve_with("inverse_operator", qr, as_array(b, "b", dtype), adjoint=adjoint)
+        operands = qr._with_room(), as_array(b, "b", dtype)
+        return solve_with("inverse_operator", *operands, adjoint=adjoint)
 
     return _operator((n, m), dtype, lambda b: solve(b, False), lambda b: solve(b, True))
 
 
 def _operator(
-    shape: tuple[int, int],
-    dtype: np.dtype,
-    apply: Callable[[np.ndarray], Array],
-    adjoint: Callable[[np.ndarray], Array],
+    shape: tuple[int, int], dtype: np.dtype, apply: _Apply, adjoint: _Apply
 ) -> LinearOperator:
-    # SciPy's solvers write into what they are given, so each result is copied out of JAX.
-    def forward(x: np.ndarray) -> np.ndarray:
-        return np.array(apply(np.asarray(x)))
+    matvec, rmatvec = partial(_on_vectors, apply, shape[1]), partial(_on_vectors, adjoint, shape[0])
+    matmat, rmatmat = partial(_on_matrices, apply), partial(_on_matrices, adjoint)
+    return LinearOperator(shape, matvec, rmatvec, matmat, dtype, rmatmat)
 
-    def backward(y: np.ndarray) -> np.ndarray:
-        return np.array(adjoint(np.asarray(y)))
 
-    return LinearOperator(shape, forward, backward, forward, dtype, backward)
+def _on_vectors(apply: _Apply, size: int, x: np.ndarray) -> np.ndarray:
+    """SciPy passes vectors along the last axis, or one as a column."""
+    x = np.asarray(x)
+    return _along(-2 if x.shape == (size, 1) else -1, apply, x)
+
+
+def _on_matrices(apply: _Apply, X: np.ndarray) -> np.ndarray:
+    return _along(-2, apply, np.asarray(X))
+
+
+def _along(axis: int, apply: _Apply, x: np.ndarray) -> np.ndarray:
+    """SciPy's solvers write into what they are given, so the result is copied out of JAX."""
+    x = np.moveaxis(x, axis, 0)
+    y = np.array(apply(x.reshape(len(x), -1) if x.ndim > 1 else x))
+    return np.moveaxis(y.reshape(len(y), *x.shape[1:]), 0, axis)

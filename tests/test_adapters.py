@@ -1,4 +1,4 @@
-"""Lineax, Optimistix, tinygp, SciPy and Matplotlib."""
+"""Lineax, Optimistix, SciPy and Matplotlib."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,7 @@ import matplotlib.figure
 import numpy as np
 import optimistix
 import pytest
+import scipy.sparse.linalg
 import tinygp
 from support import (
     TALL,
@@ -16,6 +17,7 @@ from support import (
     distance,
     draw,
     random_factors,
+    random_like,
     random_pair,
     scalar,
     tree_distance,
@@ -92,53 +94,68 @@ def test_hqr_is_the_linear_solver_of_a_newton_iteration():
     assert peak(HQR(max_rank=1, leaf_size=20)) == pytest.approx(float(peak(lx.LU())), rel=1e-10)
 
 
-def test_tinygp_agrees_with_its_dense_solver_on_shuffled_points():
-    rng = np.random.default_rng(0)
-    x, y, new = rng.uniform(0, 10, 75), rng.standard_normal(75), np.linspace(0, 10, 5)
-
-    def results(**solver):
-        def process(p):
-            kernel = p[0] * tinygp.kernels.ExpSquared(p[1]) + tinygp.kernels.Matern32(2.0)
-            return tinygp.GaussianProcess(kernel, x, diag=p[2] * (1 + x), mean=0.3, **solver)
-
-        @jax.jit
-        def evaluate(p):
-            gp = process(p)
-            root = gp.solver.dot_triangular(np.eye(75))
-            posterior = gp.condition(y, new).gp
-            return (
-                gp.variance,
-                gp.covariance,
-                root @ root.T,
-                posterior.mean,
-                posterior.covariance,
-                gp.predict(y),
-            )
-
-        p = jnp.array([1.5, 0.8, 0.1])
-        return evaluate(p), jax.jit(jax.value_and_grad(lambda p: process(p).log_probability(y)))(p)
-
-    ours = results(solver=HODLRSolver, max_rank=16, leaf_size=40)
-    for got, expected in zip(*map(jax.tree.leaves, (ours, results())), strict=True):
-        assert distance(got, expected) < 1e-7
+def second_difference(u):
+    return jnp.diff(jnp.pad(u, 1), 2)
 
 
-def test_tinygp_takes_correlated_noise_and_samples_in_the_users_order():
-    x = np.linspace(5, 0, 12)
-    noise = tinygp.noise.Banded(np.full(12, 1e-6), np.full((12, 1), 4e-7))
-    gp, dense = (
-        tinygp.GaussianProcess(tinygp.kernels.ExpSquared(9.0), x, noise=noise, **solver)
-        for solver in ({"solver": HODLRSolver, "leaf_size": 6, "tol": 1e-14}, {})
-    )
-    assert distance(gp.covariance, dense.covariance) < 1e-13
-    samples = gp.sample(jax.random.key(0), (2, 3))
-    assert samples.shape == (2, 3, 12) and np.abs(np.diff(samples, 2)).max() < 0.05
+def test_levenberg_marquardt_fits_and_has_a_derivative_on_leaves_that_would_drift_apart():
+    def residual(u, load):
+        return u**3 - second_difference(u) - load
+
+    def fit(load, solver):
+        method = optimistix.LevenbergMarquardt(1e-10, 1e-10, linear_solver=solver)
+        return optimistix.least_squares(residual, method, jnp.zeros(76), load).value.sum()
+
+    ours = jax.value_and_grad(fit)(2.0, HQR(max_rank=1, leaf_size=10))
+    assert tree_distance(ours, jax.value_and_grad(fit)(2.0, lx.QR())) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("interleave", "extra", "transpose"), [(True, 0, False), (None, 31, False), (None, 31, True)]
+)
+def test_interleaving_keeps_the_ranks_of_coupled_fields_low(interleave, extra, transpose):
+    def operator(c):
+        def coupled(x):
+            u, v, level = x["u"].ravel(), x["v"], x["level"]
+            fields = second_difference(u) + c * v + level, second_difference(v) - u, u.sum()
+            return (*fields, v[: 2 * extra : 2]) if extra else fields
+
+        shapes = {"u": (31, 2), "v": (62,), "level": ()}
+        structure = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes.items()}
+        A = lx.FunctionLinearOperator(coupled, structure)
+        return A.T if transpose else A
+
+    def solved(c, solver):
+        b = random_like(0, operator(c).out_structure())
+        return scalar(*jax.tree.leaves(lx.linear_solve(operator(c), b, solver, throw=False).value))
+
+    run = jax.jit(jax.value_and_grad(solved), static_argnums=1)
+    ours = run(0.5, HQR(max_rank=4, leaf_size=32, interleave=interleave))
+    assert tree_distance(ours, run(0.5, lx.QR())) < 1e-10
+    if interleave:
+        assert np.isnan(solved(0.5, HQR(max_rank=4, leaf_size=32)))
+
+
+def test_parts_of_two_precisions_are_compressed_to_the_coarser():
+    def coupled(x):
+        return second_difference(x[0]) + x[1], second_difference(x[1]) - 3 * x[1]
+
+    b = jnp.ones(20), jnp.ones(20, np.float32)
+    operator = lx.FunctionLinearOperator(coupled, jax.eval_shape(lambda: b))
+    ours = lx.linear_solve(operator, b, HQR(max_rank=2, leaf_size=10, interleave=True)).value
+    assert [x.dtype for x in ours] == [np.float64, np.float32]
+    double = lx.FunctionLinearOperator(coupled, jax.eval_shape(lambda: (b[0], b[0])))
+    assert tree_distance(ours, lx.linear_solve(double, (b[0], b[0]), lx.LU()).value) < 1e-4
 
 
 def test_scipy_operators_multiply_and_solve_both_ways():
     A, M = random_pair(0, TALL, dtype=complex)
-    qr = jhodlr.hqr(A)
+    qr, (B, N) = jhodlr.hqr(A), random_pair(0, shift=30)
     operators = [
+        (
+            jhodlr.scipy.inverse_operator(jhodlr.cho_factor(B)),
+            np.linalg.inv(np.tril(N) + np.tril(N, -1).T),
+        ),
         (jhodlr.scipy.aslinearoperator(A), M),
         (jhodlr.scipy.aslinearoperator(qr.Q), np.asarray(qr.Q.to_dense())),
         (jhodlr.scipy.inverse_operator(qr), np.linalg.pinv(M)),
@@ -148,6 +165,21 @@ def test_scipy_operators_multiply_and_solve_both_ways():
         assert (operator @ x).flags.writeable
         assert distance(operator @ x, dense @ x) < 1e-13
         assert distance(operator.H @ y, dense.conj().T @ y) < 1e-13
+
+
+@pytest.mark.parametrize("partition", [UNEVEN, TALL])
+def test_scipy_operators_take_whatever_scipys_own_take(partition):
+    """Since SciPy 1.18 that includes batches, and a square one of vectors looks like a matrix."""
+    (A, M), rng = random_pair(0, partition, dtype=complex), np.random.default_rng(0)
+    ours, theirs = jhodlr.scipy.aslinearoperator(A), scipy.sparse.linalg.aslinearoperator(M)
+    batches = np.lib.NumpyVersion(scipy.__version__) >= "1.18.0"
+    for prefix, n in ("", M.shape[1]), ("r", len(M)):
+        vectors = [(n, n), (1, n), (2, 3, n), (0, n)] if batches else [(n, 1)]
+        matrices = [(n, n, n), (2, 3, n, 1)] if batches else []
+        for method, shapes in ("matvec", [(n,), *vectors]), ("matmat", [(n, 1), *matrices]):
+            for x in (draw(rng, shape) for shape in shapes):
+                got, expected = (getattr(B, prefix + method)(x) for B in (ours, theirs))
+                np.testing.assert_allclose(got, expected, atol=1e-13, strict=True)
 
 
 def test_plot_labels_each_nonzero_block_with_its_rank():
