@@ -1,31 +1,26 @@
 """A solver for tinygp's Gaussian processes: `GaussianProcess(..., solver=HODLRSolver)`."""
 
+import contextlib
+import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from ._arguments import missing, native
-from ._call import Operation
-from ._chain.chain import Chain, Chained, pivots
-from ._construct.cluster import cluster
-from ._construct.kernel import from_samples
-from ._construct.points import trace_kernel
-from ._failure import Report
-from ._linalg.cholesky import chained_cholesky
-from ._matrix.blocks import Blocks
-from ._matrix.cautions import warn_of_lost_pivots
-from ._matrix.hodlr import HODLR, layout, with_room
-from ._matrix.partition import Padded, on_columns
-from ._ranks import FACTOR_ROOM, MaxRank, Options, chain_width
-from ._rules.implicit import solve_triangle
-from ._tracing import compiled, scoped
+from . import HODLR, Cholesky, RankOverflowError, cho_factor, cluster, from_kernel
+from ._arguments import as_array, missing, native, warn
+from ._construct.kernel import Verify, check_verify
+from ._construct.scattered import reordered_bands
+from ._ranks import MaxRank, rung
+from ._tracing import scoped
 
 try:
-    from tinygp import kernels, noise
+    from tinygp import kernels
+    from tinygp.noise import Banded, Dense, Diagonal, Noise
     from tinygp.solvers.solver import Solver
 except ImportError as error:
     raise missing("tinygp", "jhodlr.tinygp", "tinygp") from error
@@ -38,6 +33,7 @@ class HODLRSolver(Solver):
 
     Points may come in any order: the solver clusters them, and undoes the permutation. Its square
     root of the covariance is triangular in the clustered order only, which tinygp does not mind.
+    Only a quasiseparable kernel needs sorted points, because tinygp predicts with it on its own.
 
     tinygp demands dense arrays from `covariance`, which is n x n, and from `condition`, which
     forms the n x p cross-covariance with p test points: n x n if there are none.
@@ -45,132 +41,164 @@ class HODLRSolver(Solver):
     Args:
         kernel: The kernel.
         X: The points: an array, or any pytree of arrays with a common first axis.
-        noise: The noise model.
+        noise: The noise model: `Diagonal`, `Banded` or `Dense`. No entry of it is left to sampling.
         covariance: The covariance with its noise, if tinygp has formed it already.
-        leaf_size: As for `jhodlr.from_dense`. Pass this and the rest to `GaussianProcess`.
-        tol: As for `jhodlr.from_dense`. Keep it well below the noise variance over the norm of
-            the covariance.
-        max_rank: As for `jhodlr.from_dense`, and so needed under `jit` and `grad`.
-        strict: As for `jhodlr.from_dense`.
+        leaf_size: As for `jhodlr.from_kernel`. Pass this and the rest to `GaussianProcess`.
+        tol: As for `jhodlr.from_kernel`.
+        max_rank: As for `jhodlr.from_kernel`, and so needed under `jit` and `grad`.
+        strict: As for `jhodlr.from_kernel`.
+        order: "auto" reorders the points by `jhodlr.cluster` with the kernel. "given" keeps them.
+        verify: As for `jhodlr.from_kernel`.
     """
 
     X: Any
     _order: Int[Array, " n"]
     _matrix: HODLR
-    _leaves: Array  # of the Cholesky factor
-    _chain: Chain | None  # beneath them, unless its arrays would be empty
+    _factor: Cholesky
+    _sorting_checked: bool = eqx.field(static=True)
 
     @scoped
     def __init__(
         self,
         kernel: kernels.Kernel,
         X: Any,
-        noise: noise.Noise,
+        noise: Noise,
         *,
         covariance: Any | None = None,
         leaf_size: int | None = None,
         tol: float | None = None,
         max_rank: MaxRank = None,
         strict: bool = True,
+        order: Literal["auto", "given"] = "auto",
+        verify: Verify = "auto",
     ) -> None:
-        self.X = X = jax.tree.map(lambda x: jnp.asarray(native(x)), X)
-        self._order = order = cluster(dict(enumerate(jax.tree.leaves(X))), leaf_size=leaf_size)
-        points = order, jax.tree.map(lambda x: x[order], X)
-        diag = jnp.asarray(noise.diagonal())[order] if covariance is None else None
-        entry = trace_kernel(_Covariance(kernel, noise, covariance), "kernel", points, points, diag)
-        self._matrix, options = from_samples(
-            "HODLRSolver", entry, points, points, places=(points[1], points[1]), diag=diag,
-            hermitian=True, leaf_size=leaf_size, partition=None, tol=tol, max_rank=max_rank,
-            strict=strict, verify="auto",
-        )  # fmt: skip
-        (self._leaves, self._chain), dropped = _cholesky(
-            "HODLRSolver", with_room(self._matrix), options=options
-        )
-        warn_of_lost_pivots("HODLRSolver", self._leaves, layout(self._matrix).rows, dropped)
+        if order not in ("auto", "given"):
+            raise ValueError(f'`order` must be "auto" or "given", not {order!r}.')
+        if covariance is None and not isinstance(noise, Diagonal | Banded | Dense):
+            raise TypeError(
+                f"`HODLRSolver` takes Diagonal, Banded or Dense noise, not {type(noise).__name__}."
+            )
+        check_verify(verify)
+        self.X = jax.tree.map(lambda x: jnp.asarray(native(x)), X)
+        self._sorting_checked = _warn_now_if_unsorted(kernel, X)
 
-    @property
-    def _factor(self) -> Chained:
-        zero, axis = Chain.empty(self._leaves), layout(self._matrix).rows
-        return Chained(self._leaves, zero, self._chain or zero, axis, axis)
+        fields, structure = jax.tree.flatten(X)
+        points: dict[int, Any] = dict(enumerate(fields))  # a record, even if X is a tuple
+
+        def evaluate(s: dict, t: dict) -> Array:
+            return kernel.evaluate(*(jax.tree.unflatten(structure, x.values()) for x in (s, t)))
+
+        if order == "auto":
+            self._order = cluster(points, leaf_size=leaf_size, kernel=evaluate)
+            points = dict(enumerate(x[self._order] for x in jax.tree.leaves(self.X)))
+        else:
+            self._order = jnp.arange(len(fields[0]))
+        options: dict[str, Any] = {"tol": tol, "max_rank": max_rank, "strict": strict}
+        build: Callable[..., HODLR]
+        build = functools.partial(from_kernel, hermitian=True, leaf_size=leaf_size, **options)
+        if covariance is not None or isinstance(noise, Dense):
+            A = _with_dense(build, evaluate, points, self._order, noise, covariance)
+        else:
+            diag = as_array(noise.diagonal(), "noise")[self._order]
+            A = build(evaluate, points, diag=diag, verify=verify)
+            if isinstance(noise, Banded):
+                bands = as_array(noise.off_diags, "noise", A.dtype)
+                A += reordered_bands("HODLRSolver", bands, self._order, A, **options)
+        self._matrix = A
+        self._factor = _factor_with_room(A, tol) if max_rank is None else cho_factor(A, **options)
 
     def variance(self) -> Float[Array, " n"]:
         """The diagonal of the covariance."""
-        return _restore(self._matrix.diagonal(), self._order)
+        return self._restore(self._matrix.diagonal())
 
     def covariance(self) -> Float[Array, "n n"]:
         """The covariance, as a dense array."""
-        return _restore(_restore(self._matrix.to_dense(), self._order).T, self._order).T
+        return self._restore(self._restore(self._matrix.to_dense()).T).T
 
+    @scoped
     def normalization(self) -> Float[Array, ""]:
         """Half the log determinant of 2 pi times the covariance."""
-        log_pivots = jnp.log(pivots(self._factor).real)
-        return jnp.sum(log_pivots) + len(self._order) / 2 * math.log(2 * math.pi)
+        return (self._factor.slogdet()[1] + len(self._order) * math.log(2 * math.pi)) / 2
 
     def solve_triangular(self, y: Array, *, transpose: bool = False) -> Array:
         """Solve with the square root of the covariance, or with its transpose."""
-        operation = "solve transposed" if transpose else "solve"
-        return _through(self._factor, self._order, jnp.asarray(y), operation=operation)
+        return self._through(functools.partial(self._factor.whiten, adjoint=transpose), y)
 
     def dot_triangular(self, y: Array) -> Array:
         """Multiply by the square root of the covariance."""
-        return _through(self._factor, self._order, jnp.asarray(y), operation="multiply")
+        return self._through(self._factor.color, y)
 
     @scoped
-    def condition(self, kernel: kernels.Kernel, X_test: Any | None, noise: noise.Noise) -> Array:
+    def condition(self, kernel: kernels.Kernel, X_test: Any | None, noise: Noise) -> Array:
         """The dense covariance at the test points, given the data."""
+        if isinstance(kernel, kernels.quasisep.Quasisep) and not self._sorting_checked:
+            jax.debug.callback(_warn_if, _unsorted(kernel, self.X))
         X_test = self.X if X_test is None else X_test
         whitened = self.solve_triangular(kernel(self.X, X_test))
         return noise + kernel(X_test, X_test) - whitened.T @ whitened
 
+    def _restore(self, x: Array) -> Array:
+        return jnp.zeros_like(x).at[self._order].set(x, unique_indices=True)
 
-class _Covariance(eqx.Module):
-    """One entry for two numbered points, without the noise's diagonal unless `dense` has it."""
+    def _through(self, apply: Callable[[Array], Array], y: Array) -> Array:
+        """Apply an operator in the clustered order, to an array with any trailing axes."""
+        y, n = as_array(y, "y"), len(self._order)
+        if y.shape[:1] != (n,):
+            raise ValueError(f"Expected {n} values, one for each point, not shape {y.shape}.")
+        columns = y[self._order].reshape(n, math.prod(y.shape[1:]))
+        return self._restore(apply(columns)).reshape(y.shape)
 
-    kernel: kernels.Kernel
-    noise: noise.Noise
-    dense: Array | None
 
-    def __call__(self, first: tuple[Array, Any], second: tuple[Array, Any]) -> Array:
-        (i, s), (j, t) = first, second
-        if self.dense is not None:
-            return jnp.asarray(self.dense)[i, j]
-        return self.kernel.evaluate(s, t) + self._correlated_noise(i, j)
+def _with_dense(
+    build: Callable[..., HODLR],
+    kernel: Callable[[Any, Any], Array],
+    points: Any,
+    order: Array,
+    noise: Any,
+    covariance: Any | None,
+) -> HODLR:
+    """Beside an n x n array, checking every entry costs little."""
+    if covariance is not None:
+        whole = as_array(covariance, "covariance")
+        return build(lambda s, t: whole[s["i"], t["i"]], {"i": order}, verify="all")
+    dense = as_array(noise.value, "noise")
 
-    def _correlated_noise(self, i: Array, j: Array) -> Array | int:
-        if isinstance(self.noise, noise.Diagonal):
-            return 0
-        if isinstance(self.noise, noise.Dense):
-            return jnp.where(i == j, 0, jnp.asarray(self.noise.value)[i, j])
-        if isinstance(self.noise, noise.Banded):
-            bands, apart = jnp.asarray(self.noise.off_diags), jnp.abs(i - j)
-            inside = (apart > 0) & (apart <= bands.shape[1])
-            return jnp.where(inside, bands[jnp.minimum(i, j), apart - 1], 0)
-        raise TypeError(
-            f"`HODLRSolver` takes Diagonal, Banded or Dense noise, not {type(self.noise).__name__}."
+    def entry(s: dict, t: dict) -> Array:
+        return kernel(s["x"], t["x"]) + jnp.where(s["i"] == t["i"], 0, dense[s["i"], t["i"]])
+
+    return build(entry, {"i": order, "x": points}, diag=jnp.diag(dense)[order], verify="all")
+
+
+def _factor_with_room(A: HODLR, tol: float | None) -> Cholesky:
+    """At a cap, and not by `tol` alone, which would drop what A kept for the sake of its noise."""
+    cap = rung(max(A.max_rank, default=0))
+    while 2 * cap < sum(A.max_rank):
+        with contextlib.suppress(RankOverflowError):
+            return cho_factor(A, tol=tol, max_rank=cap)
+        cap *= 2
+    return cho_factor(A, tol=tol, max_rank=rung(sum(A.max_rank)))
+
+
+def _unsorted(kernel: kernels.quasisep.Quasisep, X: Any) -> Bool[Array, ""]:
+    times = jax.vmap(kernel.coord_to_sortable)(X)
+    return jnp.any(times[1:] < times[:-1])
+
+
+def _warn_now_if_unsorted(kernel: kernels.Kernel, X: Any) -> bool:
+    """Whether that could be told, as it can even under `jit` for points that are constants."""
+    if not isinstance(kernel, kernels.quasisep.Quasisep):
+        return False
+    with jax.ensure_compile_time_eval():
+        unsorted = _unsorted(kernel, jax.tree.map(lambda x: jnp.asarray(native(x)), X))
+    if known := not isinstance(unsorted, jax.core.Tracer):
+        _warn_if(unsorted)
+    return known
+
+
+def _warn_if(unsorted: Bool[Array, ""]) -> None:
+    if unsorted:
+        warn(
+            "With a quasiseparable kernel, tinygp predicts the mean at new points without the "
+            "solver, and is wrong unless the data are sorted. These are not: sort them first. "
+            "The likelihood is right in any order."
         )
-
-
-@Operation
-def _cholesky(report: Report, A: Blocks, *, options: Options) -> tuple[tuple, Report]:
-    L, dropped, report = chained_cholesky(report, A, chain_width(options, FACTOR_ROOM), options)
-    return ((L.leaves, L.lower if L.lower.width else None), dropped), report
-
-
-def _restore(x: Array, order: Array) -> Array:
-    return jnp.zeros_like(x).at[order].set(x, unique_indices=True)
-
-
-@compiled
-def _through(L: Chained, order: Array, y: Array, *, operation: str) -> Array:
-    """Apply L or its inverse in the clustered order, to an array with any trailing axes."""
-
-    def apply(x: Padded) -> Padded:
-        if operation == "multiply":
-            return L.apply(x)
-        return solve_triangle(L, x, adjoint=operation != "solve", lower=True)
-
-    if y.shape[:1] != order.shape:
-        raise ValueError(f"Expected {len(order)} values, one for each point, not shape {y.shape}.")
-    columns = y[order].reshape(len(order), -1).astype(jnp.result_type(y, L.dtype))
-    L = jax.tree.map(lambda x: x.astype(columns.dtype), L)
-    return _restore(on_columns(apply, columns, L.rows, L.rows), order).reshape(y.shape)

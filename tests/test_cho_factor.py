@@ -146,7 +146,7 @@ def test_a_batch_keeps_a_failure_to_its_member_in_values_and_derivatives():
 
 
 def test_each_failure_names_its_cause():
-    with pytest.raises(np.linalg.LinAlgError, match="`cho_factor`.*not positive definite"):
+    with pytest.raises(np.linalg.LinAlgError, match=r"`cho_factor`.*not positive definite"):
         jhodlr.cho_factor(random_pair(0, shift=-30)[0])
     with pytest.raises(ValueError, match="square"):
         jhodlr.cho_factor(random_pair(0, TALL)[0])
@@ -160,7 +160,9 @@ def test_each_failure_names_its_cause():
     with pytest.raises(jhodlr.RankOverflowError, match="an input is NaN"):
         failed.slogdet()
     with pytest.warns(UserWarning, match="squared pivot"):
-        rough = jhodlr.cho_factor(A.add_diagonal(1e4 * (np.arange(80) < 1)), max_rank=1, strict=False)
+        rough = jhodlr.cho_factor(
+            A.add_diagonal(1e4 * (np.arange(80) < 1)), max_rank=1, strict=False
+        )
     L = rough.to_hodlr().to_dense()
     lost = distance(L @ L.T, completed(M) + np.diag(1e4 * (np.arange(80) < 1)))
     assert rough.ok and lost / 4 < rough.error < 4 * lost

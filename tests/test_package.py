@@ -30,10 +30,13 @@ def test_imports_point_down():
         return CORE.index(name) if name in CORE else len(CORE)
 
     for path, source in SOURCES.items():
+        in_core = Path(path.parts[0]).stem in CORE
+        assert not (in_core and f"from {'.' * len(path.parts)} import" in source), path
         for node in ast.walk(ast.parse(source)):
             if (
                 isinstance(node, ast.ImportFrom)
                 and node.level == len(path.parts)
+                and node.module  # the exports are for what stands on the core
                 and path != Path("__init__.py")
             ):
                 assert layer(node.module.split(".")[0]) < layer(Path(path.parts[0]).stem), path

@@ -1,7 +1,7 @@
 """A HODLR matrix from a function of two points, or of two indices."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from .._arguments import as_diagonal, as_shape
 from .._callables import Traced
 from .._matrix.hodlr import HODLR
 from .._matrix.partition import Partition, parse_partition, partition_points, require_square_leaves
-from .._ranks import MaxRank, Options, parse_options
+from .._ranks import MaxRank, parse_options
 from .._tracing import compiled, is_traced
 from .adaptive import construct
 from .points import as_points, count, one_of, trace_kernel
@@ -76,10 +76,10 @@ def from_kernel(
         )
     traced = trace_kernel(kernel, "kernel", x, y, diag)
     x = nan_if_rounded(traced, given, x, y)
-    return from_samples(
+    return _from_samples(
         "from_kernel", traced, x, y, diag=diag, hermitian=hermitian, leaf_size=leaf_size,
         partition=partition, tol=tol, max_rank=max_rank, strict=strict, verify=verify,
-    )[0]  # fmt: skip
+    )  # fmt: skip
 
 
 def from_entries(
@@ -116,17 +116,22 @@ def from_entries(
     traced = trace_kernel(entry, "entry", i, j, diag)
     if traced.result.shape != (1, 1):
         raise ValueError(f"`entry` must return a scalar, not shape {traced.result.shape}.")
-    return from_samples(
+    return _from_samples(
         "from_entries", traced, i, j, diag=diag, hermitian=hermitian, leaf_size=leaf_size,
         partition=partition, tol=tol, max_rank=max_rank, strict=strict, verify=verify,
-    )[0]  # fmt: skip
+    )  # fmt: skip
+
+
+def check_verify(verify: Verify) -> None:
+    if verify not in get_args(Verify):
+        raise ValueError(f'`verify` must be "auto", "all" or "sample", not {verify!r}.')
 
 
 def _space(points: Any) -> tuple:
     return jax.tree.structure(points), [x.shape for x in jax.tree.leaves(one_of(points))]
 
 
-def from_samples(
+def _from_samples(
     name: str,
     kernel: Traced,
     x: Any,
@@ -140,14 +145,9 @@ def from_samples(
     max_rank: MaxRank,
     strict: bool,
     verify: Verify,
-    places: tuple[Any, Any] | None = None,
-) -> tuple[HODLR, Options]:
-    """`from_kernel` on points that have been checked. It also returns the options as parsed.
-
-    `places` are the parts of x and y that say where they lie, if not all do.
-    """
-    if verify not in ("auto", "all", "sample"):
-        raise ValueError(f'`verify` must be "auto", "all" or "sample", not {verify!r}.')
+) -> HODLR:
+    """`from_kernel` on points that have been checked."""
+    check_verify(verify)
     rows, cols = partition_points((count(x), count(y)), kernel.result.shape, leaf_size, partition)
     shape, dtype, added = (rows.size, cols.size), kernel.result.dtype, None
     if diag is not None or hermitian:
@@ -165,13 +165,12 @@ def from_samples(
         "noise_rule": tol is None,
         "verify_all": verify == "all" or (verify == "auto" and cheap),
     }
-    A = construct(
+    return construct(
         name,
-        lambda at: sample(source, places, added, options=at, **settings),
+        lambda at: sample(source, added, options=at, **settings),
         lambda index, adjoint: _lines(source, added, index, adjoint=adjoint),
         rows, cols, options, added,
     )  # fmt: skip
-    return A, options
 
 
 @compiled

@@ -45,7 +45,6 @@ _Pass = tuple[_Sampled, list[Pivots]]
 @compiled
 def sample(
     source: Source,
-    places: tuple[Any, Any] | None,
     diag: Array | None,
     *,
     options: Options,
@@ -55,7 +54,7 @@ def sample(
     """The matrix at the caps of `options`."""
     rows, cols, caps = source.rows, source.cols, options.caps or ()
     A = Blocks.block_diagonal(source.entries(*source.sides())(None, None), rows, cols)
-    x, y = coordinates(*places or (source.x, source.y))
+    x, y = coordinates(source.x, source.y)
     variances = rows.unpad(diagonal(A.leaves)).reshape(len(x), -1) if rows == cols else None
     geometry = Geometry.of(x, y, lax.stop_gradient(variances))
     A = A if diag is None else add_diagonal(A, diag)

@@ -37,7 +37,7 @@ class _Factor(NamedTuple):
         return Chained(self.leaves, zero, self.chain or zero, A.rows, A.cols)
 
 
-# These pass through a failure as they are, which saves a pass over L. The report guards all reading.
+# A failure leaves these as they are, which saves a pass over L. The report guards all reading.
 close.register(_Factor, lambda factor, _: factor)
 close.register(Report, lambda report, _: report)
 
@@ -161,21 +161,21 @@ def _slogdet(report: Report, opened: _Opened) -> tuple[SignAndLog, Report]:
 
 
 class _Inverter(eqx.Module):
-    """Inverts `H + H^H` for a lower triangular H."""
+    """Inverts `A + A^H` for a lower triangular A."""
 
     factor: _Factor
 
-    def __call__(self, H: Blocks, afresh: bool) -> Chained:
-        L = self.factor.on(H)
+    def __call__(self, A: Blocks, afresh: bool) -> Chained:
+        L = self.factor.on(A)
         if afresh:
-            A = self.matrix(H)
-            chain, _ = orthonormalize(A.lower, A.cols, A.rows, A.dtype, L.lower.width)
-            L = definite.cholesky(Chained(A.leaves, L.upper, chain, A.rows, A.cols))
+            whole = self.matrix(A)
+            chain, _ = orthonormalize(whole.lower, A.cols, A.rows, A.dtype, L.lower.width)
+            L = definite.cholesky(Chained(whole.leaves, L.upper, chain, A.rows, A.cols))
         return definite.inverse(L)
 
-    def matrix(self, H: Blocks) -> Chained:
-        chain = Chained.of(H).lower
-        return Chained(H.leaves + H.H.leaves, chain, chain, H.rows, H.cols)
+    def matrix(self, A: Blocks) -> Chained:
+        chain = Chained.of(A).lower
+        return Chained(A.leaves + A.H.leaves, chain, chain, A.rows, A.cols)
 
 
 @Operation

@@ -1,0 +1,102 @@
+"""A symmetric matrix with a few known entries anywhere, built exactly and also while traced."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._call import Operation
+from .._dense.arrays import nonzero
+from .._failure import Loss, Report
+from .._matrix.blocks import Blocks
+from .._matrix.columns import Columns
+from .._matrix.hodlr import HODLR, layout, options_for
+from .._matrix.partition import Axis
+from .._ranks import MaxRank, Options, affordable_cap, require_caps, rung
+from .._tracing import compiled
+
+
+def reordered_bands(
+    name: str,
+    bands: Float[Array, "n bands"],
+    order: Int[Array, " n"],
+    like: HODLR,
+    *,
+    tol: float | None,
+    max_rank: MaxRank,
+    strict: bool,
+) -> HODLR:
+    """`M[order][:, order]`, partitioned `like` another matrix, for a symmetric banded M.
+
+    `bands[i, k]` is `M[i, i + k + 1]`, and the diagonal is zero. A block takes a column for each
+    row that holds a nonzero, so the caps are those asked for and one more for each band.
+    """
+    axis = layout(like).rows
+    options = options_for(like, tol, max_rank, strict, bands, truncates=True)
+    require_caps(options, name)
+    if options.caps is None:
+        needed = np.asarray(_rows_needed(bands, order, axis=axis)).tolist()
+        caps = [min(rung(rows), affordable_cap(axis.count) + bands.shape[1]) for rows in needed]
+    else:
+        caps = [cap + bands.shape[1] for cap in options.caps]
+    feasible = tuple(map(min, caps, layout(like).full_ranks))
+    options = dataclasses.replace(options, caps=feasible, adaptive=False)
+    return _build(name, bands, order, axis=axis, options=options)
+
+
+class _Entries:
+    """The entries beneath the diagonal in the new order, and where the storage has each."""
+
+    def __init__(self, bands: Array, order: Array, axis: Axis) -> None:
+        n, count = bands.shape
+        first = jnp.arange(n)[:, None]
+        second, moved_to = first + 1 + np.arange(count), jnp.argsort(order)
+        ends = moved_to[first], moved_to[jnp.minimum(second, n - 1)]
+        i, j = jnp.maximum(*ends), jnp.minimum(*ends)
+        self.values = jnp.where(second < n, bands, 0)
+
+        leaf, place = (jnp.asarray(x, np.int32) for x in np.nonzero(axis.mask))
+        self.row, self.col = (leaf[i], place[i]), (leaf[j], place[j])
+        height = 32 - lax.clz(leaf[i] ^ leaf[j])
+        self.depth = axis.depth - height  # which within a leaf is that of the matrix
+        self.in_block = (height > 0) & (self.values != 0)
+
+        used = jnp.zeros((n + 1, axis.depth + 1), np.int32)
+        before = used.at[i + 1, self.depth].max(self.in_block.astype(np.int32)).cumsum(0)
+        start = jnp.asarray(np.cumsum((0, *axis.sizes)))[leaf[i] >> height << height]
+        self.slot = before[i, self.depth] - before[start, self.depth]
+
+
+@compiled
+def _rows_needed(bands: Array, order: Array, *, axis: Axis) -> Int[Array, " depth"]:
+    entries = _Entries(bands, order, axis)
+    rows = (entries.slot + 1) * entries.in_block
+    return jnp.zeros(axis.depth + 1, rows.dtype).at[entries.depth].max(rows)[:-1]
+
+
+@Operation
+def _build(
+    _: Report, bands: Array, order: Array, *, axis: Axis, options: Options
+) -> tuple[Blocks, Report]:
+    entries, columns = _Entries(bands, order, axis), Columns(options.caps or ())
+    (leaf, row), (other, col), values = entries.row, entries.col, entries.values
+    lower = jnp.zeros((axis.count, axis.padded_size, axis.padded_size), values.dtype)
+    lower = lower.at[leaf, row, col].add(jnp.where(leaf == other, values, 0))
+
+    fits = entries.in_block & (entries.slot < jnp.asarray((*columns.caps, 0))[entries.depth])
+    starts = jnp.asarray(np.cumsum((0, *columns.caps)))
+    column = jnp.where(fits, starts[entries.depth] + entries.slot, columns.count)
+    factor = jnp.zeros((axis.count, columns.count, axis.padded_size), values.dtype)
+    factor = factor.at[leaf, column, row].set(1, mode="drop")
+    factor = factor.at[other, column, col].add(values, mode="drop")
+    A = Blocks.block_diagonal(lower + lower.mT, axis, axis)
+
+    sizes = jnp.abs(lax.stop_gradient(values))
+    lost = jnp.max(sizes, where=entries.in_block & ~fits, initial=0)
+    loss = Loss(lost / nonzero(sizes.max(initial=0)), lost > 0)
+    report = Report.on(values.dtype, values)  # not the one given, which has read the corner too
+    return A.with_factors(factor, factor, caps=columns.caps), report.truncated(
+        loss, options, A.depth
+    )
