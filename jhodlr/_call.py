@@ -11,11 +11,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
 
 from ._arguments import common_dtype
 from ._failure import Report, Result, raise_if_failed
 from ._ranks import Options
-from ._tracing import compiled
+from ._tracing import Tree, compiled, unless_transformed, vary_like
 
 
 class Operation:
@@ -49,6 +53,17 @@ class Operation:
 def leave(results: Any, report: Report) -> tuple[Any, Report]:
     """The last step of compiled code: NaN after a failure, and public types for private ones."""
     return close(results, report), report
+
+
+def poisoned(arrays: Tree, report: Report) -> Tree:
+    """Large arrays with NaN after a failure. Success skips the loop, and so copies nothing."""
+
+    def spoil(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return jnp.zeros_like(state[0]), jax.tree.map(lambda x: x * np.nan, state[1])
+
+    start = vary_like(lax.stop_gradient((report.cause, arrays)), report, arrays)
+    _, quick = lax.while_loop(lambda state: state[0] != 0, spoil, start)
+    return unless_transformed(quick, jax.tree.map(lambda x: x * report.poison, arrays))
 
 
 def settle(

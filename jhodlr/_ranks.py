@@ -157,13 +157,15 @@ def cholesky_width(caps: Sequence[int], options: Options) -> int | None:
     return None if sum(caps) <= _CHEAP else chain_width(options)
 
 
-def kept_width(options: Options) -> int | None:
-    """Of a Cholesky factor that stays a chain, where a cap is meant for the blocks of A.
+def kept_width(caps: Sequence[int], options: Options) -> int | None:
+    """Of a Cholesky factor that stays a chain, where a cap is meant for blocks with these `caps`.
 
     Below and left of a boundary lie parts of several blocks, which need not be alike.
     """
-    cap = chain_width(options)
-    return None if cap is None else cap + max(FACTOR_ROOM, cap // 2)
+    if (cap := chain_width(options)) is None:
+        return None
+    rank = min(cap, max(caps))
+    return max(cap, rank + max(FACTOR_ROOM, rank // 2))
 
 
 def operand_width(options: Options) -> int | None:

@@ -94,13 +94,12 @@ class HODLRSolver(Solver):
         else:
             self._order = jnp.arange(len(fields[0]))
         options: dict[str, Any] = {"tol": tol, "max_rank": max_rank, "strict": strict}
-        build: Callable[..., HODLR]
         build = functools.partial(from_kernel, hermitian=True, leaf_size=leaf_size, **options)
         if covariance is not None or isinstance(noise, Dense):
             A = _with_dense(build, evaluate, points, self._order, noise, covariance)
         else:
             diag = as_array(noise.diagonal(), "noise")[self._order]
-            A = build(evaluate, points, diag=diag, verify=verify)
+            A = build(kernel=evaluate, x=points, diag=diag, verify=verify)
             if isinstance(noise, Banded):
                 bands = as_array(noise.off_diags, "noise", A.dtype)
                 A += reordered_bands("HODLRSolver", bands, self._order, A, **options)

@@ -4,30 +4,33 @@ A lower chain's block (i, j) is `h[i] t[i-1]^H ... t[j+1]^H g[j]^H`.
 """
 
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from .._dense import lapack
 from .._dense.arrays import adj, by_rows
-from .._tracing import scan
+from .._tracing import overwrite, scan
 from .chain import Chain, Chained, Leaves
 
 
-def cholesky(A: Chained) -> Chained:
+def cholesky(A: Chained, poison: ArrayLike = 1) -> Chained:
     """The lower Cholesky factor from A's lower triangle, whose chain must be orthonormal.
 
     The factor shares the chain's h and t. With any other basis the Gram matrix that the scan
-    carries could be far larger than A, and cancel.
+    carries could be far larger than A, and cancel. The scan waits for the `poison` of whatever
+    else reads A, so that L can take A's memory.
     """
 
-    def step(gram: Inexact[Array, "K K"], leaf: tuple[Leaves, Chain]) -> tuple[Array, tuple]:
-        D, link = leaf[0].read(), leaf[1]
-        known = link.h @ gram
-        L = lapack.cholesky(D - known @ adj(link.h))
-        g = lapack.triangular_solve(L, link.g - known @ link.t, lower=True)
-        return by_rows(adj(link.t)) @ gram @ link.t + by_rows(adj(g)) @ g, (L, g)
+    def step(gram: Inexact[Array, "K K"], old: tuple[Array, Array], leaf: tuple) -> tuple:
+        (D, g), (t, h, present) = old, leaf
+        known = h @ gram
+        L = lapack.cholesky(Leaves(D, present, present).read() - known @ adj(h))
+        g = lapack.triangular_solve(L, g - known @ t, lower=True)
+        return by_rows(adj(t)) @ gram @ t + by_rows(adj(g)) @ g, (L, g)
 
     chain = A.lower.read()
-    _, (L, g) = scan(step, jnp.zeros((chain.width,) * 2, A.dtype), (A.pivot_leaves, chain))
+    start = jnp.zeros((chain.width,) * 2, A.dtype) * poison
+    L, g = overwrite(step, start, (A.leaves, chain.g), (chain.t, chain.h, A.rows.present))
     return Chained(L, Chain.empty(L), Chain(g, chain.t, chain.h, chain.since), A.rows, A.cols)
 
 

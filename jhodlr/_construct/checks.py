@@ -1,6 +1,7 @@
 """What crosses missed, from entries that they did not fit. docs/kernels.md lists those entries."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._dense.arrays import adj, pad_columns, probes
-from .._dense.runs import Runs
+from .._dense.arrays import adj, pad_columns, probes, short_sum
+from .._dense.runs import Runs, by_slabs
 from .._tracing import scan, vary_like
-from .crosses import Crosses, Sampler, argmax, coefficients, residual_columns, residual_rows
+from .crosses import Crosses, Lines, Sampler, argmax, coefficients
 from .source import at, positions, spread
 
 SAMPLES = 12  # whole rows, and whole columns, of each kind
@@ -36,13 +37,45 @@ class Findings(NamedTuple):
     def residual(self) -> Float[Array, " tiles"]:
         return self.unit * jnp.sqrt(jnp.sqrt(self.fourth))
 
-    def scaled(self, x: Array) -> Array:
-        return x / jnp.maximum(self.unit, jnp.abs(x) / _LARGEST)
-
-    def suspecting(self, rows: Int[Array, "tiles a"], E: Inexact[Array, "tiles a b"]) -> Array:
+    def suspecting(self, rows: Int[Array, "tiles a"], peaks: Float[Array, "tiles a"]) -> Array:
         flat = self.suspicion.ravel().at[rows]
-        raised = flat.max(jnp.abs(E).max(2), mode="promise_in_bounds", wrap_negative_indices=False)
+        raised = flat.max(peaks, mode="promise_in_bounds", wrap_negative_indices=False)
         return raised.reshape(self.suspicion.shape)
+
+
+class _Tile(NamedTuple):
+    """As `Lines`, for a few rows and a few columns, of which not all may exist."""
+
+    entries: Inexact[Array, "tiles a b"]
+    rows: Inexact[Array, "tiles a room"]
+    cols: Inexact[Array, "tiles b room"]
+    has_row: Bool[Array, "tiles a"]
+    has_col: Bool[Array, "tiles b"]
+
+    @property
+    def residual(self) -> Inexact[Array, "tiles a b"]:
+        exists = self.has_row[..., None] & self.has_col[:, None]
+        return jnp.where(exists, self.entries - self.rows @ self.cols.mT, 0)
+
+
+def _measure(
+    sample: Lines | _Tile, unit: Array, axis: int, total: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """The residual's largest entries along an axis, and a `total` of it in units, for each tile."""
+
+    def measure(slab: Lines | _Tile) -> tuple[Array, Array]:
+        E = slab.residual
+        return jnp.abs(E).max(axis), total(E / jnp.maximum(unit, jnp.abs(E) / _LARGEST))
+
+    return by_slabs(measure, sample)
+
+
+def _gram(lines: Inexact[Array, "tiles a n"]) -> Inexact[Array, "tiles a a"]:
+    return lines @ adj(lines)
+
+
+def _squares(E: Inexact[Array, "tiles a b"]) -> Float[Array, " tiles"]:
+    return jnp.sum(jnp.abs(E) ** 2, (1, 2))
 
 
 def _uniform(shape: tuple[int, ...], seed: Array) -> Float[Array, "..."]:
@@ -62,15 +95,15 @@ def _within(runs: Runs, size: int, count: Array, place: Array) -> Int[Array, "ti
     return runs.first[:, None] * size + jnp.maximum(jnp.minimum(place, count - 1), 0)
 
 
-def _fourth_power(runs: Runs, lines: Inexact[Array, "tiles a n"], weights: Array) -> Array:
+def _fourth_power(runs: Runs, gram: Inexact[Array, "tiles a a"], weights: Array) -> Array:
     """Of the 2-norm, estimated from lines that each stand for `weights` many, and may be zero.
 
     Lines add up only as far as they are parallel. So the weights scale the products of different
     lines, and not that of one with itself.
     """
-    products = jnp.abs(runs.sum(lines @ adj(lines))) ** 2
+    products = jnp.abs(runs.sum(gram)) ** 2
     own, mutual = jnp.minimum(weights, 1)[:, None], weights[:, None] * weights[..., None]
-    pairs = jnp.where(np.eye(lines.shape[1], dtype=bool), own, mutual)
+    pairs = jnp.where(np.eye(gram.shape[1], dtype=bool), own, mutual)
     return jnp.sum(products * pairs.astype(products.dtype), (1, 2))
 
 
@@ -81,10 +114,9 @@ def read_columns(
     count = blocks.counts[1][:, None]
     place, weights = _strata(count, seed)
     cols = jnp.hstack([_within(blocks.runs, fit.right.shape[2], count, place), *unusual])
-    E, weights = residual_columns(blocks, fit, cols), pad_columns(weights, cols.shape[1])
-    found = Findings(unit, unit, jnp.abs(E).max(1))
-    fourth = _fourth_power(blocks.runs, found.scaled(E), jnp.maximum(weights, 1))
-    return found._replace(fourth=fourth)
+    peaks, gram = _measure(Lines.columns(blocks, fit, cols), unit, 1, _gram)
+    weights = jnp.maximum(pad_columns(weights, cols.shape[1]), 1)
+    return Findings(unit, _fourth_power(blocks.runs, gram, weights), peaks)
 
 
 def _tile_side(size: int, fit: Crosses) -> int:
@@ -112,11 +144,11 @@ def read_tiles(blocks: Sampler, fit: Crosses, found: Findings, seed: Array) -> F
 
     def read(found: Findings, kind: Array) -> tuple[Findings, None]:
         (rows, has_row), (cols, has_col) = lines(0, kind), lines(1, kind)
-        E = blocks.entries(rows, cols) - fit.rows(rows) @ coefficients(fit.right, cols).mT
-        E = jnp.where(has_row[..., None] & has_col[:, None], E, 0)
-        squares = runs.sum(jnp.sum(jnp.abs(found.scaled(E)) ** 2, (1, 2)))
-        fourth = jnp.maximum(found.fourth, squares**2)
-        return Findings(found.unit, fourth, found.suspecting(rows, E)), None
+        factors = fit.rows(rows), coefficients(fit.right, cols)
+        tile = _Tile(blocks.entries(rows, cols), *factors, has_row, has_col)
+        peaks, squares = _measure(tile, found.unit, 2, _squares)
+        fourth = jnp.maximum(found.fourth, runs.sum(squares) ** 2)
+        return Findings(found.unit, fourth, found.suspecting(rows, peaks)), None
 
     return scan(read, found, np.array([_NEAR, _FAR, _RANDOM], np.int32))[0]
 
@@ -128,7 +160,7 @@ def farthest(
 
     def choose(distance: Array, _: Array) -> tuple[Array, Array]:
         point = argmax(runs, distance)
-        apart = jnp.sum((traits - at(traits, point)[:, None]) ** 2, -1)
+        apart = short_sum((traits - at(traits, point)[:, None]) ** 2)
         return jnp.minimum(distance, apart), point
 
     distance, points = scan(choose, distance, np.arange(SAMPLES), reads=traits)
@@ -164,9 +196,9 @@ def read_rows(
         counted = k < jnp.minimum(count, budget)
         weights = jnp.where(batch == _SAMPLED, jnp.maximum(weights, 1), counted)
 
-        E = residual_rows(blocks, fit, rows)
-        rest += _fourth_power(runs, found.scaled(E), jnp.repeat(weights, point_size, 1))
-        return batch + 1, found._replace(suspicion=found.suspecting(rows, E)), rest
+        peaks, gram = _measure(Lines.rows(blocks, fit, rows), found.unit, 2, _gram)
+        rest += _fourth_power(runs, gram, jnp.repeat(weights, point_size, 1))
+        return batch + 1, found._replace(suspicion=found.suspecting(rows, peaks)), rest
 
     most = jnp.minimum(budget, runs.size * size)
     start = vary_like((np.int32(_SAMPLED), found, jnp.zeros_like(found.fourth)), found)

@@ -1,5 +1,6 @@
 """A sum of crosses for each block of one depth, and the partial pivoting that adds to it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,9 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._dense.arrays import nonzero, pick
+from .._dense.arrays import nonzero, pick, reduce_each
 from .._dense.runs import Runs
 from .._matrix.accuracy import Goal
+from .._tracing import vary_like
 from .source import Entries, at, positions
 
 # A round of fitting ends after two negligible crosses in a row, or eight that were passed over. In
@@ -35,12 +37,13 @@ class Crosses(NamedTuple):
     weights: Inexact[Array, "tiles room"]  # zero from `rank` on
     pivots: Int[Array, "tiles room 2"]  # the positions of their rows and columns
     rank: Int[Array, " tiles"]
+    used: Int[Array, ""]  # the largest rank
 
     @classmethod
     def empty(cls, tiles: int, room: int, m: int, n: int, dtype: np.dtype) -> "Crosses":
         left, right, weights = (jnp.zeros((tiles, room, *x), dtype) for x in ([m], [n], []))
         pivots = jnp.zeros((tiles, room, 2), np.int32)
-        return cls(left, right, weights, pivots, jnp.zeros(tiles, np.int32))
+        return cls(left, right, weights, pivots, jnp.zeros(tiles, np.int32), jnp.int32(0))
 
     def rows(self, position: Int[Array, "tiles a"]) -> Inexact[Array, "tiles a k"]:
         """What combines `right` into these rows."""
@@ -49,7 +52,7 @@ class Crosses(NamedTuple):
     def extended(
         self, where: Bool[Array, " tiles"], left: Array, right: Array, weight: Array, pivot: Array
     ) -> tuple["Crosses", Bool[Array, "tiles room"]]:
-        """With one more cross in these tiles, and the slots that it took."""
+        """With one more cross in these tiles, and the slots that it took. `used` is left as is."""
         tiles, room = self.weights.shape
         slot = jnp.where(where, np.arange(tiles, dtype=np.int32) * room + self.rank, tiles * room)
 
@@ -61,7 +64,7 @@ class Crosses(NamedTuple):
         weights = jnp.where(taken, weight[:, None], self.weights)
         pivots = jnp.where(taken[..., None], pivot[:, None], self.pivots)
         vectors = written(self.left, left), written(self.right, right)
-        return Crosses(*vectors, weights, pivots, self.rank + where), taken
+        return Crosses(*vectors, weights, pivots, self.rank + where, self.used), taken
 
 
 def coefficients(factor: Array, position: Int[Array, "tiles a"]) -> Inexact[Array, "tiles a k"]:
@@ -69,14 +72,26 @@ def coefficients(factor: Array, position: Int[Array, "tiles a"]) -> Inexact[Arra
     return pick(factor, (lax.div(position, size), slice(None), lax.rem(position, size)))
 
 
-def residual_rows(blocks: Sampler, fit: Crosses, rows: Int[Array, "tiles a"]) -> Array:
-    return blocks.entries(rows, None) - fit.rows(rows) @ fit.right
+class Lines(NamedTuple):
+    """True entries, and the two factors of what the crosses make of them."""
 
+    entries: Inexact[Array, "tiles a b"]
+    left: Inexact[Array, "tiles a room"]
+    right: Inexact[Array, "tiles room b"]
 
-def residual_columns(blocks: Sampler, fit: Crosses, cols: Int[Array, "tiles b"]) -> Array:
-    """Transposed, so that each column is contiguous."""
-    combination = coefficients(fit.right, cols) * fit.weights[:, None]
-    return blocks.entries(None, cols).mT - combination @ fit.left
+    @classmethod
+    def rows(cls, blocks: Sampler, fit: Crosses, rows: Int[Array, "tiles a"]) -> "Lines":
+        return cls(blocks.entries(rows, None), fit.rows(rows), fit.right)
+
+    @classmethod
+    def columns(cls, blocks: Sampler, fit: Crosses, cols: Int[Array, "tiles a"]) -> "Lines":
+        """Transposed, so that each column is contiguous."""
+        combination = coefficients(fit.right, cols) * fit.weights[:, None]
+        return cls(blocks.entries(None, cols).mT, combination, fit.left)
+
+    @property
+    def residual(self) -> Inexact[Array, "tiles a b"]:
+        return self.entries - self.left @ self.right
 
 
 def argmax(runs: Runs, x: Float[Array, "tiles size"]) -> Int[Array, " tiles"]:
@@ -99,34 +114,33 @@ class _Search(NamedTuple):
     suspicion: Float[Array, "tiles m"]  # the largest residual that a check saw in each row
     lead: Float[Array, "tiles m"]  # the next row to try is where this is largest
     misses: Int[Array, " tiles"]
+    going: Bool[Array, ""]  # whether any block has patience left
 
 
 def add_crosses(
     blocks: Sampler, fit: Crosses, goal: Goal, suspicion: Array, wanted: Bool[Array, " tiles"]
 ) -> tuple[Crosses, Goal]:
     """Fit the `wanted` blocks until they look done, from their most suspicious rows on."""
-    start = _Search(fit, goal, suspicion, suspicion, jnp.where(wanted, np.int32(0), _PATIENCE))
-    end = lax.while_loop(
-        lambda search: jnp.any(search.misses < _PATIENCE),
-        lambda search: _add_cross(blocks, search),
-        start,
-    )
+    misses, going = jnp.where(wanted, np.int32(0), _PATIENCE), vary_like(jnp.array(True), wanted)
+    start = _Search(fit, goal, suspicion, suspicion, misses, going)
+    end = lax.while_loop(lambda search: search.going, partial(_add_cross, blocks), start)
     return end.fit, end.goal
 
 
 def _add_cross(blocks: Sampler, search: _Search) -> _Search:
     """One step of partial pivoting in every block that has patience left."""
-    (fit, goal, suspicion, lead, misses), runs = search, blocks.runs
+    (fit, goal, suspicion, lead, misses, _), runs = search, blocks.runs
     i = argmax(runs, lead)
-    row = residual_rows(blocks, fit, i[:, None])[:, 0]
+    row = Lines.rows(blocks, fit, i[:, None]).residual[:, 0]
     j = argmax(runs, jnp.abs(row))
-    column = residual_columns(blocks, fit, j[:, None])[:, 0]
+    column = Lines.columns(blocks, fit, j[:, None]).residual[:, 0]
     pivot = at(row, j)
     left, right = (x / nonzero(pivot)[:, None] for x in (column, row))
 
     outsized = (jnp.abs(left) > _DOMINANCE) + 0 * jnp.abs(column)  # the zero passes a NaN on
-    squares = [(x * jnp.conj(x)).real.sum(1) for x in (left, right)]
-    sums = runs.sum(jnp.stack([*squares, outsized.sum(1)], 1))
+    squares = [(x * jnp.conj(x)).real for x in (left, right)]
+    down = reduce_each((lax.add, squares[0]), (lax.add, outsized), axis=1)
+    sums = runs.sum(jnp.stack([down[0], squares[1].sum(1), down[1]], 1))
     size = jnp.abs(pivot) * jnp.sqrt(sums[:, 0] * sums[:, 1])
     matters = (misses < _PATIENCE) & (fit.rank < blocks.room) & (size > goal.for_crosses / 4)
     in_block = i < runs.first * left.shape[1] + blocks.counts[0]
@@ -134,12 +148,17 @@ def _add_cross(blocks: Sampler, search: _Search) -> _Search:
 
     fit, new = fit.extended(accepted, left, right, pivot, jnp.stack([i, j], 1))
     unreadable = 0 * (sums[:, 1] + sums[:, 2])  # NaN if any entry was not finite
-    goal = goal.including(jnp.max(jnp.where(new[:, 0], size / 2, 0) + unreadable))
+    first_size = jnp.where(new[:, 0], size / 2, 0) + unreadable
 
     # Neither this row nor its duplicates are worth another try, nor is one that the cross explains.
     tried, heights = positions(column) == i[:, None], jnp.abs(column)
     suspicion = jnp.where(tried | accepted[:, None] & (4 * heights >= suspicion), 0, suspicion)
     fresh = ~tried & (column != at(column, i)[:, None])
-    lead = jnp.where(matters[:, None], heights * fresh, suspicion)
+    # What a cross leaves of a smooth kernel is like its column, times the distance from its row.
+    apart = jnp.where(accepted[:, None], jnp.abs(positions(column) - i[:, None]), 1)
+    lead = jnp.where(matters[:, None], heights * (apart * fresh), suspicion)
     misses = jnp.where(accepted, 0, misses + jnp.where(matters, np.int32(1), _NEGLIGIBLE))
-    return _Search(fit, goal, suspicion, lead, misses)
+    peak, used, going = reduce_each(
+        (lax.max, first_size), (lax.max, fit.rank), (lax.bitwise_or, misses < _PATIENCE), axis=0
+    )
+    return _Search(fit._replace(used=used), goal.including(peak), suspicion, lead, misses, going)

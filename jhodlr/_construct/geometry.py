@@ -68,7 +68,7 @@ def _argsort(group: Int[Array, " n"], groups: int, x: Float[Array, " n"]) -> Int
     bits = x.astype(np.float64).view(np.int64)
     ordered = (bits ^ (bits >> 63 & 2**63 - 1)) >> 64 - (high - low)  # negatives count downward
     key = (group.astype(np.int64) << high) + (ordered << low) + positions(x)
-    return (lax.sort(key) & (1 << low) - 1).astype(np.int32)
+    return (lax.sort(key, is_stable=False) & (1 << low) - 1).astype(np.int32)
 
 
 def arrange(

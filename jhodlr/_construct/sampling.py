@@ -9,13 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._call import leave
-from .._dense.arrays import adj, diagonal, length, pick, put
+from .._call import close, poisoned
+from .._dense.arrays import by_rows, length, pick, put
 from .._dense.lowrank import LowRank, combinations
 from .._failure import Loss, Report
 from .._matrix.accuracy import Goal, scale_of, scale_of_leaves
 from .._matrix.arithmetic import add_diagonal
 from .._matrix.blocks import Blocks
+from .._matrix.hodlr import HODLR
 from .._matrix.tiles import Tiles, fold_depths
 from .._ranks import Options, cross_room
 from .._tracing import compiled, unless_differentiated, vary_like
@@ -53,19 +54,27 @@ def sample(
 ) -> tuple[Built, Report]:
     """The matrix at the caps of `options`."""
     rows, cols, caps = source.rows, source.cols, options.caps or ()
-    A = Blocks.block_diagonal(source.entries(*source.sides())(None, None), rows, cols)
+    leaves = jax.checkpoint(Source.leaves)(source)  # or a gradient keeps each step of the kernel
+    A = Blocks.block_diagonal(leaves, rows, cols)
     x, y = coordinates(source.x, source.y)
-    variances = rows.unpad(diagonal(A.leaves)).reshape(len(x), -1) if rows == cols else None
-    geometry = Geometry.of(x, y, lax.stop_gradient(variances))
+    variances, sizes = None, None
+    if rows == cols:  # read from the leaves, these would make XLA keep them with and without `diag`
+        variances = lax.stop_gradient(source).variances()
+        sizes = rows.pad(jnp.abs(variances.ravel() + (0 if diag is None else diag)))
+    geometry = Geometry.of(x, y, variances)
     A = A if diag is None else add_diagonal(A, diag)
-    goal = Goal.of(scale_of_leaves(A), options.tol, diag if noise_rule else None)
+    goal = Goal.of(scale_of_leaves(A, sizes), options.tol, diag if noise_rule else None)
     loss = Loss(jnp.zeros_like(goal.peak), jnp.array(False))
     if caps:
         A, loss, goal = _sample_blocks(source, geometry, A, caps, goal, verify_all)
-    scale = scale_of(A)
-    report = Report.on(A.dtype, (x, y, A, loss.error))
+    # Only a loss at a cap is judged by the scale. Any other is merely reported in its terms.
+    scale = scale_of(A, sizes, plausible=jnp.where(loss.at_cap, np.inf, goal.plausible_norm))
+    report = Report.on(A.dtype, (x, y, scale.norm, loss.error))  # any NaN in A reaches its norm
     outcome = Outcome.of(loss, scale, options, wished=goal.attainable)
-    return leave((A, outcome), report.truncated(scale.relative(loss), options, A.depth))
+    report = report.truncated(scale.relative(loss), options, A.depth)
+    # As `leave` would, but without a copy: the padding is zero already.
+    A = poisoned(A.with_factors(A.Uh) if source.hermitian else A, report)
+    return (HODLR(A.with_factors(A.Uh, A.Vh), report), close(outcome, report)), report
 
 
 def _sample_blocks(
@@ -143,8 +152,8 @@ def _sample_depth(
     fit, goal, residual, surprised = cross_approximate(blocks, empty, state.goal, traits, budget)
 
     limits = tiles.largest_cap(into), tiles.cap(into), goal.threshold
-    mixed, loss = combinations(jnp.conj(fit.left), fit.weights, fit.right, *limits, runs)
-    U, V = fit.left.mT @ mixed[:, 0], adj(fit.right) @ mixed[:, 1]
+    mixed, loss = combinations(jnp.conj(fit.left), fit.weights, fit.right, fit.used, *limits, runs)
+    U, V = by_rows(mixed[:, 0] @ fit.left).mT, by_rows(mixed[:, 1] @ jnp.conj(fit.right)).mT
     block = LowRank(at(U, rows.place), at(V, cols.place))
     factors = tiles.add(into.with_factors(*state.factors), block).factors
     findings = put(state.findings, tiles.depth, jnp.stack([loss.error, residual, surprised]).max(1))

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
 from .._callables import Traced
-from .._dense.arrays import pick
+from .._dense.arrays import diagonal, pick
 from .._matrix.levels import regroup
 from .._matrix.partition import Axis
 from .._matrix.tiles import Tiles
@@ -87,6 +87,13 @@ class Source(eqx.Module):
         pairs = zip(starts, (leaf, leaf ^ tiles.span), strict=True)
         m, n = (pick(x, first + tiles.span) - pick(x, first) for x, first in pairs)
         return m * (n > 0), n * (m > 0)
+
+    def leaves(self) -> Inexact[Array, "leaves m n"]:
+        return self.entries(*self.sides())(None, None)
+
+    def variances(self) -> Inexact[Array, "points p"]:
+        """The diagonal, for square leaves."""
+        return diagonal(jax.vmap(self.kernel)(self.x, self.y)).astype(self.dtype)
 
     def entries(self, rows: Side, cols: Side) -> Entries:
         x, y = _take(self.x, rows.point, pick), _take(self.y, cols.point, pick)

@@ -1,7 +1,7 @@
 """Small operations on stacks of matrices, whose last two axes are rows and columns."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -79,6 +79,24 @@ def pad_rows(x: Inexact[Array, "... m k"], count: int) -> Inexact[Array, "... co
 def block_diagonal(a: Array, b: Array) -> Array:
     shifted = jnp.pad(b, [(0, 0)] * (b.ndim - 1) + [(a.shape[-1], 0)])
     return jnp.concatenate([pad_columns(a, shifted.shape[-1]), shifted], -2)
+
+
+def short_sum(x: Inexact[Array, "... k"]) -> Inexact[Array, "..."]:
+    """Along the last axis. On the CPU, a few terms add up ten times faster than they reduce."""
+    return reduce(lax.add, jnp.unstack(x, axis=-1)) if 0 < x.shape[-1] <= 8 else x.sum(-1)
+
+
+def reduce_each(*pairs: tuple[Callable, Array], axis: int) -> list[Array]:
+    """Reduce arrays of one shape, from zero and each by its operation, in one fusion.
+
+    That is not vectorized, so it suits small arrays that are cheap to compute.
+    """
+    operations, arrays = zip(*pairs, strict=True)
+
+    def combine(a: tuple, b: tuple) -> tuple:
+        return tuple(f(x, y) for f, x, y in zip(operations, a, b, strict=True))
+
+    return lax.reduce(arrays, tuple(np.zeros((), x.dtype) for x in arrays), combine, [axis])
 
 
 def nonzero(x: Array) -> Array:

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._arguments import roundoff
 from .._failure import Loss
 from .._ranks import OVERSAMPLING
-from .._tracing import durable, scan, scoped
+from .._tracing import durable, scan, scoped, vary_like
 from . import lapack
 from .arrays import (
     adj,
@@ -29,7 +29,7 @@ from .arrays import (
     pad_columns,
     probes,
 )
-from .runs import WHOLE, Runs, Stack
+from .runs import WHOLE, Runs, Stack, by_slabs
 
 _SUBSPACE_STEPS = 2
 
@@ -105,17 +105,19 @@ def combinations(
     Uh: Inexact[Array, "tiles k m"],
     weights: Inexact[Array, "tiles k"],
     Vh: Inexact[Array, "tiles k n"],
+    used: Int[Array, ""],
     columns: int,
     cap: Cap,
     threshold: ArrayLike,
     runs: Runs,
-) -> tuple[Inexact[Array, "tiles 2 k columns"], Loss]:
-    """X and Y such that `LowRank(U X, V Y)` is a truncation of `U diag(weights) V^H`.
+) -> tuple[Inexact[Array, "tiles 2 columns k"], Loss]:
+    """X and Y such that `LowRank(U X^T, V Y^T)` is a truncation of `U diag(weights) V^H`.
 
     It reads U and V only in their Gram matrices, so their columns must be of moderate size. If they
-    are ill conditioned the result is as accurate, and only its columns are less orthogonal.
+    are ill conditioned the result is as accurate, and only its columns are less orthogonal. All
+    columns from `used` on must be zero.
     """
-    grams = runs.sum(jnp.stack([Uh @ adj(Uh), Vh @ adj(Vh)], 1))
+    grams = runs.sum(_grams((Uh, Vh), used))
     k = grams.shape[-1]
 
     def leading(grams: Array, weights: Array) -> tuple[Array, Loss]:
@@ -125,9 +127,29 @@ def combinations(
         kept, loss = _select(s, cap, threshold)
         X = lapack.triangular_solve(a, (u * kept)[:, :columns], lower=True, adjoint=True)
         Y = lapack.triangular_solve(b, (v * (kept * s))[:, :columns], lower=True, adjoint=True)
-        return jnp.stack([X, Y]), loss
+        return jnp.stack([X.T, Y.T]), loss
 
     return runs.once(leading, grams, weights)
+
+
+def _grams(
+    adjoints: tuple[Inexact[Array, "tiles k _"], ...], used: Int[Array, ""]
+) -> Inexact[Array, "tiles 2 k k"]:
+    """In strips, so that the time follows the rank and not the room."""
+    tiles, k, _ = adjoints[0].shape
+    width, along = min(k, 8 * -(-k // 32)), {"allow_negative_indices": False}
+
+    def add_strip(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, grams = state
+
+        def strip(x: Array) -> Array:
+            return x @ adj(lax.dynamic_slice_in_dim(x, start, width, 1, **along))
+
+        strips = jnp.stack([by_slabs(strip, x) for x in adjoints], 1)
+        return start + width, lax.dynamic_update_slice_in_dim(grams, strips, start, 3, **along)
+
+    empty = jnp.int32(0), jnp.zeros((tiles, len(adjoints), k, k), adjoints[0].dtype)
+    return lax.while_loop(lambda state: state[0] < used, add_strip, vary_like(empty, adjoints))[1]
 
 
 def projector(

@@ -124,7 +124,7 @@ def cho_factor(
     require_square_leaves(layout(A).rows, layout(A).cols, "cho_factor")
     options = options_for(A, tol, max_rank, strict)
     warn_if_chains_are_costly("cho_factor", layout(A), options)
-    roomy, width = with_room(A, options), kept_width(options)
+    roomy, width = with_room(A, options), kept_width(A.max_rank, options)
     if options.adaptive:
         width = find_widths(layout(roomy).restrict("lower"), options.tol)[0].lower
     least, factor, dropped, report = _cho_factor("cho_factor", roomy, options=options, width=width)

@@ -53,7 +53,7 @@ def chained_cholesky(
     A, care = A.restrict("lower"), care_for(options, A.depth)
     chained, loss, scale = compress_and_measure(A, Widths(lower=width), None, care)
     report = report.truncated(scale.relative(loss), options, A.depth)
-    L = definite.cholesky(chained)
+    L = definite.cholesky(chained, report.poison)
     report = report.fail(~all_finite(pivots(L)), Cause.NOT_POSITIVE)
     return L, Dropped(jnp.asarray(loss.error, scale.norm.dtype), scale.norm), report
 

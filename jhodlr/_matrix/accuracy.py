@@ -66,12 +66,14 @@ def scale_of(
     magnitudes: Array | None = None,
     steps: int = POWER_STEPS,
     enough: Array | None = None,
+    plausible: Array | None = None,
 ) -> Scale:
     """Estimates from below. The `magnitudes` of the diagonal are by default those of A's leaves.
 
     Subtracting a huge diagonal would cancel all else. So the rest is taken from the entries between
     a random half of the indices and the other half, and only if the diagonal could dominate.
     If its least magnitude is more than `enough`, that stands for both, and no product is made.
+    A step that finds a `plausible` norm is the last, and then that stands for both.
     """
     if A.rows != A.cols:
         return Scale.plain(rough_norm(A, steps))
@@ -81,6 +83,7 @@ def scale_of(
     def wanted(state: tuple) -> Array:
         norm = state[2].norm
         going = state[0] < steps + steps * ((DOMINANCE * least < norm) & (2 * largest > norm))
+        going = going if plausible is None else going & ((state[0] == 0) | (norm < plausible))
         return going if enough is None else going & ~(least > enough)
 
     def step(state: tuple) -> tuple:
@@ -99,13 +102,13 @@ def scale_of(
     return Scale(norm, jnp.maximum(rest, least))
 
 
-def scale_of_leaves(A: Blocks) -> Scale:
-    """Rougher estimates from below, by the mean sum of a row and by the diagonal."""
+def scale_of_leaves(A: Blocks, magnitudes: Float[Array, "leaves size"] | None) -> Scale:
+    """Rougher estimates from below, by the mean sum of a row and by the diagonal's `magnitudes`."""
     D, size = lax.stop_gradient(A.leaves), max(A.shape)
-    if A.rows != A.cols:
+    if magnitudes is None:
         return Scale.plain(jnp.maximum(jnp.abs(jnp.sum(D / size)), jnp.abs(D[:, 0]).max()))
     rest = jnp.abs(jnp.sum(D * (~jnp.eye(D.shape[1], dtype=bool) / size).astype(D.dtype)))
-    least, largest = _extremes(_diagonal_sizes(A), A.rows)
+    least, largest = _extremes(magnitudes, A.rows)
     return Scale(jnp.maximum(rest, largest), jnp.maximum(rest, least))
 
 
@@ -167,6 +170,11 @@ class Goal(eqx.Module):
     def level(self) -> Float[Array, ""]:
         """What `tol` is relative to, as far as is known."""
         return Scale(*(jnp.maximum(x, self.peak) for x in self.leaves)).level
+
+    @property
+    def plausible_norm(self) -> Float[Array, ""]:
+        """An estimate of the norm below this may have missed what the leaves or a block show."""
+        return 2 * jnp.maximum(self.leaves.norm, self.peak)
 
     @property
     def _roundoff(self) -> Float[Array, ""]:
