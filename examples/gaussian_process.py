@@ -4,6 +4,7 @@ The record is by Keeling and Whorf (2004), in the public domain, as statsmodels 
 """
 
 import argparse
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import scipy.optimize
 from statsmodels.datasets import co2
-from tinygp import GaussianProcess, kernels
 
 import jhodlr
-from jhodlr.tinygp import HODLRSolver
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--output", default="gaussian_process.png")
@@ -24,21 +23,41 @@ jax.config.update("jax_enable_x64", True)
 record = co2.load_pandas().data["co2"].to_numpy()
 (weeks,) = np.nonzero(~np.isnan(record))
 years, level = 1958.24 + weeks * 7 / 365.25, record[weeks]
+y = level - level.mean()
 
 
-def process(logs):
-    """A long trend, a yearly cycle that slowly changes shape, and noise."""
-    trend, trend_years, cycle, noise = jnp.exp(logs)
-    seasons = kernels.ExpSquared(90.0) * kernels.ExpSineSquared(1.0, gamma=2 / 1.3**2)
-    kernel = trend**2 * kernels.ExpSquared(trend_years) + cycle**2 * seasons
+def kernel(logs, s, t):
+    """A long trend, and a yearly cycle that slowly changes shape."""
+    trend, trend_years, cycle, _ = jnp.exp(logs)
+    seasons = jnp.exp(-(((s - t) / 90) ** 2) / 2 - 2 * (jnp.sin(jnp.pi * (s - t)) / 1.3) ** 2)
+    return trend**2 * jnp.exp(-(((s - t) / trend_years) ** 2) / 2) + cycle**2 * seasons
+
+
+def factor(logs):
+    """The fastest way: sorted points, `hermitian=True`, and `cho_factor` at the same cap."""
     # The covariance's norm is 1e8 times the noise variance, so the tolerance must be tight.
-    options = {"tol": 1e-13, "max_rank": 72, "leaf_size": 280}
-    return GaussianProcess(
-        kernel, years, diag=noise**2, mean=level.mean(), solver=HODLRSolver, **options
-    )
+    options = {"tol": 1e-13, "max_rank": 64}
+    noise = jnp.exp(2 * logs[3])
+    A = jhodlr.from_kernel(partial(kernel, logs), years, diag=noise, hermitian=True, **options)
+    return jhodlr.cho_factor(A, **options)
 
 
-loss = jax.jit(jax.value_and_grad(lambda logs: -process(logs).log_probability(level)))
+@jax.jit
+@jax.value_and_grad
+def loss(logs):
+    """Minus the log likelihood. `solve` and `slogdet` have the cheapest derivatives."""
+    covariance = factor(logs)
+    return (y @ covariance.solve(y) + covariance.slogdet()[1] + len(y) * np.log(2 * np.pi)) / 2
+
+
+@jax.jit
+def predict(logs, times):
+    """The mean and the standard deviation of measurements at these times."""
+    covariance, cross = factor(logs), kernel(logs, years[:, None], times)
+    variance = kernel(logs, times, times) - jnp.sum(covariance.whiten(cross) ** 2, 0)
+    return level.mean() + covariance.solve(y) @ cross, jnp.sqrt(variance + jnp.exp(2 * logs[3]))
+
+
 start = np.log([66, 67, 2.4, 0.5])
 bounds = np.stack([start - 1, start + 1], 1)
 fit = scipy.optimize.minimize(lambda logs: jhodlr.check(loss(logs)), start, jac=True, bounds=bounds)
@@ -48,8 +67,9 @@ print(
 )
 
 future = np.arange(years[0], years[-1] + 20, 1 / 12)
-mean, variance = jax.jit(lambda logs: process(logs).predict(level, future, return_var=True))(fit.x)
-spread = 2 * np.sqrt(variance + np.exp(2 * fit.x[3]))
+mean, deviation = jhodlr.check(predict(fit.x, future))
+print(f"forecast for {future[-1]:.0f}: {mean[-1]:.1f} ± {deviation[-1]:.1f} ppm")
+spread = 2 * deviation
 plt.figure(figsize=(9, 4.5), layout="constrained")
 plt.plot(years, level, "k.", markersize=2, label="weekly measurements")
 plt.fill_between(
