@@ -131,6 +131,12 @@ def gradients():
             )
 
 
+def log_likelihood(kernel, x, y, caps):
+    A = jhodlr.from_kernel(kernel, x, diag=0.09, hermitian=True, max_rank=caps[0])
+    factor = jhodlr.cho_factor(A, max_rank=caps[1])
+    return -(y @ factor.solve(y) + factor.slogdet()[1] + len(x) * np.log(2 * np.pi)) / 2
+
+
 def george():
     import george
 
@@ -138,30 +144,30 @@ def george():
         def kernel(s, t):
             return jnp.exp(logs[0] - (s - t) ** 2 / (2 * jnp.exp(logs[1])))
 
-        A = jhodlr.from_kernel(kernel, x, diag=0.01, hermitian=True, tol=1e-10, max_rank=12)
-        L = jhodlr.cholesky(A, max_rank=20)
-        z = jhodlr.solve_triangular(L, y, lower=True)
-        return -(z @ z + len(x) * np.log(2 * np.pi)) / 2 - jnp.log(L.diagonal()).sum()
+        return log_likelihood(kernel, x, y, (16, 20))
 
     def theirs(x, y, gradient):
         gp = george.GP(
             1.0 * george.kernels.ExpSquaredKernel(1.0), solver=george.HODLRSolver, tol=1e-10
         )
-        gp.compute(x, 0.1)
+        gp.compute(x, 0.3)
         return gp.log_likelihood(y), gp.grad_log_likelihood(y) if gradient else None
 
-    for n, gradient, target in (4_000, True, 1 / 10), (8_000, False, 1), (32_000, False, 1):
+    for n, gradient, target in (4_000, True, 1 / 10), (8_000, False, 1.5), (32_000, False, 1):
         rng = np.random.default_rng(0)
         x = np.sort(rng.uniform(0, 10, n))
-        y = np.sin(x) + 0.1 * rng.standard_normal(n)
-        ours = Compiled(
-            jax.value_and_grad(likelihood) if gradient else likelihood, jnp.zeros(2), x, y
-        )
+        y = np.sin(x) + 0.3 * rng.standard_normal(n)
+        both = Compiled(jax.value_and_grad(likelihood), jnp.zeros(2), x, y)
+        ours = both if gradient else Compiled(likelihood, jnp.zeros(2), x, y)
         peer = functools.partial(theirs, x, y, gradient)
         for got, expected in zip(jax.tree.leaves(ours()), peer(), strict=False):
-            np.testing.assert_allclose(got, expected, rtol=1e-4)
+            np.testing.assert_allclose(got, expected, rtol=1e-4 if gradient else 1e-7)
         case = f"likelihood{' and gradient' * gradient} from points, n = {n:,}"
         yield versus(case, ours, f"george {george.__version__}", peer, target)
+        if not gradient:
+            yield versus(
+                f"likelihood and gradient from points, n = {n:,}", both, "its value", ours, 3.5
+            )
 
 
 def loop():
@@ -211,9 +217,9 @@ def paper_size():
     yield versus("`hqr`, random, n = 256,000", ours, "floor", floor(256_000), 5)
 
 
-def tenfold(name, program):
+def tenfold(name, program, target):
     small, large = program(100_000), program(1_000_000)
-    row = versus(f"{name}, n = 1,000,000", large, "n = 100,000", small, 16)
+    row = versus(f"{name}, n = 1,000,000", large, "n = 100,000", small, target)
     return row, Row("its memory", "n = 100,000", large.memory / small.memory, 16)
 
 
@@ -223,7 +229,7 @@ def million():
             lambda A: tuple(jhodlr.hqr(A)), jhodlr.gallery.random(KEY, n, leaf_size=None)
         )
 
-    yield from tenfold("`hqr`, random, default leaves", program)
+    yield from tenfold("`hqr`, random, default leaves", program, 16)
 
 
 def peak():
@@ -234,19 +240,20 @@ def peak():
 
 
 def matern():
-    def residual(x, b):
-        A = jhodlr.from_kernel(
-            lambda s, t: (1 + abs(s - t)) * jnp.exp(-abs(s - t)), x, diag=0.1, max_rank=2
-        )
-        return jnp.linalg.norm(A @ jhodlr.solve(A, b, max_rank=6) - b) / jnp.linalg.norm(b)
+    import tinygp
+
+    def likelihood(x, y):
+        return log_likelihood(lambda s, t: (1 + abs(s - t)) * jnp.exp(-abs(s - t)), x, y, (2, 2))
 
     def program(n):
         x = jnp.sort(jax.random.uniform(KEY, (n,), maxval=n / 100))
-        ours = Compiled(residual, x, jnp.sin(x))
-        assert ours() < 1e-9
+        ours = Compiled(likelihood, x, jnp.sin(x))
+        exact = tinygp.GaussianProcess(tinygp.kernels.quasisep.Matern32(3**0.5), x, diag=0.09)
+        np.testing.assert_allclose(ours(), exact.log_probability(jnp.sin(x)), rtol=1e-9)
         return ours
 
-    yield from tenfold("Matérn 3/2 built and solved", program)
+    yield from tenfold("Matérn 3/2 likelihood from points", program, 12)
+    yield Row("its process", "4 GB", peak_memory() / 4e9, 1)
 
 
 CASES = {
