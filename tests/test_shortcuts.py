@@ -1,6 +1,7 @@
 """Work that is skipped where the values or the call allow it must not show in the results."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh, PartitionSpec
@@ -152,3 +153,58 @@ def test_a_triangle_is_all_nan_after_a_failure_and_only_then(partition):
     for good, bad in map(jax.jit(entries), (A, broken)), batch:
         assert distance(good, expected) < 10 * eps(float) and np.isnan(bad).all()
     assert np.isnan(jax.jvp(entries, (broken,), (broken,))).all()
+
+
+def matern_likelihood(x, y):
+    def kernel(s, t):
+        return (1 + jnp.abs(s - t)) * jnp.exp(-jnp.abs(s - t))
+
+    A = jhodlr.from_kernel(kernel, x, diag=0.1, hermitian=True, max_rank=2)
+    factor = jhodlr.cho_factor(A, max_rank=2)
+    return y @ factor.solve(y) + factor.slogdet()[1]
+
+
+def test_a_likelihood_of_a_million_points_keeps_one_copy_of_its_leaves():
+    x = jax.ShapeDtypeStruct((1_000_000,), np.float64)
+    memory = jax.jit(matern_likelihood).lower(x, x).compile().memory_analysis()
+    leaves = 8 * 62 * 1_000_000
+    assert memory.temp_size_in_bytes < 3 * leaves  # factors, chains and checks take under two more
+
+
+def test_checks_in_slabs_find_a_rare_label(monkeypatch):
+    monkeypatch.setattr("jhodlr._dense.runs._SLAB", 64)
+    monkeypatch.setattr("jhodlr._dense.runs._MANY_SLABS", 1)
+    x = np.linspace(0, 10, 1531)  # no other test has compiled this size
+    label = np.isin(np.arange(len(x)), [301, 777, 1204]).astype(float)
+
+    def kernel(s, t):
+        return jnp.exp(-jnp.abs(s[0] - t[0])) + s[1] * t[1]
+
+    A = jhodlr.from_kernel(kernel, np.c_[x, label], leaf_size=48, max_rank=2, verify="sample")
+    assert distance(A, np.exp(-np.abs(x[:, None] - x)) + np.outer(label, label)) < 1e-13
+
+
+def test_crosses_of_a_smooth_kernel_pass_over_few_pivots():
+    lines = []
+
+    def counted(r):
+        lines.append(np.size(r) == 4100 // 2)
+        return np.exp(-np.square(r) / 2)
+
+    def kernel(s, t):
+        return jax.pure_callback(counted, s, s - t, vmap_method="broadcast_all")
+
+    x = np.linspace(0, 10, 4100)
+    A = jhodlr.from_kernel(kernel, x, hermitian=True, leaf_size=2050, max_rank=16)
+    assert 2 * A.ranks[0] < sum(lines) <= 2 * (A.ranks[0] + 5)
+
+
+@pytest.mark.parametrize("noise", [0.1, 3, 30, 1e3])
+def test_the_error_of_a_kernel_is_relative_to_its_norm_at_any_noise(noise):
+    x = np.linspace(0, 1, 600)
+    M = np.exp(-((x[:, None] - x) ** 2) * 9) + noise * np.eye(600)
+    A = jhodlr.from_kernel(
+        lambda s, t: jnp.exp(-((s - t) ** 2) * 9), x, diag=noise, tol=1e-6, max_rank=8
+    )
+    true = np.linalg.norm(A.to_dense() - M, 2) / np.linalg.norm(M, 2)
+    assert true / 2 < A.error < 4 * true

@@ -106,6 +106,7 @@ def through_everything(c):
     )
     B = jhodlr.from_matvec(lambda v: A @ v, lambda v: A.H @ v, 12, leaf_size=3, max_rank=2)
     C = jhodlr.from_dense(B.to_dense(), leaf_size=3, max_rank=2)
+    factor = jhodlr.cho_factor(A, max_rank=2)
     matrices = [
         jhodlr.inv(C, max_rank=2),
         jhodlr.solve_triangular(jhodlr.cholesky(A, max_rank=2), A, lower=True),
@@ -116,6 +117,7 @@ def through_everything(c):
     vectors = [
         jhodlr.lstsq(A, x, damp=c),
         jhodlr.solve_triangular(A, x),
+        factor.color(factor.whiten(factor.solve(x))) * factor.slogdet()[1],
         *jhodlr.block_qr(c * np.eye(4), block_size=2),
     ]
     return scalar(*(M @ x for M in matrices), *vectors) + jhodlr.norm(A) + jhodlr.slogdet(A)[1]
@@ -154,6 +156,9 @@ def test_forbidding_implicit_promotion_breaks_no_function_or_derivative(mode):
         ]
         vectors = [qr.solve(b), b @ qr.Q, jhodlr.lstsq(A, b, damp=c), jhodlr.solve_triangular(A, b)]
         scalars = [jhodlr.slogdet(A)[1], jhodlr.norm(A), jhodlr.norm(K, "fro")]
+        factor = jhodlr.cho_factor(K, max_rank=2)
+        vectors.append(factor.color(factor.whiten(factor.solve(b))))
+        scalars.append(factor.slogdet()[1])
         return [jhodlr.check(B) @ b for B in matrices], vectors, scalars
 
     def with_derivatives(A, c):
