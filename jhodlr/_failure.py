@@ -208,7 +208,7 @@ def check(result: Tree) -> Tree:
     persistent compilation cache accepts the program. To avoid all three, return `result.ok`.
 
     Args:
-        result: A `HODLR`, a `QR`, an array, or a pytree of those. Arrays must be finite.
+        result: A `HODLR`, a factorization, an array, or a pytree of those. Arrays must be finite.
     """
     cause = jnp.zeros((), int)
     for x in jax.tree.leaves(result, is_leaf=lambda x: isinstance(x, Result)):
