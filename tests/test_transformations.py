@@ -221,3 +221,29 @@ def test_defaults_need_no_optional_package_and_programs_reach_the_persistent_cac
     )
     assert printed.startswith("float32 False") and printed.count("pip install") == 3
     assert list(tmp_path.glob("jit_hqr-*"))
+
+
+@pytest.mark.parametrize("varying", ["scale", "data"])
+def test_a_likelihood_by_cho_factor_has_its_gradient_under_shard_map(varying):
+    x = jnp.linspace(0, 5, 35)
+
+    def problem(c):
+        scale, shift = (c, 0) if varying == "scale" else (1, c)
+        return lambda s, t: jnp.exp(-jnp.abs(s - t) / scale), jnp.sin(x) + shift
+
+    def ours(c):
+        kernel, y = problem(c)
+        A = jhodlr.from_kernel(kernel, x, diag=0.1, hermitian=True, leaf_size=10, max_rank=1)
+        factor = jhodlr.cho_factor(A, max_rank=1)
+        return y @ factor.solve(y) + factor.slogdet()[1] + factor.whiten(y).sum()
+
+    def dense(c):
+        kernel, y = problem(c)
+        L = jnp.linalg.cholesky(kernel(x[:, None], x) + 0.1 * jnp.eye(35))
+        z = jnp.linalg.solve(L, y)
+        return z @ z + 2 * jnp.log(jnp.diag(L)).sum() + z.sum()
+
+    c, mesh = jnp.arange(1.0, 5), Mesh(jax.devices(), "members")
+    specs = {"in_specs": P("members"), "out_specs": P("members")}
+    manual = jax.shard_map(jax.vmap(jax.value_and_grad(ours)), mesh=mesh, **specs)
+    assert tree_distance(jax.jit(manual)(c), jax.lax.map(jax.value_and_grad(dense), c)) < 1e-10

@@ -23,6 +23,7 @@ from .._matrix.partition import Padded, on_columns, require_square_leaves
 from .._ranks import MaxRank, Options, kept_width, warn_if_chains_are_costly
 from .._rules.implicit import implicit_solve, solve_triangle
 from .._rules.trace import SignAndLog, with_trace_rule
+from .._tracing import vary_like
 from .cholesky import chained_cholesky, write_factor
 
 
@@ -155,7 +156,7 @@ def _solve(report: Report, opened: _Opened, b: Array) -> tuple[Array, Report]:
 def _slogdet(report: Report, opened: _Opened) -> tuple[SignAndLog, Report]:
     """With `A = H + H^H`, half the logarithm moves by `Re tr(A^-1 dH)`."""
     A, factor = opened
-    value = jnp.ones((), A.dtype), jnp.log(pivots(factor.on(A)).real).sum()
+    value = vary_like((jnp.ones((), A.dtype), jnp.log(pivots(factor.on(A)).real).sum()), opened)
     _, half = with_trace_rule(value, Hermitian.of(A).half, _Inverter(factor))
     return (value[0], 2 * half), report
 
