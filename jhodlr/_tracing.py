@@ -112,29 +112,6 @@ def scan(
     return lax.scan(step, vary_like(start, start, xs, reads), xs, reverse=reverse)
 
 
-def overwrite(
-    step: Callable[[Any, Tree, Any], tuple[Any, Tree]], start: Any, old: Tree, xs: Any
-) -> Tree:
-    """The outputs of a scan over `old` and `xs`, in the memory of `old` if nothing else needs it.
-
-    Fresh memory takes a CPU longer than a product does. Derivatives follow the plain scan.
-    """
-
-    def in_place(carry: tuple[Any, Tree], given: tuple[Any, Tree, Any]) -> tuple[tuple, Tree]:
-        (state, arrays), (i, slices, x) = carry, given
-        at = {"axis": 0, "allow_negative_indices": False}
-        stored = jax.tree.map(
-            lambda a: lax.dynamic_index_in_dim(a, i, keepdims=False, **at), arrays
-        )
-        state, new = step(state, unless_differentiated(stored, slices), x)
-        put = functools.partial(lax.dynamic_update_index_in_dim, index=i, **at)
-        return (state, jax.tree.map(put, arrays, lax.stop_gradient(new))), new
-
-    numbers = jnp.arange(len(jax.tree.leaves(old)[0]))
-    (_, written), stacked = scan(in_place, (start, lax.stop_gradient(old)), (numbers, old, xs))
-    return unless_differentiated(written, stacked)
-
-
 def linear_solve(
     operands: Any,
     b: Tree,

@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from .._dense import lapack
-from .._dense.arrays import adj, by_rows
-from .._tracing import overwrite, scan
+from .._dense.arrays import adj, by_rows, overwrite
+from .._tracing import scan
 from .chain import Chain, Chained, Leaves
 
 

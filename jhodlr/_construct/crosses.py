@@ -37,13 +37,12 @@ class Crosses(NamedTuple):
     weights: Inexact[Array, "tiles room"]  # zero from `rank` on
     pivots: Int[Array, "tiles room 2"]  # the positions of their rows and columns
     rank: Int[Array, " tiles"]
-    used: Int[Array, ""]  # the largest rank
 
     @classmethod
     def empty(cls, tiles: int, room: int, m: int, n: int, dtype: np.dtype) -> "Crosses":
         left, right, weights = (jnp.zeros((tiles, room, *x), dtype) for x in ([m], [n], []))
         pivots = jnp.zeros((tiles, room, 2), np.int32)
-        return cls(left, right, weights, pivots, jnp.zeros(tiles, np.int32), jnp.int32(0))
+        return cls(left, right, weights, pivots, jnp.zeros(tiles, np.int32))
 
     def rows(self, position: Int[Array, "tiles a"]) -> Inexact[Array, "tiles a k"]:
         """What combines `right` into these rows."""
@@ -52,7 +51,7 @@ class Crosses(NamedTuple):
     def extended(
         self, where: Bool[Array, " tiles"], left: Array, right: Array, weight: Array, pivot: Array
     ) -> tuple["Crosses", Bool[Array, "tiles room"]]:
-        """With one more cross in these tiles, and the slots that it took. `used` is left as is."""
+        """With one more cross in these tiles, and the slots that it took."""
         tiles, room = self.weights.shape
         slot = jnp.where(where, np.arange(tiles, dtype=np.int32) * room + self.rank, tiles * room)
 
@@ -64,7 +63,7 @@ class Crosses(NamedTuple):
         weights = jnp.where(taken, weight[:, None], self.weights)
         pivots = jnp.where(taken[..., None], pivot[:, None], self.pivots)
         vectors = written(self.left, left), written(self.right, right)
-        return Crosses(*vectors, weights, pivots, self.rank + where, self.used), taken
+        return Crosses(*vectors, weights, pivots, self.rank + where), taken
 
 
 def coefficients(factor: Array, position: Int[Array, "tiles a"]) -> Inexact[Array, "tiles a k"]:
@@ -158,7 +157,5 @@ def _add_cross(blocks: Sampler, search: _Search) -> _Search:
     apart = jnp.where(accepted[:, None], jnp.abs(positions(column) - i[:, None]), 1)
     lead = jnp.where(matters[:, None], heights * (apart * fresh), suspicion)
     misses = jnp.where(accepted, 0, misses + jnp.where(matters, np.int32(1), _NEGLIGIBLE))
-    peak, used, going = reduce_each(
-        (lax.max, first_size), (lax.max, fit.rank), (lax.bitwise_or, misses < _PATIENCE), axis=0
-    )
-    return _Search(fit._replace(used=used), goal.including(peak), suspicion, lead, misses, going)
+    peak, going = reduce_each((lax.max, first_size), (lax.bitwise_or, misses < _PATIENCE), axis=0)
+    return _Search(fit, goal.including(peak), suspicion, lead, misses, going)

@@ -152,7 +152,8 @@ def _sample_depth(
     fit, goal, residual, surprised = cross_approximate(blocks, empty, state.goal, traits, budget)
 
     limits = tiles.largest_cap(into), tiles.cap(into), goal.threshold
-    mixed, loss = combinations(jnp.conj(fit.left), fit.weights, fit.right, fit.used, *limits, runs)
+    crosses = jnp.conj(fit.left), fit.weights, fit.right, fit.rank.max()
+    mixed, loss = combinations(*crosses, *limits, runs)
     U, V = by_rows(mixed[:, 0] @ fit.left).mT, by_rows(mixed[:, 1] @ jnp.conj(fit.right)).mT
     block = LowRank(at(U, rows.place), at(V, cols.place))
     factors = tiles.add(into.with_factors(*state.factors), block).factors

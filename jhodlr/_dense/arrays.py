@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._tracing import vary_like
+from .._tracing import Tree, scan, unless_differentiated, vary_like
 
 
 def adj(x: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
@@ -53,6 +54,11 @@ def diagonal_matrix(d: Array) -> Array:
     return jnp.where(np.eye(d.shape[-1], dtype=bool), d[..., None, :], 0)
 
 
+def lower_half(x: Inexact[Array, "... n n"]) -> Inexact[Array, "... n n"]:
+    """The lower triangle with half the diagonal. Adding its adjoint restores a Hermitian x."""
+    return x * (jnp.tri(x.shape[-1], dtype=x.dtype) - jnp.eye(x.shape[-1], dtype=x.dtype) / 2)
+
+
 def take_rows(
     x: Inexact[Array, "leaves m k"], source: Int[np.ndarray, "leaves p"]
 ) -> Inexact[Array, "leaves p k"]:
@@ -69,6 +75,25 @@ def pick(x: Array, index: Int[Array, "..."] | tuple) -> Array:
 def put(x: Array, index: Int[Array, ""], entry: Array) -> Array:
     """x with `entry` at this index, or with several entries from it on. It must be in bounds."""
     return lax.dynamic_update_index_in_dim(x, entry, index, 0, allow_negative_indices=False)
+
+
+def overwrite(
+    step: Callable[[Any, Tree, Any], tuple[Any, Tree]], start: Any, old: Tree, xs: Any
+) -> Tree:
+    """The outputs of a scan over `old` and `xs`, in the memory of `old` if nothing else needs it.
+
+    Fresh memory takes a CPU longer than a product does. Derivatives follow the plain scan.
+    """
+
+    def in_place(carry: tuple[Any, Tree], given: tuple[Any, Tree, Any]) -> tuple[tuple, Tree]:
+        (state, arrays), (i, slices, x) = carry, given
+        stored = jax.tree.map(partial(pick, index=i), arrays)
+        state, new = step(state, unless_differentiated(stored, slices), x)
+        return (state, jax.tree.map(lambda a, b: put(a, i, b), arrays, lax.stop_gradient(new))), new
+
+    numbers = jnp.arange(len(jax.tree.leaves(old)[0]))
+    (_, written), stacked = scan(in_place, (start, lax.stop_gradient(old)), (numbers, old, xs))
+    return unless_differentiated(written, stacked)
 
 
 def pad_rows(x: Inexact[Array, "... m k"], count: int) -> Inexact[Array, "... count k"]:

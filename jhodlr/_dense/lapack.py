@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._failure import all_finite
 from .._tracing import OLD_JAX, compiled, durable, linear_solve, scoped
-from .arrays import adj, pad_columns
+from .arrays import adj, lower_half, pad_columns
 
 # For a right side of more entries, OpenBLAS starts threads. They then spin for a tenth of a second,
 # against XLA's and against other processes. Narrower strips would cost more than that does.
@@ -164,8 +164,6 @@ def _cholesky(a: Array) -> Array:
 @scoped
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     factor = cholesky(*primals)
-    n, dtype = factor.shape[-1], factor.dtype
-    halved = jnp.tri(n, dtype=dtype) - jnp.eye(n, dtype=dtype) / 2  # lower triangle, half diagonal
-    half = tangents[0] * halved
+    half = lower_half(tangents[0])
     left = triangular_solve(factor, half + adj(half), lower=True)
-    return factor, factor @ (triangular_solve(factor, adj(left), lower=True) * halved)
+    return factor, factor @ lower_half(triangular_solve(factor, adj(left), lower=True))

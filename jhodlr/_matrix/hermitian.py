@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
+from .._dense.arrays import lower_half
 from .blocks import Blocks
 from .partition import Padded
 
@@ -16,9 +15,7 @@ class Hermitian(NamedTuple):
     @classmethod
     def of(cls, A: Blocks) -> "Hermitian":
         """From A's lower triangle."""
-        size = A.rows.padded_size
-        weights = jnp.tri(size, dtype=A.dtype) - jnp.eye(size, dtype=A.dtype) / 2
-        return cls(A.restrict("lower").with_leaves(A.leaves * weights))
+        return cls(A.restrict("lower").with_leaves(lower_half(A.leaves)))
 
     @property
     def H(self) -> "Hermitian":
