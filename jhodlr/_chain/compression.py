@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._arguments import roundoff
-from .._dense.arrays import adj, by_rows, length, nonzero, power_norm, probes
+from .._dense.arrays import adj, by_rows, length, nonzero, power_norm, probes, scan_after
 from .._dense.basis import basis
 from .._dense.householder import triangular_factor
 from .._failure import Loss
@@ -21,7 +21,7 @@ from .._matrix.columns import Columns, leaf_numbers
 from .._matrix.norms import start_vector
 from .._matrix.partition import Axis
 from .._ranks import EXACTING, TEST_COLUMNS, Care, Widths, rung, trial_widths
-from .._tracing import compiled, scan, vary_like
+from .._tracing import compiled, vary_like
 from .chain import AnyChain, Chain, Chained, boundary_depths, live, states
 
 _NOISE = 8  # a pivot of the sketch within this many roundoffs means that it had room to spare
@@ -79,7 +79,8 @@ def orthonormalize(
     """
     if chain.width == 0:
         return chain, jnp.zeros(2, jnp.finfo(dtype).dtype)
-    (_, seen), result = scan(*orthonormal_scan(chain, rows, cols, dtype, width, plan), reverse=True)
+    loop = orthonormal_scan(chain, rows, cols, dtype, width, plan)
+    (_, seen), result = scan_after(_cue(chain), *loop, reverse=True)
     return result, seen
 
 
@@ -127,7 +128,12 @@ def _sketch(chain: AnyChain, rows: Axis, dtype: np.dtype, k: int) -> Inexact[Arr
         added = adj(link.h) @ probes((len(link.h), k), dtype, leaf[1])
         return link.move(state) + added, adj(state)
 
-    return scan(step, jnp.zeros((chain.width, k), dtype), (chain, leaf_numbers(rows.count)))[1]
+    start = jnp.zeros((chain.width, k), dtype)
+    return scan_after(_cue(chain), step, start, (chain, leaf_numbers(rows.count)))[1]
+
+
+def _cue(chain: AnyChain) -> Array:
+    return chain.read().g[0, :1, :1].sum()
 
 
 def _tally(seen: Float[Array, "2"], E: Array, S: Array, last: Array | int) -> Float[Array, "2"]:

@@ -30,7 +30,7 @@ def cholesky(A: Chained, poison: ArrayLike = 1) -> Chained:
 
     chain = A.lower.read()
     start = jnp.zeros((chain.width,) * 2, A.dtype) * poison
-    L, g = overwrite(step, start, (A.leaves, chain.g), (chain.t, chain.h, A.rows.present))
+    _, (L, g) = overwrite(step, start, (A.leaves, chain.g), (chain.t, chain.h, A.rows.present))
     return Chained(L, Chain.empty(L), Chain(g, chain.t, chain.h, chain.since), A.rows, A.cols)
 
 

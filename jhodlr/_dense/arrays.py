@@ -13,6 +13,8 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._tracing import Tree, scan, unless_differentiated, vary_like
 
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
 
 def adj(x: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
     """The conjugate transpose."""
@@ -69,7 +71,7 @@ def take_rows(
 
 def pick(x: Array, index: Int[Array, "..."] | tuple) -> Array:
     """`x[index]` for an index that is known to be in bounds, which compiles to far less."""
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return x.at[index].get(**IN_BOUNDS)
 
 
 def put(x: Array, index: Int[Array, ""], entry: Array) -> Array:
@@ -78,9 +80,13 @@ def put(x: Array, index: Int[Array, ""], entry: Array) -> Array:
 
 
 def overwrite(
-    step: Callable[[Any, Tree, Any], tuple[Any, Tree]], start: Any, old: Tree, xs: Any
-) -> Tree:
-    """The outputs of a scan over `old` and `xs`, in the memory of `old` if nothing else needs it.
+    step: Callable[[Any, Tree, Any], tuple[Any, Tree]],
+    start: Any,
+    old: Tree,
+    xs: Any,
+    reverse: bool = False,
+) -> tuple[Any, Tree]:
+    """A scan over `old` and `xs`, with its outputs in the memory of `old` if nothing else needs it.
 
     Fresh memory takes a CPU longer than a product does. Derivatives follow the plain scan.
     """
@@ -91,9 +97,22 @@ def overwrite(
         state, new = step(state, unless_differentiated(stored, slices), x)
         return (state, jax.tree.map(lambda a, b: put(a, i, b), arrays, lax.stop_gradient(new))), new
 
-    numbers = jnp.arange(len(jax.tree.leaves(old)[0]))
-    (_, written), stacked = scan(in_place, (start, lax.stop_gradient(old)), (numbers, old, xs))
-    return unless_differentiated(written, stacked)
+    numbers = np.arange(len(jax.tree.leaves(old)[0]), dtype=np.int32)
+    start = start, lax.stop_gradient(old)
+    (end, written), stacked = scan(in_place, start, (numbers, old, xs), reverse)
+    return end, unless_differentiated(written, stacked)
+
+
+def scan_after(
+    cue: Array, step: Callable[[Any, Any], Any], start: Any, xs: Any, reverse: bool = False
+) -> tuple[Any, Any]:
+    """A scan whose outputs wait for the scalar `cue`, and so reuse the scratch of what made that.
+
+    XLA would set them aside when the program begins.
+    """
+    shapes = jax.eval_shape(lambda: scan(step, start, xs)[1])
+    old = jax.tree.map(lambda x: jnp.full(x.shape, lax.stop_gradient(cue), x.dtype), shapes)
+    return overwrite(lambda state, _, x: step(state, x), start, old, xs, reverse)
 
 
 def pad_rows(x: Inexact[Array, "... m k"], count: int) -> Inexact[Array, "... count k"]:
