@@ -1,7 +1,6 @@
 """What crosses missed, from entries that they did not fit. docs/kernels.md lists those entries."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,10 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._dense.arrays import adj, pad_columns, probes, short_sum
+from .._dense.arrays import IN_BOUNDS, adj, pad_columns, probes, short_sum
 from .._dense.runs import Runs, by_slabs
 from .._tracing import scan, vary_like
-from .crosses import Crosses, Lines, Sampler, argmax, coefficients
+from .crosses import Crosses, Sampler, argmax, residual
 from .source import at, positions, spread
 
 SAMPLES = 12  # whole rows, and whole columns, of each kind
@@ -27,55 +26,36 @@ _EDGES = 1 / (1 + (1 / np.linspace(1e-9, 1, SAMPLES + 1) - 1) ** 3)
 
 
 class Findings(NamedTuple):
-    """What the checks of one round have seen, in a `unit` that is of the matrix's size."""
+    """What the checks of one round have seen, in a unit that is of the matrix's size."""
 
-    unit: Float[Array, ""]
+    per_unit: Float[Array, ""]  # its reciprocal
     fourth: Float[Array, " tiles"]  # the fourth power of each block's estimated 2-norm
     suspicion: Float[Array, "tiles m"]  # the largest entry of the residual in each row
 
     @property
     def residual(self) -> Float[Array, " tiles"]:
-        return self.unit * jnp.sqrt(jnp.sqrt(self.fourth))
+        return jnp.sqrt(jnp.sqrt(self.fourth)) / self.per_unit
 
     def suspecting(self, rows: Int[Array, "tiles a"], peaks: Float[Array, "tiles a"]) -> Array:
         flat = self.suspicion.ravel().at[rows]
-        raised = flat.max(peaks, mode="promise_in_bounds", wrap_negative_indices=False)
+        raised = flat.max(peaks, **IN_BOUNDS)
         return raised.reshape(self.suspicion.shape)
 
 
-class _Tile(NamedTuple):
-    """As `Lines`, for a few rows and a few columns, of which not all may exist."""
-
-    entries: Inexact[Array, "tiles a b"]
-    rows: Inexact[Array, "tiles a room"]
-    cols: Inexact[Array, "tiles b room"]
-    has_row: Bool[Array, "tiles a"]
-    has_col: Bool[Array, "tiles b"]
-
-    @property
-    def residual(self) -> Inexact[Array, "tiles a b"]:
-        exists = self.has_row[..., None] & self.has_col[:, None]
-        return jnp.where(exists, self.entries - self.rows @ self.cols.mT, 0)
+def _in_units(E: Array, per_unit: Float[Array, ""]) -> Array:
+    if jnp.iscomplexobj(E):
+        return lax.complex(_in_units(E.real, per_unit), _in_units(E.imag, per_unit))
+    return jnp.clip(E * per_unit, -_LARGEST, _LARGEST) + 0 * E  # the zero makes NaN of Inf
 
 
-def _measure(
-    sample: Lines | _Tile, unit: Array, axis: int, total: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """The residual's largest entries along an axis, and a `total` of it in units, for each tile."""
+def _measure_lines(E: Inexact[Array, "tiles a n"], per_unit: Array, axis: int) -> tuple[Array, ...]:
+    """A residual's largest entries along an axis, and its Gram matrix in units, for each tile."""
 
-    def measure(slab: Lines | _Tile) -> tuple[Array, Array]:
-        E = slab.residual
-        return jnp.abs(E).max(axis), total(E / jnp.maximum(unit, jnp.abs(E) / _LARGEST))
+    def measure(E: Array) -> tuple[Array, Array]:
+        scaled = _in_units(E, per_unit)
+        return jnp.abs(E).max(axis), scaled @ adj(scaled)
 
-    return by_slabs(measure, sample)
-
-
-def _gram(lines: Inexact[Array, "tiles a n"]) -> Inexact[Array, "tiles a a"]:
-    return lines @ adj(lines)
-
-
-def _squares(E: Inexact[Array, "tiles a b"]) -> Float[Array, " tiles"]:
-    return jnp.sum(jnp.abs(E) ** 2, (1, 2))
+    return by_slabs(measure, E)
 
 
 def _uniform(shape: tuple[int, ...], seed: Array) -> Float[Array, "..."]:
@@ -108,15 +88,15 @@ def _fourth_power(runs: Runs, gram: Inexact[Array, "tiles a a"], weights: Array)
 
 
 def read_columns(
-    blocks: Sampler, fit: Crosses, unit: Array, seed: Array, *unusual: Int[Array, "tiles a"]
+    blocks: Sampler, fit: Crosses, per_unit: Array, seed: Array, *unusual: Int[Array, "tiles a"]
 ) -> Findings:
     """Begin with whole columns from the nearest to the farthest, and the `unusual` ones."""
     count = blocks.counts[1][:, None]
     place, weights = _strata(count, seed)
     cols = jnp.hstack([_within(blocks.runs, fit.right.shape[2], count, place), *unusual])
-    peaks, gram = _measure(Lines.columns(blocks, fit, cols), unit, 1, _gram)
+    peaks, gram = _measure_lines(residual(blocks.T, fit.T, cols), per_unit, 1)
     weights = jnp.maximum(pad_columns(weights, cols.shape[1]), 1)
-    return Findings(unit, _fourth_power(blocks.runs, gram, weights), peaks)
+    return Findings(per_unit, _fourth_power(blocks.runs, gram, weights), peaks)
 
 
 def _tile_side(size: int, fit: Crosses) -> int:
@@ -131,26 +111,27 @@ def read_tiles(blocks: Sampler, fit: Crosses, found: Findings, seed: Array) -> F
     """
     runs, tiles = blocks.runs, len(blocks.runs.first)
     across = jnp.round(jnp.sqrt(runs.size)).astype(np.int32)
-    number = lax.iota(np.int32, tiles) - runs.first
 
     def lines(side: int, kind: Array) -> tuple[Int[Array, "tiles a"], Bool[Array, "tiles a"]]:
         size, count = fit[side].shape[2], blocks.counts[side][:, None]
         a = _tile_side(size, fit)
+        number = jnp.where(kind == _RANDOM, 0, lax.iota(np.int32, tiles) - runs.first)
         cell = (lax.rem if side else lax.div)(number, across)  # of a square grid over the corner
         near = cell[:, None] * a + np.arange(a, dtype=np.int32)
-        random = (count * _uniform((tiles, a), 2 * seed + side + kind)).astype(np.int32)
+        random = (count * _uniform((tiles, a), 2 * (seed + kind) + side)).astype(np.int32)
         place = jnp.where(kind == _NEAR, near, jnp.where(kind == _FAR, count - 1 - near, random))
         return _within(runs, size, count, place), near < count
 
-    def read(found: Findings, kind: Array) -> tuple[Findings, None]:
+    def read(kind: Array, found: Findings) -> Findings:
         (rows, has_row), (cols, has_col) = lines(0, kind), lines(1, kind)
-        factors = fit.rows(rows), coefficients(fit.right, cols)
-        tile = _Tile(blocks.entries(rows, cols), *factors, has_row, has_col)
-        peaks, squares = _measure(tile, found.unit, 2, _squares)
+        exists = has_row[..., None] & has_col[:, None]
+        E = jnp.where(exists, jnp.abs(residual(blocks, fit, rows, cols)), 0)
+        squares = jnp.sum(_in_units(E, found.per_unit) ** 2, (1, 2))
+        peaks = E.max(2)
         fourth = jnp.maximum(found.fourth, runs.sum(squares) ** 2)
-        return Findings(found.unit, fourth, found.suspecting(rows, peaks)), None
+        return Findings(found.per_unit, fourth, found.suspecting(rows, peaks))
 
-    return scan(read, found, np.array([_NEAR, _FAR, _RANDOM], np.int32))[0]
+    return lax.fori_loop(np.int32(_NEAR), np.int32(_RANDOM + 1), read, vary_like(found, found))
 
 
 def farthest(
@@ -196,7 +177,7 @@ def read_rows(
         counted = k < jnp.minimum(count, budget)
         weights = jnp.where(batch == _SAMPLED, jnp.maximum(weights, 1), counted)
 
-        peaks, gram = _measure(Lines.rows(blocks, fit, rows), found.unit, 2, _gram)
+        peaks, gram = _measure_lines(residual(blocks, fit, rows), found.per_unit, 2)
         rest += _fourth_power(runs, gram, jnp.repeat(weights, point_size, 1))
         return batch + 1, found._replace(suspicion=found.suspecting(rows, peaks)), rest
 

@@ -8,8 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._dense.arrays import nonzero, pick, reduce_each
+from .._dense.arrays import nonzero, pad_columns, pick, reduce_each
+from .._dense.lowrank import LowRank
 from .._dense.runs import Runs
+from .._dense.strips import Strip, fold_strips
 from .._matrix.accuracy import Goal
 from .._tracing import vary_like
 from .source import Entries, at, positions
@@ -24,36 +26,49 @@ class Sampler(NamedTuple):
     """The blocks, with rows and columns sorted by their distance from the other half."""
 
     entries: Entries
+    transposed: Entries
     runs: Runs
     counts: tuple[Int[Array, " tiles"], ...]  # each block's rows and columns. Padding comes last
     room: Int[Array, ""]  # the most crosses for one block
+
+    @property
+    def T(self) -> "Sampler":
+        return Sampler(self.transposed, self.entries, self.runs, self.counts[::-1], self.room)
 
 
 class Crosses(NamedTuple):
     """The sum of `weights[k] * outer(left[k], right[k])`, whose vectors are one at their pivot."""
 
-    left: Inexact[Array, "tiles room m"]
-    right: Inexact[Array, "tiles room n"]
+    left: Inexact[Array, "room tiles m"]
+    right: Inexact[Array, "room tiles n"]
     weights: Inexact[Array, "tiles room"]  # zero from `rank` on
     pivots: Int[Array, "tiles room 2"]  # the positions of their rows and columns
     rank: Int[Array, " tiles"]
+    used: Int[Array, ""]  # the largest rank
+    total: Int[Array, ""]  # and the sum of all
 
     @classmethod
     def empty(cls, tiles: int, room: int, m: int, n: int, dtype: np.dtype) -> "Crosses":
-        left, right, weights = (jnp.zeros((tiles, room, *x), dtype) for x in ([m], [n], []))
-        pivots = jnp.zeros((tiles, room, 2), np.int32)
-        return cls(left, right, weights, pivots, jnp.zeros(tiles, np.int32))
+        left, right = (jnp.zeros((room, tiles, size), dtype) for size in (m, n))
+        weights, pivots = jnp.zeros((tiles, room), dtype), jnp.zeros((tiles, room, 2), np.int32)
+        return cls(
+            left, right, weights, pivots, jnp.zeros(tiles, np.int32), *jnp.zeros(2, np.int32)
+        )
 
-    def rows(self, position: Int[Array, "tiles a"]) -> Inexact[Array, "tiles a k"]:
-        """What combines `right` into these rows."""
-        return coefficients(self.left, position) * self.weights[:, None]
+    @property
+    def room(self) -> int:
+        return len(self.left)
+
+    @property
+    def T(self) -> "Crosses":
+        return self._replace(left=self.right, right=self.left, pivots=self.pivots[..., ::-1])
 
     def extended(
         self, where: Bool[Array, " tiles"], left: Array, right: Array, weight: Array, pivot: Array
     ) -> tuple["Crosses", Bool[Array, "tiles room"]]:
         """With one more cross in these tiles, and the slots that it took."""
         tiles, room = self.weights.shape
-        slot = jnp.where(where, np.arange(tiles, dtype=np.int32) * room + self.rank, tiles * room)
+        slot = jnp.where(where, self.rank * tiles + np.arange(tiles, dtype=np.int32), tiles * room)
 
         def written(x: Array, new: Array) -> Array:
             flat = lax.collapse(x, 0, 2).at[slot].set(new, mode="drop", wrap_negative_indices=False)
@@ -63,34 +78,38 @@ class Crosses(NamedTuple):
         weights = jnp.where(taken, weight[:, None], self.weights)
         pivots = jnp.where(taken[..., None], pivot[:, None], self.pivots)
         vectors = written(self.left, left), written(self.right, right)
-        return Crosses(*vectors, weights, pivots, self.rank + where), taken
+        return Crosses(*vectors, weights, pivots, self.rank + where, self.used, self.total), taken
 
 
-def coefficients(factor: Array, position: Int[Array, "tiles a"]) -> Inexact[Array, "tiles a k"]:
-    size = np.int32(factor.shape[2])
-    return pick(factor, (lax.div(position, size), slice(None), lax.rem(position, size)))
+def coefficients(vectors: Inexact[Array, "k tiles size"], position: Array | None) -> Array:
+    """Their entries at these positions (None: each tile's own)."""
+    return vectors if position is None else pick(lax.collapse(vectors, 1), (slice(None), position))
 
 
-class Lines(NamedTuple):
-    """True entries, and the two factors of what the crosses make of them."""
+def residual(
+    blocks: Sampler, fit: Crosses, rows: Int[Array, "tiles a"], cols: Array | None = None
+) -> Inexact[Array, "tiles a b"]:
+    """What the crosses leave at these rows and columns (None: each tile's own)."""
 
-    entries: Inexact[Array, "tiles a b"]
-    left: Inexact[Array, "tiles a room"]
-    right: Inexact[Array, "tiles room b"]
+    def subtract(E: Array, strip: Strip) -> Array:
+        left = coefficients(strip.of(fit.left), rows) * strip.of(fit.weights.T)[..., None]
+        return E - strip.product(left, coefficients(strip.of(fit.right), cols))
 
-    @classmethod
-    def rows(cls, blocks: Sampler, fit: Crosses, rows: Int[Array, "tiles a"]) -> "Lines":
-        return cls(blocks.entries(rows, None), fit.rows(rows), fit.right)
+    return fold_strips(subtract, blocks.entries(rows, cols), fit.used, fit.room, (fit, rows, cols))
 
-    @classmethod
-    def columns(cls, blocks: Sampler, fit: Crosses, cols: Int[Array, "tiles a"]) -> "Lines":
-        """Transposed, so that each column is contiguous."""
-        combination = coefficients(fit.right, cols) * fit.weights[:, None]
-        return cls(blocks.entries(None, cols).mT, combination, fit.left)
 
-    @property
-    def residual(self) -> Inexact[Array, "tiles a b"]:
-        return self.entries - self.left @ self.right
+def combine(fit: Crosses, mixtures: Inexact[Array, "tiles 2 k room"]) -> LowRank:
+    """Combinations of the left vectors, and of the conjugates of the right ones."""
+
+    def add(sums: list[Array], strip: Strip) -> list[Array]:
+        vectors = strip.of(fit.left), jnp.conj(strip.of(fit.right))
+        shares = jnp.unstack(strip.of(jnp.moveaxis(mixtures, 3, 0)), axis=2)
+        return [x + strip.product(a, b) for x, a, b in zip(sums, shares, vectors, strict=True)]
+
+    tiles, _, k, _ = mixtures.shape
+    zeros = [jnp.zeros((tiles, k, x.shape[2]), x.dtype) for x in (fit.left, fit.right)]
+    U, V = fold_strips(add, zeros, fit.used, fit.room, (fit, mixtures))
+    return LowRank(U.mT, V.mT)
 
 
 def argmax(runs: Runs, x: Float[Array, "tiles size"]) -> Int[Array, " tiles"]:
@@ -130,16 +149,17 @@ def _add_cross(blocks: Sampler, search: _Search) -> _Search:
     """One step of partial pivoting in every block that has patience left."""
     (fit, goal, suspicion, lead, misses, _), runs = search, blocks.runs
     i = argmax(runs, lead)
-    row = Lines.rows(blocks, fit, i[:, None]).residual[:, 0]
+    row = residual(blocks, fit, i[:, None])[:, 0]
     j = argmax(runs, jnp.abs(row))
-    column = Lines.columns(blocks, fit, j[:, None]).residual[:, 0]
+    column = residual(blocks.T, fit.T, j[:, None])[:, 0]
     pivot = at(row, j)
     left, right = (x / nonzero(pivot)[:, None] for x in (column, row))
 
     outsized = (jnp.abs(left) > _DOMINANCE) + 0 * jnp.abs(column)  # the zero passes a NaN on
     squares = [(x * jnp.conj(x)).real for x in (left, right)]
-    down = reduce_each((lax.add, squares[0]), (lax.add, outsized), axis=1)
-    sums = runs.sum(jnp.stack([down[0], squares[1].sum(1), down[1]], 1))
+    longer = max(left.shape[1], right.shape[1])
+    terms = ((lax.add, pad_columns(x, longer)) for x in (*squares, outsized))
+    sums = runs.sum(jnp.stack(reduce_each(*terms, axis=1), 1))
     size = jnp.abs(pivot) * jnp.sqrt(sums[:, 0] * sums[:, 1])
     matters = (misses < _PATIENCE) & (fit.rank < blocks.room) & (size > goal.for_crosses / 4)
     in_block = i < runs.first * left.shape[1] + blocks.counts[0]
@@ -157,5 +177,9 @@ def _add_cross(blocks: Sampler, search: _Search) -> _Search:
     apart = jnp.where(accepted[:, None], jnp.abs(positions(column) - i[:, None]), 1)
     lead = jnp.where(matters[:, None], heights * (apart * fresh), suspicion)
     misses = jnp.where(accepted, 0, misses + jnp.where(matters, np.int32(1), _NEGLIGIBLE))
-    peak, going = reduce_each((lax.max, first_size), (lax.bitwise_or, misses < _PATIENCE), axis=0)
+    ranks, patient = ((lax.max, fit.rank), (lax.add, fit.rank)), misses < _PATIENCE
+    peak, used, total, going = reduce_each(
+        (lax.max, first_size), *ranks, (lax.max, patient), axis=0
+    )
+    fit = fit._replace(used=used, total=total)
     return _Search(fit, goal.including(peak), suspicion, lead, misses, going)

@@ -34,7 +34,7 @@ class _Round(NamedTuple):
     suspicion: Float[Array, "tiles m"]
     distances: tuple[Float[Array, "tiles points"], ...]  # from the points whose lines were read
     wanted: Bool[Array, " tiles"]
-    number: Int[Array, ""]
+    seed: Int[Array, ""]
     stalls: Int[Array, ""]  # rounds in a row that added nothing
 
 
@@ -50,20 +50,21 @@ def cross_approximate(
     Checks read the rows, and perhaps the columns, of points whose `traits` are unusual. The last
     also reads the rows of `budget` other points in each block.
     """
-    (tiles, _, m), runs = empty.left.shape, blocks.runs
+    (_, tiles, m), runs = empty.left.shape, blocks.runs
     sizes = [x.shape[2] // points.shape[1] for x, points in zip(empty, traits, strict=False)]
     real = goal.peak.dtype
+    tiny = float(np.finfo(real).tiny)
 
     def fit_then_check(state: _Round) -> _Round:
         before = state.fitted
         fit, goal = add_crosses(blocks, before.crosses, before.goal, state.suspicion, state.wanted)
-        stalls = jnp.where(jnp.any(fit.rank > before.crosses.rank), 0, state.stalls + 1)
+        stalls = jnp.where(fit.total > before.crosses.total, 0, state.stalls + 1)
 
-        roomy, seed = fit.rank < blocks.room, 4 * state.number
+        roomy, seed = fit.rank < blocks.room, state.seed
         chosen = map(functools.partial(checks.farthest, runs), traits, state.distances)
         distances, (rows, *cols) = zip(*chosen, strict=True)
-        unit = goal.level + jnp.finfo(real).tiny
-        found = checks.read_columns(blocks, fit, unit, seed, *map(spread, cols, sizes[1:]))
+        per_unit = 1 / jnp.clip(goal.level, tiny, 1 / tiny)
+        found = checks.read_columns(blocks, fit, per_unit, seed, *map(spread, cols, sizes[1:]))
         found = checks.read_tiles(blocks, fit, found, seed)
         goes_on = jnp.any(roomy & (found.residual > goal.for_crosses)) & (stalls == 0)
         more = jnp.where(goes_on, 0, budget)  # the costly part waits for the last round
@@ -73,10 +74,10 @@ def cross_approximate(
         surprised &= checks.is_hidden(blocks, fit, found)
         wanted = roomy & (residual > goal.for_crosses)
         fitted = Fitted(fit, goal, residual, before.surprised | surprised)
-        return _Round(fitted, found.suspicion, distances, wanted, state.number + 1, stalls)
+        return _Round(fitted, found.suspicion, distances, wanted, seed + 4, stalls)
 
     # Before any check, the nearest row leads, and then random ones, which no cross explains.
-    places = [positions(x[:, 0]) - runs.first[:, None] * x.shape[2] for x in empty[:2]]
+    places = [positions(x[0]) - runs.first[:, None] * x.shape[2] for x in empty[:2]]
     present = [place < count[:, None] for place, count in zip(places, blocks.counts, strict=True)]
     suspicion = jnp.where(places[0] == 0, 2, jnp.abs(probes((tiles, m), real))) * present[0]
     distances = (jnp.where(x[:, ::k], np.inf, -1) for x, k in zip(present, sizes, strict=False))

@@ -1,7 +1,8 @@
 """Where a check should look: which points are near the other half, and which are unusual."""
 
 import math
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,11 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._dense.arrays import nonzero, pad_columns, pick
+from .._dense.arrays import IN_BOUNDS, nonzero, pad_columns, pick
 from .._matrix.tiles import Tiles
 from .source import Side, Source, positions, spread
 
-_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _LEADING_BITS = 24  # of a double, which tell distances apart to a 4,096th
 
 
@@ -71,6 +71,15 @@ def _argsort(group: Int[Array, " n"], groups: int, x: Float[Array, " n"]) -> Int
     return (lax.sort(key, is_stable=False) & (1 << low) - 1).astype(np.int32)
 
 
+def _boxes(
+    x: Float[Array, "groups points dim"], box: Int[Array, " groups"], count: int
+) -> Float[Array, "count 2 dim"]:
+    """The largest of x, and of -x, over the groups in each box."""
+    lowest = np.array(-np.inf, x.dtype)
+    corners = lax.reduce((x, -x), (lowest, lowest), partial(jax.tree.map, lax.max), [1])
+    return jax.ops.segment_max(jnp.stack(corners, 1), box, count, indices_are_sorted=True)
+
+
 def arrange(
     geometry: Geometry, source: Source, tiles: Tiles
 ) -> tuple[Sorted, Sorted, list[Float[Array, "tiles points traits"]]]:
@@ -89,16 +98,16 @@ def arrange(
     # Rows and columns go through one sort. Each is a `half`, and `half ^ count` is its other one.
     point = joined(rows.point, cols.point + geometry.rows)
     half = joined(first[:, None], first[:, None] + count)
-    signed = pick(geometry.traits, point)[:, None] * np.array([[1], [-1]], np.int8)
-    boxes = jax.ops.segment_max(signed, half, 2 * count, indices_are_sorted=True)
-    outside = (signed - pick(boxes, half ^ count))[..., : geometry.dim]
-    gap = jnp.maximum(outside[:, 0], outside[:, 1]).max(1)
+    x, alike = pick(geometry.traits, point), math.gcd(rows.point.shape[1], cols.point.shape[1])
+    boxes = _boxes(x.reshape(-1, alike, x.shape[1]), half[::alike], 2 * count)
+    other = pick(boxes, half[::alike] ^ count).repeat(alike, 0)
+    gap = jnp.maximum(x - other[:, 0], -x - other[:, 1])[:, : geometry.dim].max(1)
 
     even = source.rows.even and source.cols.even
     group = half if even else 2 * half + ~joined(rows.present, cols.present)  # padding goes last
     order = _argsort(group, (2 if even else 4) * count, gap)
     point = pick(point, order)
-    place = jnp.zeros_like(order).at[order].set(positions(order), unique_indices=True, **_IN_BOUNDS)
+    place = jnp.zeros_like(order).at[order].set(positions(order), unique_indices=True, **IN_BOUNDS)
     counts = source.counts(tiles)
 
     def side(number: int, start: int, origin: int) -> Sorted:

@@ -10,10 +10,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._call import close, poisoned
-from .._dense.arrays import by_rows, length, pick, put
+from .._dense.arrays import length, pick, put, reduce_each
 from .._dense.lowrank import LowRank, combinations
 from .._failure import Loss, Report
-from .._matrix.accuracy import Goal, scale_of, scale_of_leaves
+from .._matrix.accuracy import Goal, mean_row_sum, scale_of, scale_of_leaves
 from .._matrix.arithmetic import add_diagonal
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR
@@ -21,7 +21,7 @@ from .._matrix.tiles import Tiles, fold_depths
 from .._ranks import Options, cross_room
 from .._tracing import compiled, unless_differentiated, vary_like
 from .adaptive import Built, Outcome
-from .crosses import Crosses, Sampler
+from .crosses import Crosses, Sampler, combine
 from .fitting import cross_approximate
 from .geometry import Geometry, arrange
 from .points import coordinates, count
@@ -68,7 +68,9 @@ def sample(
     if caps:
         A, loss, goal = _sample_blocks(source, geometry, A, caps, goal, verify_all)
     # Only a loss at a cap is judged by the scale. Any other is merely reported in its terms.
-    scale = scale_of(A, sizes, plausible=jnp.where(loss.at_cap, np.inf, goal.plausible_norm))
+    plausible = jnp.where(loss.at_cap, np.inf, goal.plausible_norm)
+    known = mean_row_sum(A) if source.hermitian else None  # covariances are mostly positive
+    scale = scale_of(A, sizes, plausible=plausible, known=known)
     report = Report.on(A.dtype, (x, y, scale.norm, loss.error))  # any NaN in A reaches its norm
     outcome = Outcome.of(loss, scale, options, wished=goal.attainable)
     report = report.truncated(scale.relative(loss), options, A.depth)
@@ -146,18 +148,21 @@ def _sample_depth(
     runs = tiles.runs
     rows, cols, traits = arrange(geometry, source, tiles)
     room = pick(jnp.asarray(rooms, np.int32), tiles.depth)
-    blocks = Sampler(source.entries(rows.side, cols.side), runs, (rows.length, cols.length), room)
+    entries = source.entries(rows.side, cols.side), source.transposed(rows.side, cols.side)
+    blocks = Sampler(*entries, runs, (rows.length, cols.length), room)
     shape = len(runs.first), max(rooms[depth] for depth in tiles.band)
     empty = Crosses.empty(*shape, rows.order.shape[1], cols.order.shape[1], source.dtype)
     fit, goal, residual, surprised = cross_approximate(blocks, empty, state.goal, traits, budget)
 
     limits = tiles.largest_cap(into), tiles.cap(into), goal.threshold
-    crosses = jnp.conj(fit.left), fit.weights, fit.right, fit.rank.max()
+    crosses = jnp.conj(fit.left), fit.weights, fit.right, fit.used
     mixed, loss = combinations(*crosses, *limits, runs)
-    U, V = by_rows(mixed[:, 0] @ fit.left).mT, by_rows(mixed[:, 1] @ jnp.conj(fit.right)).mT
+    U, V = combine(fit, mixed)
     block = LowRank(at(U, rows.place), at(V, cols.place))
     factors = tiles.add(into.with_factors(*state.factors), block).factors
-    findings = put(state.findings, tiles.depth, jnp.stack([loss.error, residual, surprised]).max(1))
+    found = jnp.asarray(loss.error), residual, surprised.astype(residual.dtype)
+    worst = jnp.stack(reduce_each(*((lax.max, x) for x in found), axis=0))
+    findings = put(state.findings, tiles.depth, worst)
     sampled = _Sampled(factors, goal, findings)
     return sampled, Pivots.of(fit, rows.order, cols.order)
 

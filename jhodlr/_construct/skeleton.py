@@ -35,11 +35,10 @@ class Pivots(NamedTuple):
     @classmethod
     def of(cls, fit: Crosses, row_order: Array, col_order: Array) -> "Pivots":
         """For crosses of a block whose rows and columns were taken in these orders."""
-        i, j, k = fit.pivots[..., 0], fit.pivots[..., 1], fit.left.shape[1]
+        i, j, k = fit.pivots[..., 0], fit.pivots[..., 1], fit.room
         kept = fit.weights[:, None] != 0
-        both = jnp.where(
-            np.tri(k, dtype=bool), coefficients(fit.left, i), coefficients(fit.right, j).mT
-        )
+        L, U = coefficients(fit.left, i), coefficients(fit.right, j)
+        both = jnp.where(np.tri(k, dtype=bool), L.transpose(1, 2, 0), U.transpose(1, 0, 2))
         identity = np.eye(k, dtype=bool)
         triangles = jnp.where(kept & kept.mT & ~identity, both, identity)
         return cls(at(row_order, i), at(col_order, j), fit.weights, triangles)

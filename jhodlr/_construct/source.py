@@ -96,9 +96,19 @@ class Source(eqx.Module):
         return diagonal(jax.vmap(self.kernel)(self.x, self.y)).astype(self.dtype)
 
     def entries(self, rows: Side, cols: Side) -> Entries:
-        x, y = _take(self.x, rows.point, pick), _take(self.y, cols.point, pick)
-        kernel = jax.vmap(jax.vmap(jax.vmap(self.kernel, (None, 0), 1), (0, None)))
-        p, q = self.point_shape
+        return self._entries(self.kernel, (self.x, self.y), (rows, cols), self.point_shape)
+
+    def transposed(self, rows: Side, cols: Side) -> Entries:
+        """The entries of the transpose, computed in its own order."""
+        kernel, shape = lambda t, s: self.kernel(s, t).T, self.point_shape[::-1]
+        return self._entries(kernel, (self.y, self.x), (cols, rows), shape)
+
+    def _entries(
+        self, kernel: Callable, points: tuple, sides: tuple[Side, Side], shape: tuple[int, ...]
+    ) -> Entries:
+        (rows, cols), (p, q) = sides, shape
+        x, y = _take(points[0], rows.point, pick), _take(points[1], cols.point, pick)
+        kernel = jax.vmap(jax.vmap(jax.vmap(kernel, (None, 0), 1), (0, None)))
 
         def entries(i: Array | None, j: Array | None) -> Inexact[Array, "tiles a b"]:
             s = x if i is None else _take(x, i // p if p > 1 else i, at)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._arguments import roundoff
 from .._failure import Loss
 from .._ranks import OVERSAMPLING
-from .._tracing import durable, scan, scoped, vary_like
+from .._tracing import durable, scan, scoped
 from . import lapack
 from .arrays import (
     adj,
@@ -29,7 +29,8 @@ from .arrays import (
     pad_columns,
     probes,
 )
-from .runs import WHOLE, Runs, Stack, by_slabs
+from .runs import WHOLE, Runs, Stack
+from .strips import lower_grams
 
 _SUBSPACE_STEPS = 2
 
@@ -117,7 +118,7 @@ def combinations(
     are ill conditioned the result is as accurate, and only its columns are less orthogonal. All
     columns from `used` on must be zero.
     """
-    grams = runs.sum(_grams((Uh, Vh), used))
+    grams = lower_grams((Uh, Vh), used, runs)
     k = grams.shape[-1]
 
     def leading(grams: Array, weights: Array) -> tuple[Array, Loss]:
@@ -130,26 +131,6 @@ def combinations(
         return jnp.stack([X.T, Y.T]), loss
 
     return runs.once(leading, grams, weights)
-
-
-def _grams(
-    adjoints: tuple[Inexact[Array, "tiles k _"], ...], used: Int[Array, ""]
-) -> Inexact[Array, "tiles 2 k k"]:
-    """In strips, so that the time follows the rank and not the room."""
-    tiles, k, _ = adjoints[0].shape
-    width, along = min(k, 8 * -(-k // 32)), {"allow_negative_indices": False}
-
-    def add_strip(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, grams = state
-
-        def strip(x: Array) -> Array:
-            return x @ adj(lax.dynamic_slice_in_dim(x, start, width, 1, **along))
-
-        strips = jnp.stack([by_slabs(strip, x) for x in adjoints], 1)
-        return start + width, lax.dynamic_update_slice_in_dim(grams, strips, start, 3, **along)
-
-    empty = jnp.int32(0), jnp.zeros((tiles, len(adjoints), k, k), adjoints[0].dtype)
-    return lax.while_loop(lambda state: state[0] < used, add_strip, vary_like(empty, adjoints))[1]
 
 
 def projector(

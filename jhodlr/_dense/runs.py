@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._tracing import scan, vary_like
-from .arrays import adj, halvings, length, nonzero, pick, put
+from .arrays import IN_BOUNDS, adj, halvings, length, nonzero, pick, put
 from .householder import qr, triangular_factor
 
 _SLAB, _MANY_SLABS = 2**16, 32  # entries that a core's cache holds, and how many are worth a loop
@@ -70,7 +70,7 @@ class Runs(Stack):
         return pick(jax.ops.segment_sum(x, self.first, len(x), indices_are_sorted=True), self.first)
 
     def max(self, x: Array) -> Array:
-        return pick(jax.ops.segment_max(x, self.first, len(x), indices_are_sorted=True), self.first)
+        return pick(x.at[self.first].max(x, indices_are_sorted=True, **IN_BOUNDS), self.first)
 
     def lengths(self, x: Inexact[Array, "tiles m k"]) -> Float[Array, "tiles k"]:
         each = length(x, -2)

@@ -18,6 +18,7 @@ from .._dense.arrays import diagonal, length, nonzero
 from .._failure import Loss
 from .._tracing import vary_like
 from .blocks import Blocks
+from .columns import exchange
 from .norms import POWER_STEPS, Operator, rough_norm, start_vector
 from .partition import Axis
 
@@ -67,13 +68,14 @@ def scale_of(
     steps: int = POWER_STEPS,
     enough: Array | None = None,
     plausible: Array | None = None,
+    known: Array | None = None,
 ) -> Scale:
     """Estimates from below. The `magnitudes` of the diagonal are by default those of A's leaves.
 
     Subtracting a huge diagonal would cancel all else. So the rest is taken from the entries between
     a random half of the indices and the other half, and only if the diagonal could dominate.
     If its least magnitude is more than `enough`, that stands for both, and no product is made.
-    A step that finds a `plausible` norm is the last, and then that stands for both.
+    A `plausible` norm ends the search, be it `known` beforehand, and then that stands for both.
     """
     if A.rows != A.cols:
         return Scale.plain(rough_norm(A, steps))
@@ -83,7 +85,8 @@ def scale_of(
     def wanted(state: tuple) -> Array:
         norm = state[2].norm
         going = state[0] < steps + steps * ((DOMINANCE * least < norm) & (2 * largest > norm))
-        going = going if plausible is None else going & ((state[0] == 0) | (norm < plausible))
+        if plausible is not None:
+            going &= (norm < plausible) | (state[0] == 0 if known is None else False)
         return going if enough is None else going & ~(least > enough)
 
     def step(state: tuple) -> tuple:
@@ -97,7 +100,7 @@ def scale_of(
         norm = jnp.where(number < steps, size, scale.norm)
         return number + 1, x / nonzero(size), Scale(norm, size)
 
-    first = jnp.int32(0), start, Scale.plain(least)
+    first = jnp.int32(0), start, Scale.plain(least if known is None else known)
     norm, rest = lax.while_loop(wanted, step, vary_like(first, A))[2]
     return Scale(norm, jnp.maximum(rest, least))
 
@@ -107,9 +110,22 @@ def scale_of_leaves(A: Blocks, magnitudes: Float[Array, "leaves size"] | None) -
     D, size = lax.stop_gradient(A.leaves), max(A.shape)
     if magnitudes is None:
         return Scale.plain(jnp.maximum(jnp.abs(jnp.sum(D / size)), jnp.abs(D[:, 0]).max()))
-    rest = jnp.abs(jnp.sum(D * (~jnp.eye(D.shape[1], dtype=bool) / size).astype(D.dtype)))
+    rest = mean_row_sum(Blocks.block_diagonal(D, A.rows, A.cols))
     least, largest = _extremes(magnitudes, A.rows)
     return Scale(jnp.maximum(rest, largest), jnp.maximum(rest, least))
+
+
+def mean_row_sum(A: Blocks) -> Float[Array, ""]:
+    """Its magnitude, without the diagonal. For a positive kernel that is nearly the norm.
+
+    A must have square leaves, zeros in its padding, and blocks on both sides or none.
+    """
+    A, size = lax.stop_gradient(A), A.rows.size
+    total = jnp.sum(A.leaves * (~jnp.eye(A.rows.padded_size, dtype=bool) / size).astype(A.dtype))
+    if A.factors:
+        u, v = (jnp.sum(x * size**-0.5, -1) for x in (A.Uh, A.Vh))
+        total += jnp.vdot(u, exchange(v, A.columns.spans))
+    return jnp.abs(total)
 
 
 def _extremes(x: Float[Array, "leaves size"], axis: Axis) -> tuple[Array, Array]:

@@ -21,6 +21,8 @@ from .levels import regroup
 from .partition import Axis
 
 _FORWARD = {"allow_negative_indices": False}
+_WINDOWS = lax.ScatterDimensionNumbers((1, 2), (0,), (0, 1))  # each from a leaf and a column on
+_DISTINCT: dict[str, Any] = {"unique_indices": True, "mode": "promise_in_bounds"}
 
 
 def stored_leaves(count: int, span: Array, part: Part) -> Int[Array, " stored"]:
@@ -29,11 +31,6 @@ def stored_leaves(count: int, span: Array, part: Part) -> Int[Array, " stored"]:
         return jnp.asarray(leaf_numbers(count))
     leaf = jnp.asarray(leaf_numbers(count // 2))
     return leaf + (leaf & -span) + (span if part == "lower" else 0)
-
-
-def _place_among_half(leaf: Array, span: Array) -> Array:
-    """The inverse of `stored_leaves` for a triangle: a leaf's number without the bit `span`."""
-    return (leaf & (span - 1)) | ((leaf >> 1) & -span)
 
 
 class Tiles(eqx.Module):
@@ -64,26 +61,34 @@ class Tiles(eqx.Module):
         return LowRank(gather(A.Uh, A.rows, self.rows), gather(A.Vh, A.cols, self.rows ^ self.span))
 
     def add(self, A: Blocks, block: LowRank) -> Blocks:
-        """Add these factors to A's, as far as its cap goes. A window is faster than a scatter."""
+        """Add these factors to A's, as far as its cap goes.
+
+        One window over all leaves is faster than a scatter, unless only half of them change.
+        """
         factors, width = list(A.factors), min(block.cap, self.largest_cap(A))
         corner = jnp.minimum(self._start(A), A.columns.count - width)
         slot = corner - self._start(A) + np.arange(width)
+        used = ((slot >= 0) & (slot < self.cap(A)))[:, None]
         for side, crossed, x in ((0, 0, block.U), (-1, self.span, block.V)) if width else ():
-            row = jnp.asarray(leaf_numbers(A.rows.count)) ^ crossed
-            stored = row if len(self.rows) == len(row) else _place_among_half(row, self.span)
-            used = (pick(self.rows, stored) == row)[:, None] & (slot >= 0) & (slot < self.cap(A))
-            window = lax.dynamic_slice_in_dim(factors[side], corner, width, 1, **_FORWARD)
-            window += _take(adj(regroup(x, len(self.rows))), stored, slot, used[..., None])
-            factors[side] = lax.dynamic_update_slice_in_dim(
-                factors[side], window, corner, 1, **_FORWARD
-            )
+            new, leaves = adj(regroup(x, len(self.rows))), self.rows ^ crossed
+            if len(leaves) == A.rows.count:  # which are then their own inverse
+                window = lax.dynamic_slice_in_dim(factors[side], corner, width, 1, **_FORWARD)
+                window += _take(new, leaves, slot, used)
+                total = lax.dynamic_update_slice_in_dim(
+                    factors[side], window, corner, 1, **_FORWARD
+                )
+            else:
+                new = _take(new, leaf_numbers(len(leaves)), slot, used)
+                corners = jnp.stack([leaves, jnp.full_like(leaves, corner)], 1)
+                total = lax.scatter_add(factors[side], corners, new, _WINDOWS, **_DISTINCT)
+            factors[side] = total
         return A.with_factors(*factors)
 
     def _start(self, A: Blocks) -> Int[Array, ""]:
         return pick(jnp.asarray(A.columns.starts), self.depth)
 
 
-def _take(factor: Array, leaves: Array, columns: Array, used: Array) -> Array:
+def _take(factor: Array, leaves: Any, columns: Array, used: Array) -> Array:
     x = factor.at[leaves[:, None], columns].get(mode="clip", wrap_negative_indices=False)
     return jnp.where(used, x, 0)
 

@@ -1,0 +1,80 @@
+"""Sums over a few terms at a time, so that their cost follows a traced rank and not the room."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Inexact, Int
+
+from .._tracing import Tree, vary_like
+from .arrays import adj, pad_columns
+from .runs import Runs, by_slabs
+
+_WIDTH = 8
+_FORWARD = {"allow_negative_indices": False}
+
+
+class Strip(NamedTuple):
+    """The last few terms before `end`."""
+
+    end: Int[Array, ""] | int
+    width: int
+
+    def of(self, x: Array) -> Array:
+        start = jnp.maximum(self.end - self.width, 0)
+        return lax.dynamic_slice_in_dim(x, start, self.width, **_FORWARD)
+
+    def product(
+        self, a: Inexact[Array, "width tiles m"], b: Inexact[Array, "width tiles n"]
+    ) -> Inexact[Array, "tiles m n"]:
+        """`a @ b` over the strip's terms, which are fewer than its width if it is the first.
+
+        XLA makes one vectorized pass of this reduction, on all cores. A batched product, which it
+        would make of a plain sum, takes three times as long on the CPU.
+        """
+        a = jnp.where(lax.broadcasted_iota(np.int32, a.shape, 0) < self.end, a, 0)
+        return lax.reduce(
+            a[..., None] * b[:, :, None], np.zeros((), a.dtype), lambda x, y: x - -y, [0]
+        )
+
+
+def fold_strips(
+    step: Callable[[Tree, Strip], Tree], start: Tree, used: Int[Array, ""], room: int, reads: Any
+) -> Tree:
+    """Take `step` over the first `used` of `room` terms. It closes over `reads`."""
+    if room <= _WIDTH:
+        return step(start, Strip(room, room))
+    return lax.while_loop(
+        lambda state: state[0] > 0,
+        lambda state: (state[0] - _WIDTH, step(state[1], Strip(state[0], _WIDTH))),
+        vary_like((used, start), used, start, reads),
+    )[1]
+
+
+def lower_grams(
+    adjoints: tuple[Inexact[Array, "k tiles _"], ...], used: Int[Array, ""], runs: Runs
+) -> Inexact[Array, "tiles 2 k k"]:
+    """The lower triangles of `x @ adj(x)`, square by square. Rows from `used` on must be zero."""
+    k, tiles, _ = adjoints[0].shape
+    size = max(x.shape[2] for x in adjoints)
+    width = min(k, _WIDTH * -(-k // 32))
+    corners = width * jnp.asarray(np.transpose(np.tril_indices(-(-k // width) + 1)), np.int32)
+
+    def add_square(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, grams = state
+        corner = lax.dynamic_index_in_dim(corners, number, keepdims=False, **_FORWARD)
+
+        def rows(start: Array) -> Array:
+            strips = (lax.dynamic_slice_in_dim(x, start, width, **_FORWARD) for x in adjoints)
+            return jnp.stack([pad_columns(x.swapaxes(0, 1), size) for x in strips], 1)
+
+        squares = by_slabs(lambda pair: pair[0] @ adj(pair[1]), [rows(start) for start in corner])
+        place = np.int32(0), np.int32(0), *corner
+        return number + 1, lax.dynamic_update_slice(grams, runs.sum(squares), place, **_FORWARD)
+
+    empty = jnp.int32(0), jnp.zeros((tiles, len(adjoints), k, k), adjoints[0].dtype)
+    return lax.while_loop(
+        lambda state: corners[state[0], 0] < used, add_square, vary_like(empty, adjoints)
+    )[1]
