@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._dense.arrays import IN_BOUNDS, adj, pad_columns, probes, short_sum
+from .._dense.arrays import IN_BOUNDS, adj, fused_sum, pad_columns, probes, short_sum
 from .._dense.runs import Runs, by_slabs
 from .._tracing import scan, vary_like
 from .crosses import Crosses, Sampler, argmax, residual
@@ -84,7 +84,7 @@ def _fourth_power(runs: Runs, gram: Inexact[Array, "tiles a a"], weights: Array)
     products = jnp.abs(runs.sum(gram)) ** 2
     own, mutual = jnp.minimum(weights, 1)[:, None], weights[:, None] * weights[..., None]
     pairs = jnp.where(np.eye(gram.shape[1], dtype=bool), own, mutual)
-    return jnp.sum(products * pairs.astype(products.dtype), (1, 2))
+    return fused_sum(products * pairs.astype(products.dtype), 1, 2)
 
 
 def read_columns(
@@ -198,5 +198,5 @@ def is_hidden(blocks: Sampler, fit: Crosses, found: Findings) -> Bool[Array, " t
     corner = jnp.sqrt(runs.size.astype(np.float32)) * _tile_side(m, fit)
     to_far_corner = jnp.where(place < corner, 0, jnp.maximum(count[:, None] - corner - place, 0))
     terms = jnp.where(np.array([[True], [False]]), 1, to_far_corner[:, None])
-    rows, distances = runs.sum((large[:, None] * terms).sum(2)).T
+    rows, distances = runs.sum(fused_sum(large[:, None] * terms, 2)).T
     return (rows <= _FEW * count) & (distances > rows**2)

@@ -115,15 +115,25 @@ def combine(fit: Crosses, mixtures: Inexact[Array, "tiles 2 k room"]) -> LowRank
 def argmax(runs: Runs, x: Float[Array, "tiles size"]) -> Int[Array, " tiles"]:
     """The position of an entry that is the largest of its run, but for its last bits.
 
-    Those give way to the number of its tile, so that one maximum over the run tells where it is.
+    Those give way to its place, and then to the number of its tile, so that a maximum of integers
+    tells where it is. On the CPU that is ten times faster than `lax.argmax`. Negatives count as
+    zero, and the first one wins a tie.
     """
-    tiles, size = x.shape
-    tile, place = lax.iota(np.int32, tiles), lax.argmax(x, 1, np.int32)
-    bits = pick(x, (tile, place)).view(f"int{8 * x.dtype.itemsize}")
-    low = tiles - 1  # a mask, as there are 2^k tiles. Flipping it lets the first one win a tie
-    key = (bits & ~low) | (tile ^ low)
-    winner = (runs.max(key) & low).astype(np.int32) ^ low
-    return winner * size + pick(place, winner)
+    (tiles, size), bits = x.shape, jnp.maximum(x.view(f"int{8 * x.dtype.itemsize}"), 0)
+
+    def numbered(bits: Array, count: int) -> Array:
+        return bits & ~_mask(count) | lax.iota(bits.dtype, count) ^ _mask(count)
+
+    def number(key: Array, count: int) -> Array:
+        return (~key & _mask(count)).astype(np.int32)
+
+    key, largest = reduce_each((lax.max, numbered(bits, size)), (lax.max, bits), axis=1)
+    tile = number(runs.max(numbered(largest, tiles)), tiles)
+    return tile * size + number(pick(key, tile), size)
+
+
+def _mask(count: int) -> int:
+    return (1 << (count - 1).bit_length()) - 1
 
 
 class _Search(NamedTuple):

@@ -130,10 +130,19 @@ def short_sum(x: Inexact[Array, "... k"]) -> Inexact[Array, "..."]:
     return reduce(lax.add, jnp.unstack(x, axis=-1)) if 0 < x.shape[-1] <= 8 else x.sum(-1)
 
 
+def fused_sum(x: Array, *axes: int) -> Array:
+    """A sum in one pass with whatever makes its terms.
+
+    On the CPU, XLA gives a plain sum to a library, or makes a batched product of it. For short axes
+    either takes several times as long.
+    """
+    return lax.reduce(x, np.zeros((), x.dtype), lambda a, b: a - -b, axes)
+
+
 def reduce_each(*pairs: tuple[Callable, Array], axis: int) -> list[Array]:
     """Reduce arrays of one shape, from zero and each by its operation, in one fusion.
 
-    That is not vectorized, so it suits small arrays that are cheap to compute.
+    Only integers are vectorized, so other arrays should be small and cheap to compute.
     """
     operations, arrays = zip(*pairs, strict=True)
 

@@ -101,8 +101,7 @@ def _substitution(lower: bool, transpose: bool) -> Callable[[Array, Array], Arra
     """LAPACK reads by columns, so the transpose of `a` is what it can take without a copy."""
     options = {"left_side": True, "lower": not lower, "transpose_a": not transpose}
 
-    def whole(a: Array, b: Array) -> Array:
-        return lax.linalg.triangular_solve(a.mT, b, **options)
+    whole = functools.partial(lax.linalg.triangular_solve, **options)
 
     def in_strips(a: Array, b: Array) -> Array:
         *batch, n, k = b.shape
@@ -115,8 +114,8 @@ def _substitution(lower: bool, transpose: bool) -> Callable[[Array, Array], Arra
     def solve(a: Array, b: Array) -> Array:
         n, k = b.shape[-2:]
         if n * k <= _UNTHREADED_SOLVE or n * _NARROWEST_STRIP > _UNTHREADED_SOLVE:
-            return whole(a, b)
-        return lax.platform_dependent(a, b, cpu=in_strips, default=whole)
+            return whole(a.mT, b)
+        return lax.platform_dependent(a.mT, b, cpu=in_strips, default=whole)
 
     return one_at_a_time(solve)
 

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from .._tracing import Tree, vary_like
-from .arrays import adj, pad_columns
+from .arrays import adj, fused_sum, pad_columns
 from .runs import Runs, by_slabs
 
 _WIDTH = 8
@@ -29,15 +29,9 @@ class Strip(NamedTuple):
     def product(
         self, a: Inexact[Array, "width tiles m"], b: Inexact[Array, "width tiles n"]
     ) -> Inexact[Array, "tiles m n"]:
-        """`a @ b` over the strip's terms, which are fewer than its width if it is the first.
-
-        XLA makes one vectorized pass of this reduction, on all cores. A batched product, which it
-        would make of a plain sum, takes three times as long on the CPU.
-        """
+        """`a @ b` over the strip's terms, which are fewer than its width if it is the first."""
         a = jnp.where(lax.broadcasted_iota(np.int32, a.shape, 0) < self.end, a, 0)
-        return lax.reduce(
-            a[..., None] * b[:, :, None], np.zeros((), a.dtype), lambda x, y: x - -y, [0]
-        )
+        return fused_sum(a[..., None] * b[:, :, None], 0)
 
 
 def fold_strips(
