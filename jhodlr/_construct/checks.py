@@ -58,6 +58,11 @@ def _measure_lines(E: Inexact[Array, "tiles a n"], per_unit: Array, axis: int) -
     return by_slabs(measure, E)
 
 
+def _measure_tiles(E: Float[Array, "tiles a b"], per_unit: Array) -> tuple[Array, Array]:
+    """The largest of each row's magnitudes, and each tile's sum of squares in units."""
+    return by_slabs(lambda E: (E.max(2), jnp.sum(_in_units(E, per_unit) ** 2, (1, 2))), E)
+
+
 def _uniform(shape: tuple[int, ...], seed: Array) -> Float[Array, "..."]:
     return probes(shape, np.float32, seed) / 12**0.5 + 0.5
 
@@ -126,8 +131,7 @@ def read_tiles(blocks: Sampler, fit: Crosses, found: Findings, seed: Array) -> F
         (rows, has_row), (cols, has_col) = lines(0, kind), lines(1, kind)
         exists = has_row[..., None] & has_col[:, None]
         E = jnp.where(exists, jnp.abs(residual(blocks, fit, rows, cols)), 0)
-        squares = jnp.sum(_in_units(E, found.per_unit) ** 2, (1, 2))
-        peaks = E.max(2)
+        peaks, squares = _measure_tiles(E, found.per_unit)
         fourth = jnp.maximum(found.fourth, runs.sum(squares) ** 2)
         return Findings(found.per_unit, fourth, found.suspecting(rows, peaks))
 
