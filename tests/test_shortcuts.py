@@ -168,7 +168,7 @@ def test_a_likelihood_of_a_million_points_keeps_one_copy_of_its_leaves():
     x = jax.ShapeDtypeStruct((1_000_000,), np.float64)
     memory = jax.jit(matern_likelihood).lower(x, x).compile().memory_analysis()
     leaves = 8 * 62 * 1_000_000
-    assert memory.temp_size_in_bytes < 3 * leaves  # factors, chains and checks take under two more
+    assert memory.temp_size_in_bytes < 2.3 * leaves  # the rest is factors, chains and checks
 
 
 def test_checks_in_slabs_find_a_rare_label(monkeypatch):
@@ -208,3 +208,48 @@ def test_the_error_of_a_kernel_is_relative_to_its_norm_at_any_noise(noise):
     )
     true = np.linalg.norm(A.to_dense() - M, 2) / np.linalg.norm(M, 2)
     assert true / 2 < A.error < 4 * true
+
+
+@pytest.mark.parametrize(
+    ("dtype", "hermitian"), [(np.float64, False), (np.complex128, True), (np.float32, True)]
+)
+def test_ranks_on_both_sides_of_every_strip_are_found_exactly(dtype, hermitian):
+    features = draw(np.random.default_rng(0), (2, 237, 20), dtype)
+
+    @jax.jit
+    def build(left, right):
+        def entry(i, j):
+            return jnp.vdot(right[j], left[i])
+
+        options = {"leaf_size": 60, "max_rank": 20, "tol": 1e3 * eps(dtype), "verify": "sample"}
+        return jhodlr.from_entries(entry, (237, 237), hermitian=hermitian, **options)
+
+    for rank in 1, 7, 8, 9, 16, 17, 20:
+        left, right = features[[0, 1 - hermitian]] * (np.arange(20) < rank)
+        A = build(left, right)
+        assert A.ranks.tolist() == [rank] * 2
+        assert distance(A, left @ right.conj().T) < 1e3 * eps(dtype)
+
+
+@pytest.mark.parametrize("frequency", [0, 3, 200])
+def test_the_norm_of_a_covariance_is_found_whether_or_not_its_rows_cancel(frequency):
+    x = np.linspace(0, 1, 600)
+
+    def kernel(s, t):
+        return jnp.exp(-((s - t) ** 2) * 9) * jnp.cos(frequency * (s - t))
+
+    M = kernel(x[:, None], x)
+    A = jhodlr.from_kernel(kernel, x, hermitian=True, leaf_size=40, tol=1e-6, max_rank=16)
+    assert distance(A, M) / 2 < A.error < 5 * distance(A, M)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("entry", [(20, 7), (20, 20), (303, 296), (596, 3)])
+def test_a_covariance_that_needs_no_power_method_still_shows_one_bad_entry(entry, bad):
+    def covariance(i, j):
+        value = jnp.exp(-jnp.abs(i - j) / 600)
+        return jnp.where((i == entry[0]) & (j == entry[1]), bad, value)
+
+    options = {"leaf_size": 40, "max_rank": 2, "verify": "sample", "strict": False}
+    with pytest.raises(ValueError, match="not finite"):
+        jhodlr.from_entries(covariance, (600, 600), hermitian=True, **options)

@@ -133,6 +133,7 @@ def _sketch(chain: AnyChain, rows: Axis, dtype: np.dtype, k: int) -> Inexact[Arr
 
 
 def _cue(chain: AnyChain) -> Array:
+    """A scalar that is known only once the chain is."""
     return chain.read().g[0, :1, :1].sum()
 
 

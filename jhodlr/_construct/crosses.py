@@ -51,9 +51,8 @@ class Crosses(NamedTuple):
     def empty(cls, tiles: int, room: int, m: int, n: int, dtype: np.dtype) -> "Crosses":
         left, right = (jnp.zeros((room, tiles, size), dtype) for size in (m, n))
         weights, pivots = jnp.zeros((tiles, room), dtype), jnp.zeros((tiles, room, 2), np.int32)
-        return cls(
-            left, right, weights, pivots, jnp.zeros(tiles, np.int32), *jnp.zeros(2, np.int32)
-        )
+        rank, used, total = (jnp.zeros(shape, np.int32) for shape in (tiles, (), ()))
+        return cls(left, right, weights, pivots, rank, used, total)
 
     @property
     def room(self) -> int:
@@ -122,7 +121,7 @@ def argmax(runs: Runs, x: Float[Array, "tiles size"]) -> Int[Array, " tiles"]:
     (tiles, size), bits = x.shape, jnp.maximum(x.view(f"int{8 * x.dtype.itemsize}"), 0)
 
     def numbered(bits: Array, count: int) -> Array:
-        return bits & ~_mask(count) | lax.iota(bits.dtype, count) ^ _mask(count)
+        return (bits & ~_mask(count)) | (lax.iota(bits.dtype, count) ^ _mask(count))
 
     def number(key: Array, count: int) -> Array:
         return (~key & _mask(count)).astype(np.int32)

@@ -103,9 +103,9 @@ def decompose(
 
 
 def combinations(
-    Uh: Inexact[Array, "tiles k m"],
+    Uh: Inexact[Array, "k tiles m"],
     weights: Inexact[Array, "tiles k"],
-    Vh: Inexact[Array, "tiles k n"],
+    Vh: Inexact[Array, "k tiles n"],
     used: Int[Array, ""],
     columns: int,
     cap: Cap,
