@@ -99,9 +99,9 @@ def svd(a: Inexact[Array, "... m n"]) -> tuple[Array, Float[Array, "... k"], Arr
 @functools.cache
 def _substitution(lower: bool, transpose: bool) -> Callable[[Array, Array], Array]:
     """LAPACK reads by columns, so the transpose of `a` is what it can take without a copy."""
-    options = {"left_side": True, "lower": not lower, "transpose_a": not transpose}
-
-    whole = functools.partial(lax.linalg.triangular_solve, **options)
+    whole = functools.partial(
+        lax.linalg.triangular_solve, left_side=True, lower=not lower, transpose_a=not transpose
+    )
 
     def in_strips(a: Array, b: Array) -> Array:
         *batch, n, k = b.shape
