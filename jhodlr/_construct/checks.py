@@ -120,6 +120,7 @@ def read_tiles(blocks: Sampler, fit: Crosses, found: Findings, seed: Array) -> F
     def lines(side: int, kind: Array) -> tuple[Int[Array, "tiles a"], Bool[Array, "tiles a"]]:
         size, count = fit[side].shape[2], blocks.counts[side][:, None]
         a = _tile_side(size, fit)
+        # Random tiles have no cell, so none of them falls outside the block.
         number = jnp.where(kind == _RANDOM, 0, lax.iota(np.int32, tiles) - runs.first)
         cell = (lax.rem if side else lax.div)(number, across)  # of a square grid over the corner
         near = cell[:, None] * a + np.arange(a, dtype=np.int32)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._dense.arrays import nonzero, pad_columns, pick, reduce_each
+from .._dense.arrays import halvings, nonzero, pad_columns, pick, reduce_each
 from .._dense.lowrank import LowRank
 from .._dense.runs import Runs
 from .._dense.strips import Strip, fold_strips
@@ -44,8 +44,9 @@ class Crosses(NamedTuple):
     weights: Inexact[Array, "tiles room"]  # zero from `rank` on
     pivots: Int[Array, "tiles room 2"]  # the positions of their rows and columns
     rank: Int[Array, " tiles"]
-    used: Int[Array, ""]  # the largest rank
-    total: Int[Array, ""]  # and the sum of all
+    # The largest rank and the sum of all. Deriving them where they are read would cost fusions.
+    used: Int[Array, ""]
+    total: Int[Array, ""]
 
     @classmethod
     def empty(cls, tiles: int, room: int, m: int, n: int, dtype: np.dtype) -> "Crosses":
@@ -132,7 +133,7 @@ def argmax(runs: Runs, x: Float[Array, "tiles size"]) -> Int[Array, " tiles"]:
 
 
 def _mask(count: int) -> int:
-    return (1 << (count - 1).bit_length()) - 1
+    return (1 << halvings(count, 1)) - 1
 
 
 class _Search(NamedTuple):

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._tracing import Tree, scan, unless_differentiated, vary_like
 
+FORWARD = {"allow_negative_indices": False}  # for dynamic slices, as the next is for `x.at`
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -76,7 +77,7 @@ def pick(x: Array, index: Int[Array, "..."] | tuple) -> Array:
 
 def put(x: Array, index: Int[Array, ""], entry: Array) -> Array:
     """x with `entry` at this index, or with several entries from it on. It must be in bounds."""
-    return lax.dynamic_update_index_in_dim(x, entry, index, 0, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(x, entry, index, 0, **FORWARD)
 
 
 def overwrite(

@@ -9,11 +9,10 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from .._tracing import Tree, vary_like
-from .arrays import adj, fused_sum, pad_columns
+from .arrays import FORWARD, adj, fused_sum, pad_columns
 from .runs import Runs, by_slabs
 
 _WIDTH = 8
-_FORWARD = {"allow_negative_indices": False}
 
 
 class Strip(NamedTuple):
@@ -24,7 +23,7 @@ class Strip(NamedTuple):
 
     def of(self, x: Array) -> Array:
         start = jnp.maximum(self.end - self.width, 0)
-        return lax.dynamic_slice_in_dim(x, start, self.width, **_FORWARD)
+        return lax.dynamic_slice_in_dim(x, start, self.width, **FORWARD)
 
     def product(
         self, a: Inexact[Array, "width tiles m"], b: Inexact[Array, "width tiles n"]
@@ -58,15 +57,15 @@ def lower_grams(
 
     def add_square(state: tuple[Array, Array]) -> tuple[Array, Array]:
         number, grams = state
-        corner = lax.dynamic_index_in_dim(corners, number, keepdims=False, **_FORWARD)
+        corner = lax.dynamic_index_in_dim(corners, number, keepdims=False, **FORWARD)
 
         def rows(start: Array) -> Array:
-            strips = (lax.dynamic_slice_in_dim(x, start, width, **_FORWARD) for x in adjoints)
+            strips = (lax.dynamic_slice_in_dim(x, start, width, **FORWARD) for x in adjoints)
             return jnp.stack([pad_columns(x.swapaxes(0, 1), size) for x in strips], 1)
 
         squares = by_slabs(lambda pair: pair[0] @ adj(pair[1]), [rows(start) for start in corner])
         place = np.int32(0), np.int32(0), *corner
-        return number + 1, lax.dynamic_update_slice(grams, runs.sum(squares), place, **_FORWARD)
+        return number + 1, lax.dynamic_update_slice(grams, runs.sum(squares), place, **FORWARD)
 
     empty = jnp.int32(0), jnp.zeros((tiles, len(adjoints), k, k), adjoints[0].dtype)
     return lax.while_loop(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._dense.arrays import adj, halvings, pick
+from .._dense.arrays import FORWARD, adj, halvings, pick
 from .._dense.lowrank import LowRank
 from .._dense.runs import Runs
 from .._ranks import bands
@@ -20,7 +20,6 @@ from .columns import leaf_numbers
 from .levels import regroup
 from .partition import Axis
 
-_FORWARD = {"allow_negative_indices": False}
 _WINDOWS = lax.ScatterDimensionNumbers((1, 2), (0,), (0, 1))  # each from a leaf and a column on
 _DISTINCT: dict[str, Any] = {"unique_indices": True, "mode": "promise_in_bounds"}
 
@@ -72,11 +71,9 @@ class Tiles(eqx.Module):
         for side, crossed, x in ((0, 0, block.U), (-1, self.span, block.V)) if width else ():
             new, leaves = adj(regroup(x, len(self.rows))), self.rows ^ crossed
             if len(leaves) == A.rows.count:  # which are then their own inverse
-                window = lax.dynamic_slice_in_dim(factors[side], corner, width, 1, **_FORWARD)
+                window = lax.dynamic_slice_in_dim(factors[side], corner, width, 1, **FORWARD)
                 window += _take(new, leaves, slot, used)
-                total = lax.dynamic_update_slice_in_dim(
-                    factors[side], window, corner, 1, **_FORWARD
-                )
+                total = lax.dynamic_update_slice_in_dim(factors[side], window, corner, 1, **FORWARD)
             else:
                 new = _take(new, leaf_numbers(len(leaves)), slot, used)
                 corners = jnp.stack([leaves, jnp.full_like(leaves, corner)], 1)
