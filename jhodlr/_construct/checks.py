@@ -58,9 +58,17 @@ def _measure_lines(E: Inexact[Array, "tiles a n"], per_unit: Array, axis: int) -
     return by_slabs(measure, E)
 
 
-def _measure_tiles(E: Float[Array, "tiles a b"], per_unit: Array) -> tuple[Array, Array]:
-    """The largest of each row's magnitudes, and each tile's sum of squares in units."""
-    return by_slabs(lambda E: (E.max(2), jnp.sum(_in_units(E, per_unit) ** 2, (1, 2))), E)
+def _measure_tiles(
+    E: Inexact[Array, "tiles a b"], per_unit: Array, rows: Bool[Array, "tiles a"], cols: Array
+) -> tuple[Array, Array]:
+    """Each row's largest entry, and the sum of squares in units over these rows and columns."""
+
+    def measure(given: tuple[Array, ...]) -> tuple[Array, Array]:
+        size, rows, cols = jnp.abs(given[0]), *given[1:]
+        scaled = jnp.where(rows[..., None] & cols[:, None], _in_units(given[0], per_unit), 0)
+        return size.max(2), jnp.sum((scaled * jnp.conj(scaled)).real, (1, 2))
+
+    return by_slabs(measure, (E, rows, cols))
 
 
 def _uniform(shape: tuple[int, ...], seed: Array) -> Float[Array, "..."]:
@@ -130,9 +138,8 @@ def read_tiles(blocks: Sampler, fit: Crosses, found: Findings, seed: Array) -> F
 
     def read(kind: Array, found: Findings) -> Findings:
         (rows, has_row), (cols, has_col) = lines(0, kind), lines(1, kind)
-        exists = has_row[..., None] & has_col[:, None]
-        E = jnp.where(exists, jnp.abs(residual(blocks, fit, rows, cols)), 0)
-        peaks, squares = _measure_tiles(E, found.per_unit)
+        E = residual(blocks, fit, rows, cols)
+        peaks, squares = _measure_tiles(E, found.per_unit, has_row, has_col)
         fourth = jnp.maximum(found.fourth, runs.sum(squares) ** 2)
         return Findings(found.per_unit, fourth, found.suspecting(rows, peaks))
 
