@@ -4,9 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import distance, qr_errors, scalar, tree_distance
+from support import TALL, UNEVEN, distance, qr_errors, random_pair, scalar, tree_distance
 
 import jhodlr
+from jhodlr._chain.chain import Chained
+from jhodlr._chain.compression import compress
+from jhodlr._chain.distance import distance as estimated_distance
+from jhodlr._matrix.hodlr import layout
+from jhodlr._matrix.norms import start_vector
+from jhodlr._ranks import Widths
 
 X = np.linspace(0, 4, 250)
 B = np.cos(7 * X)
@@ -73,6 +79,27 @@ def test_a_narrow_chain_reports_what_it_lost():
     assert orthogonality < 1e-13 and residual > 1e-8 and 0.2 < qr.error / residual < 5
     with pytest.raises(jhodlr.RankOverflowError):
         jhodlr.slogdet(compressed(M), max_rank=8)
+
+
+@pytest.mark.parametrize("form", [lambda A: A, Chained.of], ids=["blocks", "chains"])
+@pytest.mark.parametrize(
+    ("partition", "part", "widths"),
+    [(TALL, "full", Widths(2, 3)), (TALL, "full", Widths(3, None)), (UNEVEN, "lower", Widths(2))],
+)
+def test_a_chain_s_loss_is_two_steps_of_the_power_method(partition, part, widths, form):
+    partition = tuple(2 * sizes for sizes in partition)
+    A = layout(random_pair(0, partition, dtype=np.complex128)[0]).restrict(part)
+
+    @jax.jit
+    def measure(A):
+        B, identity = compress(A, widths)[0], A.cols.pad(jnp.eye(A.shape[1], dtype=A.dtype))
+        E = A.rows.unpad(A.apply_blocks(identity) - B.apply_blocks(identity))
+        return estimated_distance(form(A), B), E, A.cols.unpad(start_vector(A))
+
+    got, E, x = map(np.asarray, measure(A))
+    y = E @ E.conj().T @ E @ x
+    assert got == pytest.approx(np.linalg.norm(E.conj().T @ y) / np.linalg.norm(y), rel=1e-12)
+    assert got > 1
 
 
 def test_tol_alone_shrinks_the_caps_of_every_factorization():

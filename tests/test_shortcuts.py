@@ -211,9 +211,10 @@ def test_the_error_of_a_kernel_is_relative_to_its_norm_at_any_noise(noise):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "hermitian"), [(np.float64, False), (np.complex128, True), (np.float32, True)]
+    ("dtype", "hermitian", "caps"),
+    [(np.float64, False, (27, 20)), (np.complex128, True, (20, 23)), (np.float32, True, 20)],
 )
-def test_ranks_on_both_sides_of_every_strip_are_found_exactly(dtype, hermitian):
+def test_ranks_on_both_sides_of_every_strip_are_found_exactly(dtype, hermitian, caps):
     features = draw(np.random.default_rng(0), (2, 237, 20), dtype)
 
     @jax.jit
@@ -221,7 +222,7 @@ def test_ranks_on_both_sides_of_every_strip_are_found_exactly(dtype, hermitian):
         def entry(i, j):
             return jnp.vdot(right[j], left[i])
 
-        options = {"leaf_size": 60, "max_rank": 20, "tol": 1e3 * eps(dtype), "verify": "sample"}
+        options = {"leaf_size": 60, "max_rank": caps, "tol": 1e3 * eps(dtype), "verify": "sample"}
         return jhodlr.from_entries(entry, (237, 237), hermitian=hermitian, **options)
 
     for rank in 1, 7, 8, 9, 16, 17, 20:

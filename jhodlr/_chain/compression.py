@@ -11,21 +11,20 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._arguments import roundoff
-from .._dense.arrays import adj, by_rows, length, nonzero, power_norm, probes, scan_after
+from .._dense.arrays import adj, by_rows, length, nonzero, probes, scan_after
 from .._dense.basis import basis
 from .._dense.householder import triangular_factor
 from .._failure import Loss
 from .._matrix.accuracy import RUINOUS, Scale, scale_of
 from .._matrix.blocks import Blocks
 from .._matrix.columns import Columns, leaf_numbers
-from .._matrix.norms import start_vector
 from .._matrix.partition import Axis
 from .._ranks import EXACTING, TEST_COLUMNS, Care, Widths, rung, trial_widths
 from .._tracing import compiled, vary_like
 from .chain import AnyChain, Chain, Chained, boundary_depths, live, states
+from .distance import distance
 
 _NOISE = 8  # a pivot of the sketch within this many roundoffs means that it had room to spare
-_ERROR_STEPS = 2
 
 
 def basis_sizes(live: Sequence[int], rows: Sequence[int]) -> np.ndarray:
@@ -178,7 +177,7 @@ def compress_and_measure(
     rough, *frozen = vary_like(lax.stop_gradient((rough, A, result, scale)), A)
     negligible = rough[0] <= care.negligible * (rough[1].norm if scale is None else rough[1].level)
     error, scale = lax.cond(
-        negligible, lambda *_: rough, partial(_distance, allowed=care.allowed), *frozen
+        negligible, lambda *_: rough, partial(_measure, allowed=care.allowed), *frozen
     )
     return result, Loss(error, seen[0] > 0), scale
 
@@ -192,21 +191,16 @@ def compress_if_wider(A: Blocks | Chained, width: int | None) -> tuple[Chained, 
 
 
 @compiled  # which keeps its constants out of the `cond`, where they would need a mesh
-def _distance(
+def _measure(
     A: Blocks | Chained, B: Chained, scale: Scale | None, *, allowed: float
 ) -> tuple[Float[Array, ""], Scale]:
-    """The 2-norm of A - B, which have the same leaves, and A's scale.
+    """The distance from A to B, and A's scale.
 
     A rougher scale will do, if the distance is then still what is `allowed`.
     """
-    distance = power_norm(
-        lambda x: A.apply_blocks(x) - B.apply_blocks(x),
-        lambda y: A.H.apply_blocks(y) - B.H.apply_blocks(y),
-        start_vector(A),
-        _ERROR_STEPS,
-    )
-    enough = distance / min(allowed, RUINOUS) if allowed else None
-    return distance, scale_of(A, enough=enough) if scale is None else scale
+    error = distance(A, B)
+    enough = error / min(allowed, RUINOUS) if allowed else None
+    return error, scale_of(A, enough=enough) if scale is None else scale
 
 
 def find_widths(A: Blocks, tol: float) -> tuple[Widths, int]:

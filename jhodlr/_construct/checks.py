@@ -8,9 +8,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._dense.arrays import IN_BOUNDS, adj, fused_sum, pad_columns, probes, short_sum
+from .._dense.arrays import (
+    FORWARD,
+    IN_BOUNDS,
+    adj,
+    fused_sum,
+    pad_columns,
+    probes,
+    reduce_each,
+    short_sum,
+)
 from .._dense.runs import Runs, by_slabs
-from .._tracing import scan, vary_like
+from .._tracing import vary_like
 from .crosses import Crosses, Sampler, argmax, residual
 from .source import at, positions, spread
 
@@ -151,13 +160,14 @@ def farthest(
 ) -> tuple[Float[Array, "tiles points"], Int[Array, "tiles samples"]]:
     """Each point's `distance` from those chosen so far, and more that are the farthest in turn."""
 
-    def choose(distance: Array, _: Array) -> tuple[Array, Array]:
-        point = argmax(runs, distance)
-        apart = short_sum((traits - at(traits, point)[:, None]) ** 2)
-        return jnp.minimum(distance, apart), point
+    def choose(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (distance, points), point = state, argmax(runs, state[0])[:, None]
+        apart = short_sum((traits - at(traits, point)) ** 2)
+        points = lax.dynamic_update_slice_in_dim(points, point, number, 1, **FORWARD)
+        return jnp.minimum(distance, apart), points
 
-    distance, points = scan(choose, distance, np.arange(SAMPLES), reads=traits)
-    return distance, points.T
+    start = distance, jnp.zeros((len(distance), SAMPLES), np.int32)
+    return lax.fori_loop(0, SAMPLES, choose, vary_like(start, distance, traits))
 
 
 def read_rows(
@@ -209,6 +219,6 @@ def is_hidden(blocks: Sampler, fit: Crosses, found: Findings) -> Bool[Array, " t
     place = (positions(large) - runs.first[:, None] * m).astype(np.float32)
     corner = jnp.sqrt(runs.size.astype(np.float32)) * _tile_side(m, fit)
     to_far_corner = jnp.where(place < corner, 0, jnp.maximum(count[:, None] - corner - place, 0))
-    terms = jnp.where(np.array([[True], [False]]), 1, to_far_corner[:, None])
-    rows, distances = runs.sum(fused_sum(large[:, None] * terms, 2)).T
+    terms = large.astype(np.float32), large * to_far_corner
+    rows, distances = runs.sum(jnp.stack(reduce_each(*((lax.add, x) for x in terms), axis=1), 1)).T
     return (rows <= _FEW * count) & (distances > rows**2)

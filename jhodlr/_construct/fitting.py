@@ -69,7 +69,8 @@ def cross_approximate(
         goes_on = jnp.any(roomy & (found.residual > goal.for_crosses)) & (stalls == 0)
         more = jnp.where(goes_on, 0, budget)  # the costly part waits for the last round
         found = checks.read_rows(blocks, fit, found, rows, sizes[0], more, seed)
-        residual = found.residual + 0 * before.residual  # a NaN stays, once it was seen
+        found = found._replace(fourth=found.fourth + 0 * before.residual)  # a NaN stays, once seen
+        residual = found.residual
         surprised = roomy & (residual > _SURPRISE * goal.for_crosses)
         surprised &= checks.is_hidden(blocks, fit, found)
         wanted = roomy & (residual > goal.for_crosses)

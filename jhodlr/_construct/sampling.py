@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._call import close, poisoned
 from .._dense.arrays import length, pick, put, reduce_each
 from .._dense.lowrank import LowRank, combinations
+from .._dense.strips import Strip, fold_strips
 from .._failure import Loss, Report
 from .._matrix.accuracy import Goal, mean_row_sum, scale_of, scale_of_leaves
 from .._matrix.arithmetic import add_diagonal
@@ -104,7 +105,7 @@ def _sample_blocks(
     if verify_all:
         end, pivots = sample_all(start, jnp.int32(count(source.x)))
     else:
-        budget = _AFTER_SURPRISE // count(source.y)
+        budget = max(_AFTER_SURPRISE // count(source.y), 1)
         end, pivots = _again_if_surprised(
             sample_all, vary_like(start, frozen, geometry, goal), budget
         )
@@ -123,16 +124,18 @@ def _again_if_surprised(
 ) -> _Pass:
     """A pass that samples and, if this kernel defeats sampling, one that reads `budget` rows."""
 
+    def wanted(state: tuple) -> Array:
+        spend, (sampled, _) = state
+        return spend <= jnp.where(sampled.findings[:, 2].max() > 0, budget, 0)
+
     def attempt(state: tuple) -> tuple:
-        number, (sampled, _) = state
+        spend, (sampled, _) = state
         cleared = tuple(map(jnp.zeros_like, sampled.factors))
-        return number + 1, sample_all(sampled._replace(factors=cleared), number * budget)
+        return spend + budget, sample_all(sampled._replace(factors=cleared), spend)
 
     shapes = jax.eval_shape(sample_all, start, np.int32(0))[1]
     first = jnp.int32(0), (start, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
-    return lax.while_loop(
-        lambda state: state[0] <= state[1][0].findings[:, 2].max(), attempt, vary_like(first, start)
-    )[1]
+    return lax.while_loop(wanted, attempt, vary_like(first, start))[1]
 
 
 def _sample_depth(
@@ -157,9 +160,14 @@ def _sample_depth(
     limits = tiles.largest_cap(into), tiles.cap(into), goal.threshold
     crosses = jnp.conj(fit.left), fit.weights, fit.right, fit.used
     mixed, loss = combinations(*crosses, *limits, runs)
-    U, V = combine(fit, mixed)
-    block = LowRank(at(U, rows.place), at(V, cols.place))
-    factors = tiles.add(into.with_factors(*state.factors), block).factors
+
+    def store(factors: tuple, strip: Strip) -> tuple:
+        U, V = combine(fit, strip.of(mixed, 2))
+        block = LowRank(at(U, rows.place), at(V, cols.place))
+        return tiles.add(into.with_factors(*factors), block, strip).factors
+
+    width, reads = mixed.shape[2], (fit, mixed, rows, cols)
+    factors = fold_strips(store, state.factors, jnp.minimum(fit.used, width), width, reads)
     found = jnp.asarray(loss.error), residual, surprised.astype(residual.dtype)
     worst = jnp.stack(reduce_each(*((lax.max, x) for x in found), axis=0))
     findings = put(state.findings, tiles.depth, worst)

@@ -26,8 +26,9 @@ def by_rows(x: Array) -> Array:
     """x, stored row by row. Otherwise XLA folds a transpose into the product beside it.
 
     On the CPU, a small product with a transposed left factor takes up to three times as long.
+    The barrier is flat, since XLA would choose a layout for a matrix there, and copy it twice.
     """
-    return lax.optimization_barrier(x)
+    return lax.optimization_barrier(x.ravel()).reshape(x.shape)
 
 
 def halvings(n: int, limit: int) -> int:

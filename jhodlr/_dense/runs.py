@@ -61,13 +61,17 @@ class Runs(Stack):
 
     size: Int[Array, ""]
     first: Int[Array, " tiles"]  # the first tile of each tile's run
+    target: Int[Array, " tiles"]  # the same, but out of bounds for that tile itself
 
     @classmethod
     def of(cls, size: Int[Array, ""], tiles: int) -> "Runs":
-        return cls(size, -size & np.arange(tiles, dtype=size.dtype))
+        number = np.arange(tiles, dtype=size.dtype)
+        first = -size & number
+        return cls(size, first, jnp.where(first == number, tiles, first))
 
     def sum(self, x: Array) -> Array:
-        return pick(jax.ops.segment_sum(x, self.first, len(x), indices_are_sorted=True), self.first)
+        """The first tile gets the others, which saves an array of zeros to add into."""
+        return pick(x.at[self.target].add(x, mode="drop", wrap_negative_indices=False), self.first)
 
     def max(self, x: Array) -> Array:
         return pick(x.at[self.first].max(x, indices_are_sorted=True, **IN_BOUNDS), self.first)

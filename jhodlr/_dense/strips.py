@@ -21,9 +21,12 @@ class Strip(NamedTuple):
     end: Int[Array, ""] | int
     width: int
 
-    def of(self, x: Array) -> Array:
-        start = jnp.maximum(self.end - self.width, 0)
-        return lax.dynamic_slice_in_dim(x, start, self.width, **FORWARD)
+    @property
+    def start(self) -> Int[Array, ""]:
+        return jnp.maximum(self.end - self.width, 0)
+
+    def of(self, x: Array, axis: int = 0) -> Array:
+        return lax.dynamic_slice_in_dim(x, self.start, self.width, axis, **FORWARD)
 
     def product(
         self, a: Inexact[Array, "width tiles m"], b: Inexact[Array, "width tiles n"]

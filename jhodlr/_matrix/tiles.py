@@ -13,6 +13,7 @@ from jaxtyping import Array, Int
 from .._dense.arrays import FORWARD, adj, halvings, pick
 from .._dense.lowrank import LowRank
 from .._dense.runs import Runs
+from .._dense.strips import Strip
 from .._ranks import bands
 from .._tracing import scan
 from .blocks import Blocks, Part
@@ -59,15 +60,16 @@ class Tiles(eqx.Module):
 
         return LowRank(gather(A.Uh, A.rows, self.rows), gather(A.Vh, A.cols, self.rows ^ self.span))
 
-    def add(self, A: Blocks, block: LowRank) -> Blocks:
-        """Add these factors to A's, as far as its cap goes.
+    def add(self, A: Blocks, block: LowRank, strip: Strip | None = None) -> Blocks:
+        """Add these factors to A's, or to one `strip` of their columns, as far as its cap goes.
 
         One window over all leaves is faster than a scatter, unless only half of them change.
         """
         factors, width = list(A.factors), min(block.cap, self.largest_cap(A))
-        corner = jnp.minimum(self._start(A), A.columns.count - width)
-        slot = corner - self._start(A) + np.arange(width)
-        used = ((slot >= 0) & (slot < self.cap(A)))[:, None]
+        first, end = (0, width) if strip is None else (strip.start, strip.end)
+        corner = jnp.minimum(self._start(A) + first, A.columns.count - width)
+        slot = corner - self._start(A) - first + np.arange(width)
+        used = ((slot >= 0) & (first + slot < jnp.minimum(end, self.cap(A))))[:, None]
         for side, crossed, x in ((0, 0, block.U), (-1, self.span, block.V)) if width else ():
             new, leaves = adj(regroup(x, len(self.rows))), self.rows ^ crossed
             if len(leaves) == A.rows.count:  # which are then their own inverse
