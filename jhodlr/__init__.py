@@ -21,6 +21,8 @@ from ._linalg.solve import lstsq, slogdet, solve
 from ._linalg.triangular import solve_triangular
 from ._matrix.hodlr import HODLR
 from ._matrix.operations import add_low_rank, matmul, norm, truncate
+from ._matrix.sharding import shard
+from ._parallel.result import ParallelQR, parallel_qr
 from ._plot import plot
 from ._qr.hqr import hqr
 from ._qr.result import QR
@@ -31,6 +33,7 @@ __all__ = [
     "HODLR",
     "QR",
     "Cholesky",
+    "ParallelQR",
     "RankOverflowError",
     "add_low_rank",
     "baselines",
@@ -53,9 +56,11 @@ __all__ = [
     "lstsq",
     "matmul",
     "norm",
+    "parallel_qr",
     "plot",
     "polar",
     "save",
+    "shard",
     "slogdet",
     "solve",
     "solve_triangular",

@@ -152,6 +152,16 @@ def sweep_widths(lower: int | None) -> Widths:
     return Widths(lower, None if lower is None else lower + _UPPER_ROOM)
 
 
+def part_widths(options: Options, outer: int) -> Widths:
+    """Of a part that has `outer` columns of the coarse depths.
+
+    Its lower chain also reaches the rows above the part, which may need a cap of their own.
+    """
+    if (cap := chain_width(options)) is None:
+        return Widths()
+    return sweep_widths(cap)._replace(lower=max(cap + min(cap, outer), 1))
+
+
 def cholesky_width(caps: Sequence[int], options: Options) -> int | None:
     """A narrow chain is factored as it is, and only the factor is truncated."""
     return None if sum(caps) <= _CHEAP else chain_width(options)

@@ -14,6 +14,8 @@ import jaxlib.version
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from ._devices import automatically, explicitly_spread
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Tree = TypeVar("Tree")
 
@@ -62,7 +64,13 @@ def compiled(function: Function) -> Function:
     """`jax.jit` of a `scoped` function, whose keyword-only arguments are static."""
     parameters = inspect.signature(function).parameters.values()
     static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    return cast(Function, jax.jit(scoped(function), static_argnames=static))
+
+    @functools.wraps(function)
+    def on_any_mesh(*args: Any, **kwargs: Any) -> Any:
+        call, spread = functools.partial(function, **kwargs), explicitly_spread(args)
+        return automatically(call, args, *spread) if spread else call(*args)
+
+    return cast(Function, jax.jit(scoped(on_any_mesh), static_argnames=static))
 
 
 def is_traced(*trees: Any) -> bool:

@@ -11,7 +11,7 @@ from ._arguments import missing
 from ._construct.matvec import from_matvec
 from ._matrix.arithmetic import superdiagonal
 from ._matrix.hodlr import HODLR, layout
-from ._matrix.parts import Parts, shared_partition
+from ._matrix.fields import Fields, shared_partition
 from ._qr.hqr import hqr
 from ._qr.result import QR, solve_with
 from ._ranks import MaxRank, default_tol
@@ -100,8 +100,8 @@ class _State(eqx.Module):
 
     qr: QR
     adjoint: bool = eqx.field(static=True)
-    source: Parts = eqx.field(static=True)
-    target: Parts = eqx.field(static=True)
+    source: Fields = eqx.field(static=True)
+    target: Fields = eqx.field(static=True)
 
 
 class HQR(lx.AbstractLinearSolver):
@@ -142,7 +142,7 @@ class HQR(lx.AbstractLinearSolver):
         counts = {len(jax.tree.leaves(structure)) for structure in structures}
         stacked = operator.in_size() != operator.out_size() and len(counts) > 1
         interleave = stacked if self.interleave is None else bool(self.interleave)
-        source, target = (Parts.of(x, interleave) for x in structures)
+        source, target = (Fields.of(x, interleave) for x in structures)
         if isinstance(operator, HODLROperator):
             A, max_rank = operator.matrix, self.max_rank
         else:
@@ -151,7 +151,9 @@ class HQR(lx.AbstractLinearSolver):
         qr = hqr(A.H if adjoint else A, tol=self.tol, max_rank=max_rank, strict=self.strict)
         return _State(qr, adjoint, source, target)
 
-    def _compress(self, operator: lx.AbstractLinearOperator, source: Parts, target: Parts) -> HODLR:
+    def _compress(
+        self, operator: lx.AbstractLinearOperator, source: Fields, target: Fields
+    ) -> HODLR:
         if self.max_rank is None:
             raise TypeError(
                 f"`HQR` needs `max_rank` to compress a {type(operator).__name__}: pass "

@@ -9,6 +9,7 @@ import jhodlr
 PACKAGE = Path(jhodlr.__file__).parent
 SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
 CORE = [
+    "_devices",
     "_tracing",
     "_callables",
     "_arguments",
@@ -21,6 +22,7 @@ CORE = [
     "_rules",
     "_construct",
     "_qr",
+    "_parallel",
     "_linalg",
 ]
 

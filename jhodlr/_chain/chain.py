@@ -86,7 +86,8 @@ class Chain(eqx.Module):
 class StoredChain(eqx.Module):
     """The blocks above a matrix's leaves as a chain, with a coordinate for each stored column.
 
-    Scans `read` it link by link, so that no copy of the storage is made.
+    Scans `read` it link by link, so that no copy of the storage is made. If it has only one part's
+    leaves, the `outer` depths couple them to what lies after them, and stay live to the end.
     """
 
     Uh: Inexact[Array, "leaves K m"]
@@ -95,6 +96,7 @@ class StoredChain(eqx.Module):
     rows: Mask
     cols: Mask
     columns: Columns = eqx.field(static=True)
+    outer: int = eqx.field(static=True, default=0)
 
     @classmethod
     def above(cls, A: Blocks) -> "AnyChain":
@@ -105,7 +107,7 @@ class StoredChain(eqx.Module):
 
     @property
     def since(self) -> tuple[int, ...]:
-        return tuple(self.columns.depths.tolist())
+        return tuple(np.maximum(self.columns.depths - self.outer, 0).tolist())
 
     @property
     def width(self) -> int:
@@ -141,13 +143,20 @@ AnyChain: TypeAlias = Chain | StoredChain
 
 def states(chain: AnyChain, x: Padded, adjoint: bool = False) -> Inexact[Array, "leaves K r"]:
     """The state that x leaves at the boundary after each leaf, or for the adjoint, before it."""
+    return walk(chain, x, None, adjoint)[1]
+
+
+def walk(
+    chain: AnyChain, x: Padded, start: Inexact[Array, "K r"] | None, adjoint: bool = False
+) -> tuple[Inexact[Array, "K r"], Inexact[Array, "leaves K r"]]:
+    """The state beyond the last leaf that is visited, and the `states`, from a `start` or zero."""
 
     def step(state: Array, leaf: tuple[AnyChain, Array]) -> tuple[Array, Array]:
         link = leaf[0].read().flipped() if adjoint else leaf[0].read()
         return link.move(state) + leaf[1], state
 
-    start = jnp.zeros((chain.width, *x.shape[2:]), x.dtype)
-    return scan(step, start, (chain, chain.feed(x, adjoint)), reverse=not adjoint)[1]
+    start = jnp.zeros((chain.width, *x.shape[2:]), x.dtype) if start is None else start
+    return scan(step, start, (chain, chain.feed(x, adjoint)), reverse=not adjoint)
 
 
 class Leaves(NamedTuple):

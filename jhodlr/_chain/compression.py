@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._arguments import roundoff
-from .._dense.arrays import adj, by_rows, length, nonzero, probes, scan_after
+from .._dense.arrays import adj, by_rows, length, nonzero, pad_columns, probes, scan_after
 from .._dense.basis import basis
 from .._dense.householder import triangular_factor
 from .._failure import Loss
@@ -27,10 +27,10 @@ from .distance import distance
 _NOISE = 8  # a pivot of the sketch within this many roundoffs means that it had room to spare
 
 
-def basis_sizes(live: Sequence[int], rows: Sequence[int]) -> np.ndarray:
+def basis_sizes(live: Sequence[int], rows: Sequence[int], start: int = 0) -> np.ndarray:
     """How many vectors a nested basis has at each step: no more than the rows it has met."""
     steps = zip(live, rows, strict=True)
-    sizes = itertools.accumulate(steps, lambda size, s: min(s[0], size + s[1]), initial=0)
+    sizes = itertools.accumulate(steps, lambda size, s: min(s[0], size + s[1]), initial=start)
     return np.array(list(sizes)[1:], np.int32)
 
 
@@ -43,11 +43,11 @@ class Plan(NamedTuple):
     last: Int[Any, ""]  # the last column in use
 
     @classmethod
-    def of(cls, since: Sequence[int], cols: Axis, width: int, used: int) -> "Plan":
-        """For a chain whose coordinates are live `since` these depths."""
+    def of(cls, since: Sequence[int], cols: Axis, width: int, used: int, beyond: int = 0) -> "Plan":
+        """For a chain whose coordinates are live `since` these depths, with columns `beyond` it."""
         alive = live(tuple(since), boundary_depths(cols.count))
-        sizes = basis_sizes(np.minimum(alive, used)[::-1].tolist(), cols.sizes[::-1])[::-1]
-        lossy = (alive > used) & (np.append(sizes[1:], 0) + cols.sizes > used)
+        sizes = basis_sizes(np.minimum(alive, used)[::-1].tolist(), cols.sizes[::-1], beyond)[::-1]
+        lossy = (alive > used) & (np.append(sizes[1:], beyond) + cols.sizes > used)
         return cls(np.argsort(since, kind="stable")[:width], lossy, sizes, used - 1)
 
 
@@ -69,16 +69,20 @@ def orthonormalize(
     dtype: np.dtype,
     width: int | None = None,
     plan: Plan | None = None,
+    beyond: Inexact[Array, "r K"] | None = None,
 ) -> tuple[AnyChain, Float[Array, "2"]]:
     """The same matrix with orthonormal columns in each `[h[j]; t[j]^H]`, in one backward scan.
 
     This is the paper's left-orthogonalization, for all blocks beneath a leaf at once. If more than
     `width` coordinates are live, the basis spans a random sketch of them instead. The second result
     estimates the Frobenius norms of all that this missed, and of the largest block sketched.
+
+    `beyond` is the h of further columns after the last leaf. They are the first r vectors of the
+    basis there, as they are.
     """
     if chain.width == 0:
         return chain, jnp.zeros(2, jnp.finfo(dtype).dtype)
-    loop = orthonormal_scan(chain, rows, cols, dtype, width, plan)
+    loop = orthonormal_scan(chain, rows, cols, dtype, width, plan, beyond)
     (_, seen), result = scan_after(_cue(chain), *loop, reverse=True)
     return result, seen
 
@@ -90,10 +94,12 @@ def orthonormal_scan(
     dtype: np.dtype,
     width: int | None = None,
     plan: Plan | None = None,
+    beyond: Inexact[Array, "r K"] | None = None,
 ) -> tuple[Callable, tuple[Array, Array], _Step]:
     """The step, start and inputs of `orthonormalize`, for a scan that uses each link at once."""
     k, n = min(chain.width, chain.width if width is None else width), cols.padded_size
-    order, lossy, sizes, last = plan or Plan.of(chain.since, cols, k, k)
+    further = 0 if beyond is None else len(beyond)
+    order, lossy, sizes, last = plan or Plan.of(chain.since, cols, k, k, further)
     since = tuple(sorted(chain.since))
     present = None if cols.even else np.pad(cols.mask, [(0, 0), (0, k)], constant_values=True)
     sketches = _sketch(chain, rows, dtype, k) if plan or k < chain.width else None
@@ -115,7 +121,8 @@ def orthonormal_scan(
         g = adj(by_rows(by_rows(adj(rho)) @ adj(link.g)))
         return (stack @ E, seen), Chain(g, adj(E[n:]), E[:n], since[:k])
 
-    start = jnp.zeros((chain.width, k), dtype), jnp.zeros(2, jnp.finfo(dtype).dtype)
+    rho = jnp.zeros((chain.width, k), dtype) if beyond is None else pad_columns(adj(beyond), k)
+    start = rho, jnp.zeros(2, jnp.finfo(dtype).dtype)
     return step, start, _Step(chain, sketches, lossy, sizes, present, weights)
 
 
@@ -203,13 +210,15 @@ def _measure(
     return error, scale_of(A, enough=enough) if scale is None else scale
 
 
-def find_widths(A: Blocks, tol: float) -> tuple[Widths, int]:
+def find_widths(
+    A: Blocks, tol: float, needed: Callable[..., tuple[Array, Array]] | None = None
+) -> tuple[Widths, int]:
     """Widths on the ladder at which each chain loses under `tol / 4`, and the least for the lower.
 
-    This needs concrete values.
+    This needs concrete values. A function other than `_widths_needed` may say what is `needed`.
     """
     for trial in trial_widths(tuple(map(min, A.caps, A.full_ranks))):
-        lower, upper = map(int, _widths_needed(A, tol=tol, trial=trial))
+        lower, upper = map(int, (needed or _widths_needed)(A, tol=tol, trial=trial))
         if max(lower, upper) < trial:
             break
     return Widths(rung(lower), rung(upper)), lower
@@ -225,9 +234,16 @@ def plan_within(A: Blocks, caps: Sequence[int], width: int, used: int) -> Plan |
 
 @compiled
 def _widths_needed(A: Blocks, *, tol: float, trial: int) -> tuple[Array, Array]:
+    return widths_needed(A, allowed_loss(A, tol), trial)
+
+
+def allowed_loss(A: Blocks, tol: float) -> Float[Array, ""]:
+    return nonzero(tol / 4 * scale_of(A).level)
+
+
+def widths_needed(A: Blocks, threshold: Float[Array, ""], trial: int) -> tuple[Array, Array]:
     """What `orthonormalize` would miss shows in a second sketch, of the rows beneath each leaf."""
-    threshold, chained = nonzero(tol / 4 * scale_of(A).level), Chained.of(A)
-    size = trial + 2 * TEST_COLUMNS
+    chained, size = Chained.of(A), trial + 2 * TEST_COLUMNS
 
     def needed(chain: AnyChain, rows: Axis, cols: Axis) -> Array:
         before = _sketch(chain, rows, A.dtype, trial + TEST_COLUMNS)[1:]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._dense.arrays import pick
+from .._devices import possible_parts
 from .._tracing import scan
 
 
@@ -65,8 +66,19 @@ def leaf_numbers(count: int) -> Int[np.ndarray, " leaves"]:
 def exchange(z: Array, spans: np.ndarray | Array) -> Array:
     """Give each leaf the sum of z over the other sibling, at the span that each entry has.
 
-    It is a butterfly: entries add up pairwise until their span is reached, and then change sides.
+    If the leaves may lie on several devices, only one sum for each device passes between them.
     """
+    parts = possible_parts(z)
+    if parts in (1, len(z)) or not z.size:
+        return _butterfly(z, spans)
+    size = len(z) // parts
+    within = jax.vmap(_butterfly, (0, None))(z.reshape(parts, size, *z.shape[1:]), spans)
+    across = _butterfly(within[:, 0], spans // size)
+    return jnp.where(spans < size, within, across[:, None]).reshape(z.shape)
+
+
+def _butterfly(z: Array, spans: np.ndarray | Array) -> Array:
+    """Entries add up pairwise until their span is reached, and then change sides."""
 
     @functools.partial(jax.checkpoint, prevent_cse=False)  # or another loop would store its masks
     def step(z: Array, bit: Array) -> tuple[Array, None]:

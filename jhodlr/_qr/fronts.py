@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._chain.chain import Chain, Chained, states
+from .._chain.chain import Chain, Chained, walk
 from .._dense.arrays import adj, block_diagonal, pad_rows, take_rows
 from .._dense.householder import reflect
 from .._matrix.partition import Axis, Padded
@@ -57,7 +57,8 @@ class Fronts(eqx.Module):
     cols: Axis = eqx.field(static=True)
     since: tuple[int, ...] = eqx.field(static=True)  # of the state's coordinates
 
-    def apply_adjoint(self, b: Padded) -> Padded:
+    def apply_adjoint(self, b: Padded, beyond: Inexact[Array, "k r"] | None = None) -> Padded:
+        """If the basis reaches `beyond` the last leaf, b may have rows there too."""
         b = to_front_order(b, self.rows, self.cols)
 
         def step(added: Array, leaf: tuple[Front, Array, Array]) -> tuple[Array, Array]:
@@ -67,10 +68,16 @@ class Fronts(eqx.Module):
             w = reflect(front.y, adj(front.T), jnp.vstack([b, beneath]) + front.enter @ added)
             return front.leave(w) - beneath, w[: len(front.T)]
 
-        leaves = self.fronts, b, states(self.fronts.basis, b)
+        basis = self.fronts.basis
+        start = None if beyond is None else pad_rows(beyond, basis.width)
+        leaves = self.fronts, b, walk(basis, b, start)[1]
         return self.cols.clear(scan(step, self._no_state(b.shape[-1]), leaves)[1])
 
     def apply(self, x: Padded) -> Padded:
+        return self.apply_whole(x, x[0, :0])[0]
+
+    def apply_whole(self, x: Padded, beyond: Inexact[Array, "k r"]) -> tuple[Padded, Array]:
+        """With the square Q that also has the k rows and columns `beyond` the last leaf."""
         m, basis = self.fronts.Y.shape[1], self.fronts.basis
 
         def step(state: Array, leaf: tuple[Front, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -82,10 +89,9 @@ class Fronts(eqx.Module):
             link, own, beneath = leaf
             return adj(link.t) @ state + beneath, own + link.h @ state
 
-        start = self._no_state(x.shape[-1])
-        _, changes = scan(step, start, (self.fronts, x), reverse=True)
-        _, b = scan(pass_down, start[: basis.width], (basis, *changes))
-        return _from_front_order(b, self.rows, self.cols)
+        _, changes = scan(step, pad_rows(beyond, len(self.since)), (self.fronts, x), reverse=True)
+        added, b = scan(pass_down, self._no_state(x.shape[-1])[: basis.width], (basis, *changes))
+        return _from_front_order(b, self.rows, self.cols), beyond + added[: len(beyond)]
 
     def chained(self) -> Chained:
         """Q itself: `apply_adjoint` on every column of the identity at once."""

@@ -39,7 +39,7 @@ def pseudo_solve(
 
     def solve(b: Padded) -> Padded:
         if source == target:
-            return implicit_solve(A, factors, _solve_square, b, adjoint)
+            return implicit_solve(A, factors, solve_square, b, adjoint)
         zero = jnp.zeros((target.count, target.padded_size, b.shape[-1]), b.dtype)
         if adjoint:
             return _solve_augmented(A, factors, zero, b)[0]
@@ -53,7 +53,7 @@ def pseudo_solve(
     return on_columns(solve, b, source, target), report
 
 
-def _solve_square(factors: Factors, b: Padded, adjoint: bool) -> Padded:
+def solve_square(factors: Factors, b: Padded, adjoint: bool) -> Padded:
     Q, R = factors
     return Q.apply(substitute(R, b, adjoint)) if adjoint else substitute(R, Q.apply_adjoint(b))
 

@@ -1,10 +1,12 @@
 """The derivative of a determinant, `tr(A^-1 dA)`, and its second derivative."""
 
+from collections.abc import Callable
 from typing import Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Inexact
 
 from .._chain import algebra
@@ -27,12 +29,17 @@ class Inverter(Protocol):
 
 def with_trace_rule(value: SignAndLog, A: Blocks, invert: Inverter) -> SignAndLog:
     """`value`, which is `(sign, log abs det)` of A, with its derivatives in A."""
-    value, invert = lax.stop_gradient((value, invert))
-    return durable(_determinant, value, A, invert)
+    return with_gradient(value, A, Partial(_gradient_by, invert))
+
+
+def with_gradient(value: SignAndLog, A: Blocks, gradient: Callable[[Blocks], Blocks]) -> SignAndLog:
+    """The same, given a pytree that computes `pull_back(A^-H, A)`."""
+    value, gradient = lax.stop_gradient((value, gradient))
+    return durable(_determinant, value, A, gradient)
 
 
 @jax.custom_jvp
-def _determinant(value: SignAndLog, A: Blocks, invert: Inverter) -> SignAndLog:
+def _determinant(value: SignAndLog, A: Blocks, gradient: Callable) -> SignAndLog:
     return value
 
 
@@ -40,11 +47,15 @@ def _determinant(value: SignAndLog, A: Blocks, invert: Inverter) -> SignAndLog:
 @scoped
 def _trace_rule(primals: tuple, tangents: tuple) -> tuple[SignAndLog, SignAndLog]:
     (sign, log), dA = durable(_determinant, *primals), tangents[1]
-    G = durable(_gradient, *primals[1:]).restrict("full")
+    G = primals[2](primals[1]).restrict("full")
     terms = (G.leaves, dA.leaves), (dA.Uh, G.Uh), (G.Vh, dA.Vh)
     trace = sum(jnp.sum(jnp.conj(a) * b) for a, b in terms)
     turn = sign * (trace - jnp.real(trace)) if jnp.iscomplexobj(sign) else jnp.zeros_like(sign)
     return (sign, log), (turn, jnp.real(trace))
+
+
+def _gradient_by(invert: Inverter, A: Blocks) -> Blocks:
+    return durable(_gradient, A, invert)
 
 
 @jax.custom_jvp

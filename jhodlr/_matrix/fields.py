@@ -17,7 +17,7 @@ _MOST_UNEVEN = 2  # leaves that follow the parts may be this much larger than ev
 
 
 @dataclasses.dataclass(frozen=True)
-class Parts:
+class Fields:
     """The arrays of a pytree: one after the other, or `interleaved` like fields on one grid."""
 
     tree: Any
@@ -26,7 +26,7 @@ class Parts:
     interleaved: bool
 
     @classmethod
-    def of(cls, structure: Any, interleaved: bool) -> "Parts":
+    def of(cls, structure: Any, interleaved: bool) -> "Fields":
         arrays, tree = jax.tree.flatten(structure)
         shapes, dtypes = zip(*((x.shape, x.dtype) for x in arrays), strict=True)
         return cls(tree, shapes, dtypes, interleaved)
@@ -62,7 +62,7 @@ class Parts:
         return common_dtype(*self.dtypes)
 
 
-def shared_partition(rows: Parts, cols: Parts, leaf_size: int | None) -> tuple[Axis, Axis]:
+def shared_partition(rows: Fields, cols: Fields, leaf_size: int | None) -> tuple[Axis, Axis]:
     """Leaves whose rows and columns cover the same places, if QR can use those, or else even ones.
 
     Even leaves of two sizes drift apart along the diagonal, and ranks grow by that distance.

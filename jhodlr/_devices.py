@@ -1,0 +1,134 @@
+"""Work on the parts of a matrix: as a batch on one device, or one part on each device of a mesh.
+
+Compiled code sees whole arrays, on an automatic mesh. XLA then spreads whatever treats all leaves
+alike, and `Parts` says where everything else runs.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+
+Tree = TypeVar("Tree")
+
+EVERYWHERE = PartitionSpec()
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    """`count` equal runs of consecutive leaves. With a mesh, each is on a device of its own."""
+
+    count: int
+    mesh: Mesh | AbstractMesh | None = None
+
+    @property
+    def depth(self) -> int:
+        """The number of *coarse* depths, whose blocks couple different parts."""
+        return self.count.bit_length() - 1
+
+    def each(
+        self, function: Callable[[Any, Any], tuple[Any, Any]], by_leaf: Any, by_part: Any = ()
+    ) -> tuple[Any, Any]:
+        """`function` of each part's leaves of some arrays, and of its own entry of others.
+
+        It returns the same two kinds. Those by part must be small: every device gets them all.
+        """
+        if self.mesh is None:
+            split = jax.tree.map(self._split, by_leaf)
+            split, by_part = jax.vmap(function, axis_size=self.count)(split, by_part)
+            return jax.tree.map(lambda x: lax.collapse(x, 0, 2), split), by_part
+
+        def on_device(by_leaf: Any, by_part: Any) -> tuple[Any, Any]:
+            by_leaf, own = function(by_leaf, jax.tree.map(lambda x: x[0], by_part))
+            return by_leaf, lax.all_gather(own, self.axis)
+
+        spread = PartitionSpec(self.axis)
+        return self.on_devices(on_device, spread, (spread, EVERYWHERE))(by_leaf, by_part)
+
+    def everywhere(self, function: Callable[..., Tree], *args: Any) -> Tree:
+        """A function of small arrays, which each device computes for itself."""
+        if self.mesh is None:
+            return function(*args)
+        return self.on_devices(function, EVERYWHERE, EVERYWHERE)(*args)
+
+    def agreed(self, function: Callable[..., Tree], *args: Any) -> Tree:
+        """`everywhere`, but all get the first device's result. Unlike processors round unlike."""
+
+        def from_first(*args: Any) -> Tree:
+            first = lax.axis_index(self.axis) == 0
+            results = jax.tree.map(lambda x: jnp.where(first, x, 0), function(*args))
+            return lax.psum(results, self.axis)
+
+        return self.everywhere(function if self.mesh is None else from_first, *args)
+
+    def placed(self, tree: Tree, leaves: int) -> Tree:
+        """The results of a call: its stacks of that many leaves spread, and all else everywhere."""
+        if self.mesh is None:
+            return tree
+        return lax.with_sharding_constraint(tree, placement(tree, self._current_mesh, leaves))
+
+    def on_devices(self, function: Callable[..., Any], given: Any, returned: Any) -> Callable:
+        """`shard_map`. Unchecked, it spares every loop the types of what varies."""
+        return jax.shard_map(
+            function, mesh=self._current_mesh, in_specs=given, out_specs=returned, check_vma=False
+        )
+
+    @property
+    def axis(self) -> Any:
+        return cast(Any, self.mesh).axis_names[0]
+
+    @property
+    def _current_mesh(self) -> Any:
+        """With the devices, which `jit` may know from nothing else."""
+        current, mesh = jax.sharding.get_abstract_mesh(), cast(Any, self.mesh)
+        return mesh if current.empty else mesh.update(axis_types=current.axis_types)
+
+    def _split(self, x: jax.Array) -> jax.Array:
+        return x.reshape(self.count, len(x) // self.count, *x.shape[1:])
+
+
+def placement(tree: Any, mesh: Mesh | AbstractMesh, leaves: int) -> Any:
+    """For each array, its place on a mesh of one axis: only stacks of `leaves` matrices spread."""
+
+    def of(x: jax.Array) -> NamedSharding:
+        by_leaf = x.ndim == 3 and len(x) == leaves and x.size > 0
+        return NamedSharding(mesh, PartitionSpec(*mesh.axis_names) if by_leaf else EVERYWHERE)
+
+    return jax.tree.map(of, tree)
+
+
+def automatically(
+    function: Callable[..., Tree], args: Any, mesh: Mesh | AbstractMesh, leaves: int
+) -> Tree:
+    """`function(*args)` as if the mesh were automatic, and its results at their `placement`.
+
+    An explicit mesh would ask each gather and each loop over the leaves where its result should be.
+    """
+    automatic = mesh.abstract_mesh.update(axis_types=(AxisType.Auto,))
+    with jax.sharding.use_abstract_mesh(automatic):
+        results = function(
+            *(jax.sharding.reshard(args, EVERYWHERE) if mesh.explicit_axes else args)
+        )
+    place = jax.sharding.reshard if mesh.explicit_axes else lax.with_sharding_constraint
+    return place(results, placement(results, mesh, leaves))
+
+
+def explicitly_spread(tree: Any) -> tuple[AbstractMesh, int] | None:
+    """The mesh and the number of leaves, if the type of one of these arrays spreads its leaves."""
+    for x in jax.tree.leaves(tree):
+        if isinstance(x, jax.core.Tracer) and x.ndim == 3:
+            sharding = jax.typeof(x).sharding
+            if sharding.spec[0] is not None and len(sharding.mesh.axis_names) == 1:
+                return sharding.mesh, len(x)
+    return None
+
+
+def possible_parts(x: jax.Array) -> int:
+    """Over how many devices XLA may have spread the first axis of x, as `shard` does."""
+    mesh = jax.typeof(x).sharding.mesh
+    fits = len(mesh.axis_names) == 1 and mesh.auto_axes and len(x) % mesh.size == 0
+    return mesh.size if fits else 1

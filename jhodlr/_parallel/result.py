@@ -1,0 +1,139 @@
+"""`parallel_qr`, and what it returns."""
+
+import functools
+import operator
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Inexact
+
+from .._arguments import as_operand
+from .._call import Operation, close
+from .._devices import Parts
+from .._failure import Cause, Report, Result, all_finite
+from .._matrix.blocks import Blocks
+from .._matrix.hodlr import HODLR, layout, options_for, with_room
+from .._matrix.partition import Padded, on_columns, require_square_leaves
+from .._matrix.sharding import parse_parts, shard
+from .._ranks import MaxRank, Options, Widths, care_for, warn_if_chains_are_costly
+from .._rules.implicit import implicit_solve
+from .._rules.trace import SignAndLog, with_gradient
+from .._tracing import vary_like
+from .factors import PartFactors, factor, widths_for
+from .gradient import gradient
+from .part import Part, evened
+
+close.register(PartFactors, lambda factors, _: factors)  # the report guards all reading
+
+_Opened = tuple[Blocks, PartFactors]
+
+
+class ParallelQR(Result):
+    """A matrix factored in independent parts, as `parallel_qr` returns it.
+
+    `solve` and `slogdet` take their derivatives from A, to which it keeps a reference as a `QR`
+    does. Those of `slogdet` end at the first.
+    """
+
+    _A: HODLR
+    _factors: PartFactors
+    _health: Float[Array, ""]  # one, or NaN after a failure
+    _report: Report
+
+    def _entries(self) -> Array:
+        return self._health
+
+    def _open(self) -> _Opened:
+        return layout(self._A), self._factors
+
+    def solve(self, b: ArrayLike) -> Inexact[Array, "n ..."]:
+        """`A^-1 b` for a vector or a matrix b.
+
+        On a mesh, b may be replicated or spread by rows, and every device gets the whole solution.
+        """
+        A = layout(self._A, "qr")
+        return _solve("solve", self, as_operand(b, "b", A.shape, 0, A.dtype))
+
+    def slogdet(self) -> SignAndLog:
+        """`(sign, log abs det)` of A. A zero pivot gives `(0, -inf)`."""
+        layout(self._A, "qr")
+        return _slogdet("slogdet", self)
+
+    def __repr__(self) -> str:
+        parts = self._factors.parts
+        return f"ParallelQR(A={self._A}, parts={parts.mesh or parts.count})"
+
+
+def parallel_qr(
+    A: HODLR,
+    parts: int | Mesh,
+    *,
+    tol: float | None = None,
+    max_rank: MaxRank = None,
+    strict: bool = True,
+) -> ParallelQR:
+    """Factor a square matrix in parts that do not wait for each other, to solve with it.
+
+    It is as stable as `solve`, also where a part alone is singular. It takes more arithmetic, so it
+    is for a matrix that one device cannot hold, or for a device that wants large batches.
+
+    ```python
+    mesh = jax.make_mesh((jax.device_count(),), ("parts",))
+    A = jhodlr.from_kernel(kernel, x, diag=0.1, max_rank=16, mesh=mesh)
+    qr = jhodlr.parallel_qr(A, mesh, max_rank=24)
+    loss = y @ qr.solve(y) + qr.slogdet()[1]
+    ```
+
+    Args:
+        A: A matrix with square leaves.
+        parts: A power of two, up to the number of leaves, for that many parts in one batch. Or a
+            `jax.sharding.Mesh` as for `shard`, for one part on each device.
+        tol: The tolerance, relative to the norm of A. Given alone, outside JAX transformations, it
+            shrinks the factors to what it needs.
+        max_rank: The cap that `solve` would take. Without it or `tol` nothing is truncated.
+        strict: Whether a cap too small for `tol` is a failure.
+    """
+    require_square_leaves(layout(A).rows, layout(A).cols, "parallel_qr")
+    split = parse_parts(parts, layout(A).rows)
+    options = options_for(A, tol, max_rank, strict)
+    warn_if_chains_are_costly("parallel_qr", layout(A), options)
+    A = with_room(A, options)
+    A = A if isinstance(parts, int) or split.mesh is None else shard(A, parts)
+    widths = widths_for(layout(A), split, options)
+    health, factors, report = _factor("parallel_qr", A, parts=split, options=options, widths=widths)
+    return ParallelQR(A, factors, health, report)
+
+
+@functools.partial(Operation, finite=operator.itemgetter(0))
+def _factor(
+    report: Report, A: Blocks, *, parts: Parts, options: Options, widths: Widths
+) -> tuple[tuple[Array, PartFactors, Report], Report]:
+    factors, loss = factor(A, parts, widths, care_for(options, A.depth))
+    report = report.truncated(loss, options, A.depth)
+    sign, _ = factors.sign_and_log()  # which is NaN if anything overflowed
+    report = report.fail(~all_finite(sign), Cause.NOT_FINITE)
+    results = jnp.ones_like(report.error), factors, report
+    return parts.placed((results, report), A.rows.count)
+
+
+@Operation
+def _solve(report: Report, opened: _Opened, b: Array) -> tuple[Array, Report]:
+    A, factors = opened
+
+    def solve(given: tuple[Part, PartFactors], b: Padded, adjoint: bool) -> Padded:
+        whole, factors = given
+        return A.cols.clear((factors.solve_adjoint if adjoint else factors.solve)(whole, b))
+
+    given = Part.of(A, factors.parts), factors
+    x = on_columns(lambda b: implicit_solve(A, given, solve, b, False), b, A.rows, A.cols)
+    return factors.parts.placed((x, report.fail(factors.singular, Cause.SINGULAR)), A.rows.count)
+
+
+@functools.partial(Operation, finite=operator.itemgetter(0))
+def _slogdet(report: Report, opened: _Opened) -> tuple[SignAndLog, Report]:
+    A, factors = opened
+    value = vary_like(factors.sign_and_log(), opened)
+    return with_gradient(value, evened(A), Partial(gradient, factors)), report
