@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
@@ -125,6 +126,23 @@ def explicitly_spread(tree: Any) -> tuple[AbstractMesh, int] | None:
             if sharding.spec[0] is not None and len(sharding.mesh.axis_names) == 1:
                 return sharding.mesh, len(x)
     return None
+
+
+def gathered(x: Any) -> Any:
+    """x, and if it is an array that is known to be spread, a whole copy on each of its devices."""
+    if isinstance(x, jax.core.Tracer):
+        sharding = jax.typeof(x).sharding
+        spread = any(sharding.spec)
+        return jax.sharding.reshard(x, sharding.update(spec=EVERYWHERE)) if spread else x
+    if isinstance(x, jax.Array) and isinstance(x.sharding, NamedSharding):
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(x, x.sharding.update(spec=EVERYWHERE))
+    return x
+
+
+def on_host(x: jax.Array) -> np.ndarray:
+    """A concrete array in NumPy, also if other processes hold some of it. All must call this."""
+    return np.asarray(x if x.is_fully_addressable else gathered(x))
 
 
 def possible_parts(x: jax.Array) -> int:

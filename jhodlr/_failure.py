@@ -32,6 +32,7 @@ class Cause(enum.IntEnum):
     NOT_POSITIVE = 4
     RANK_DEFICIENT = 5
     NOT_ADJOINT = 6
+    DISAGREED = 7
 
 
 _FAILURES: dict[Cause, tuple[type[Exception], str]] = {
@@ -61,6 +62,11 @@ _FAILURES: dict[Cause, tuple[type[Exception], str]] = {
         ValueError,
         "`rmatvec` is not the adjoint of `matvec`. Both must be linear, and `rmatvec` must apply "
         "the conjugate transpose.",
+    ),
+    Cause.DISAGREED: (
+        ValueError,
+        "the devices fitted different matrices. All processes must pass the same points and "
+        "kernel, and all devices must round alike. Or build on one device, and `jhodlr.shard` it.",
     ),
 }
 

@@ -10,8 +10,8 @@ from jaxtyping import Array, Inexact
 from ._arguments import missing
 from ._construct.matvec import from_matvec
 from ._matrix.arithmetic import superdiagonal
-from ._matrix.hodlr import HODLR, layout
 from ._matrix.fields import Fields, shared_partition
+from ._matrix.hodlr import HODLR, layout
 from ._qr.hqr import hqr
 from ._qr.result import QR, solve_with
 from ._ranks import MaxRank, default_tol

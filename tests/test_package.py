@@ -11,6 +11,7 @@ SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob
 CORE = [
     "_devices",
     "_tracing",
+    "_programs",
     "_callables",
     "_arguments",
     "_ranks",

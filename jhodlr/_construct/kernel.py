@@ -1,17 +1,21 @@
 """A HODLR matrix from a function of two points, or of two indices."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import AbstractMesh, Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact, Int
 
 from .._arguments import as_diagonal, as_shape
 from .._callables import Traced
+from .._devices import Parts, gathered
 from .._matrix.hodlr import HODLR
 from .._matrix.partition import Partition, parse_partition, partition_points, require_square_leaves
+from .._matrix.sharding import parts_of_mesh, shard
 from .._ranks import MaxRank, parse_options
 from .._tracing import compiled, is_traced
 from .adaptive import construct
@@ -38,6 +42,7 @@ def from_kernel(
     max_rank: MaxRank = None,
     strict: bool = True,
     verify: Verify = "auto",
+    mesh: Mesh | None = None,
 ) -> HODLR:
     """The matrix of `kernel(x[i], y[j])`, fitted to O(k n log n) of its entries.
 
@@ -63,9 +68,13 @@ def from_kernel(
         strict: As for `from_dense`.
         verify: "all" checks every entry, in O(m n) time. "sample" checks some, and can miss a few
             isolated entries between ordinary points. "auto" checks all up to 4,096 points.
+        mesh: A mesh as for `shard`. The matrix is then built already spread, and no device ever
+            holds it whole. Each still needs all points, and scratch for the blocks of one depth.
     """
     if hermitian and y is not None:
         raise ValueError("`hermitian=True` is for one set of points: leave out `y`.")
+    if mesh is not None:
+        x, y, diag = jax.tree.map(gathered, (x, y, diag))
     given = x, x if y is None else y
     x = as_points(x, "x")
     y = x if y is None else as_points(y, "y")
@@ -74,11 +83,12 @@ def from_kernel(
         raise ValueError(
             "x and y must be points of one space, not shapes {} and {}.".format(*shapes)
         )
-    traced = trace_kernel(kernel, "kernel", x, y, diag)
+    with _apart_from(mesh):
+        traced = trace_kernel(kernel, "kernel", x, y, diag)
     x = nan_if_rounded(traced, given, x, y)
     return _from_samples(
         "from_kernel", traced, x, y, diag=diag, hermitian=hermitian, leaf_size=leaf_size,
-        partition=partition, tol=tol, max_rank=max_rank, strict=strict, verify=verify,
+        partition=partition, tol=tol, max_rank=max_rank, strict=strict, verify=verify, mesh=mesh,
     )  # fmt: skip
 
 
@@ -94,6 +104,7 @@ def from_entries(
     max_rank: MaxRank = None,
     strict: bool = True,
     verify: Verify = "auto",
+    mesh: Mesh | None = None,
 ) -> HODLR:
     """The matrix of `entry(i, j)`. It is `from_kernel` on the indices, which stay integers.
 
@@ -109,22 +120,30 @@ def from_entries(
         max_rank: As for `from_dense`.
         strict: As for `from_dense`.
         verify: As for `from_kernel`.
+        mesh: As for `from_kernel`.
     """
     shape = as_shape(shape)
     parse_partition(shape, leaf_size, partition)
+    diag = diag if mesh is None else gathered(diag)
     i, j = map(jnp.arange, shape)
-    traced = trace_kernel(entry, "entry", i, j, diag)
+    with _apart_from(mesh):
+        traced = trace_kernel(entry, "entry", i, j, diag)
     if traced.result.shape != (1, 1):
         raise ValueError(f"`entry` must return a scalar, not shape {traced.result.shape}.")
     return _from_samples(
         "from_entries", traced, i, j, diag=diag, hermitian=hermitian, leaf_size=leaf_size,
-        partition=partition, tol=tol, max_rank=max_rank, strict=strict, verify=verify,
+        partition=partition, tol=tol, max_rank=max_rank, strict=strict, verify=verify, mesh=mesh,
     )  # fmt: skip
 
 
 def check_verify(verify: Verify) -> None:
     if verify not in get_args(Verify):
         raise ValueError(f'`verify` must be "auto", "all" or "sample", not {verify!r}.')
+
+
+def _apart_from(mesh: Mesh | None) -> AbstractContextManager:
+    """A kernel will run inside `shard_map`, so its trace must not know of `jax.set_mesh`."""
+    return nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
 
 def _space(points: Any) -> tuple:
@@ -145,6 +164,7 @@ def _from_samples(
     max_rank: MaxRank,
     strict: bool,
     verify: Verify,
+    mesh: Mesh | None,
 ) -> HODLR:
     """`from_kernel` on points that have been checked."""
     check_verify(verify)
@@ -161,16 +181,18 @@ def _from_samples(
         traced=is_traced(source, added), truncates=True,
     )  # fmt: skip
     cheap = count(x) * count(y) <= _CHEAP_TO_VERIFY
-    settings = {
+    settings: dict[str, Any] = {
+        "parts": Parts(1) if mesh is None else parts_of_mesh(mesh, rows),
         "noise_rule": tol is None,
         "verify_all": verify == "all" or (verify == "auto" and cheap),
     }
-    return construct(
+    A = construct(
         name,
         lambda at: sample(source, added, options=at, **settings),
         lambda index, adjoint: _lines(source, added, index, adjoint=adjoint),
         rows, cols, options, added,
     )  # fmt: skip
+    return A if mesh is None else shard(A, mesh)  # also after unused caps were cut off
 
 
 @compiled

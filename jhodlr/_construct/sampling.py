@@ -1,47 +1,46 @@
 """The work of `from_kernel`: leaves in full, and blocks by cross approximation."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Bool, Float
 
 from .._call import close, poisoned
-from .._dense.arrays import length, pick, put, reduce_each
-from .._dense.lowrank import LowRank, combinations
-from .._dense.strips import Strip, fold_strips
-from .._failure import Loss, Report
+from .._dense.arrays import length
+from .._devices import EVERYWHERE, Parts, automatically
+from .._failure import Cause, Loss, Report
 from .._matrix.accuracy import Goal, mean_row_sum, scale_of, scale_of_leaves
 from .._matrix.arithmetic import add_diagonal
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR
-from .._matrix.tiles import Tiles, fold_depths
+from .._matrix.partition import Axis, full_ranks
 from .._ranks import Options, cross_room
-from .._tracing import compiled, unless_differentiated, vary_like
+from .._tracing import compiled, vary_like
 from .adaptive import Built, Outcome
-from .crosses import Crosses, Sampler, combine
-from .fitting import cross_approximate
-from .geometry import Geometry, arrange
+from .coarse import CoarseDepths
+from .depths import Depths, Sampled
+from .geometry import Geometry
 from .points import coordinates, count
-from .skeleton import Pivots, follow
-from .source import Source, at
+from .skeleton import Pivots
+from .source import Source
 
 _AFTER_SURPRISE = 2**29  # calls of the kernel that a check of one depth may then spend
 
-
-class _Sampled(NamedTuple):
-    """The state of a pass over the depths."""
-
-    factors: tuple[Array, ...]
-    goal: Goal
-    # The largest singular value dropped, the largest residual of crosses, and one for a surprise.
-    findings: Float[Array, "depth 3"]
+_Pass = tuple[list[Sampled], list[list[Pivots]]]  # of each loop over some depths
 
 
-_Pass = tuple[_Sampled, list[Pivots]]
+class _Found(NamedTuple):
+    """What sampling the blocks has learnt."""
+
+    loss: Loss  # which is absolute
+    goal: Goal  # that they were held to
+    disagreed: Bool[Array, ""] | None = None
 
 
 @compiled
@@ -52,22 +51,34 @@ def sample(
     options: Options,
     noise_rule: bool,
     verify_all: bool,
+    parts: Parts,
 ) -> tuple[Built, Report]:
-    """The matrix at the caps of `options`."""
+    """The matrix at the caps of `options`. On a mesh, each device builds its own."""
+    build = functools.partial(_build, options, noise_rule, verify_all, parts)
+    if parts.mesh is None:
+        return build(source, diag)
+    return automatically(build, (source, diag), parts.mesh, source.rows.count)
+
+
+def _build(
+    options: Options,
+    noise_rule: bool,
+    verify_all: bool,
+    parts: Parts,
+    source: Source,
+    diag: Array | None,
+) -> tuple[Built, Report]:
     rows, cols, caps = source.rows, source.cols, options.caps or ()
-    leaves = jax.checkpoint(Source.leaves)(source)  # or a gradient keeps each step of the kernel
-    A = Blocks.block_diagonal(leaves, rows, cols)
-    x, y = coordinates(source.x, source.y)
-    variances, sizes = None, None
-    if rows == cols:  # read from the leaves, these would make XLA keep them with and without `diag`
-        variances = lax.stop_gradient(source).variances()
-        sizes = rows.pad(jnp.abs(variances.ravel() + (0 if diag is None else diag)))
-    geometry = Geometry.of(x, y, variances)
+    A = Blocks.block_diagonal(_leaves(source, parts), rows, cols)
+    x, y, geometry, sizes = parts.everywhere(_survey, *lax.stop_gradient((source, diag)))
     A = A if diag is None else add_diagonal(A, diag)
     goal = Goal.of(scale_of_leaves(A, sizes), options.tol, diag if noise_rule else None)
-    loss = Loss(jnp.zeros_like(goal.peak), jnp.array(False))
+    loss, disagreed = Loss(jnp.zeros_like(goal.peak), jnp.array(False)), None
     if caps:
-        A, loss, goal = _sample_blocks(source, geometry, A, caps, goal, verify_all)
+        blocks = _blocks if parts.mesh is None else functools.partial(_spread_blocks, parts)
+        factors, (loss, goal, disagreed) = blocks(caps, verify_all, source, geometry, goal)
+        # The one array of a lower triangle holds the U and the V of its adjoint too.
+        A = A.with_factors(*factors[:1], *factors[-1:], caps=caps)
     # Only a loss at a cap is judged by the scale. Any other is merely reported in its terms.
     plausible = jnp.where(loss.at_cap, np.inf, goal.plausible_norm)
     known = mean_row_sum(A) if source.hermitian else None  # covariances are mostly positive
@@ -75,119 +86,116 @@ def sample(
     report = Report.on(A.dtype, (x, y, scale.norm, loss.error))  # any NaN in A reaches its norm
     outcome = Outcome.of(loss, scale, options, wished=goal.attainable)
     report = report.truncated(scale.relative(loss), options, A.depth)
+    report = report if disagreed is None else report.fail(disagreed, Cause.DISAGREED)
     # As `leave` would, but without a copy: the padding is zero already.
     A = poisoned(A.with_factors(A.Uh) if source.hermitian else A, report)
     return (HODLR(A.with_factors(A.Uh, A.Vh), report), close(outcome, report)), report
 
 
-def _sample_blocks(
-    source: Source,
-    geometry: Geometry,
-    A: Blocks,
-    caps: tuple[int, ...],
-    goal: Goal,
-    verify_all: bool,
-) -> tuple[Blocks, Loss, Goal]:
-    """A with its off-diagonal blocks, their absolute loss, and the goal that they were held to."""
-    frozen, into = lax.stop_gradient((source, A.restrict("lower" if source.hermitian else "full")))
-    into = into.with_zero_factors(caps)
-    rooms = [
-        max(min(cross_room(cap), limit), 1) for cap, limit in zip(caps, A.full_ranks, strict=True)
-    ]
-
-    def sample_all(state: _Sampled, budget: Array) -> _Pass:
-        def step(state: _Sampled, tiles: Tiles, _: None) -> tuple[_Sampled, Pivots]:
-            return _sample_depth(frozen, geometry, into, rooms, budget, state, tiles)
-
-        return fold_depths(step, state, into, rooms, range(A.depth), reads=(frozen, geometry, goal))
-
-    start = _Sampled(into.factors, goal, jnp.zeros((A.depth, 3), goal.peak.dtype))
-    if verify_all:
-        end, pivots = sample_all(start, jnp.int32(count(source.x)))
-    else:
-        budget = max(_AFTER_SURPRISE // count(source.y), 1)
-        end, pivots = _again_if_surprised(
-            sample_all, vary_like(start, frozen, geometry, goal), budget
-        )
-
-    B = into.with_factors(*end.factors)
-    B = B.with_factors(*_differentiable(source, B, rooms, pivots, end.goal.peak))
-    # Sampling errs on the high side already, and the errors of different depths hardly add up.
-    dropped, residual, _ = end.findings.T
-    loss = Loss(length(dropped + residual), end.goal.missed_by(dropped, residual))
-    # The one array of a lower triangle holds the U and the V of its adjoint too.
-    return A.with_factors(B.Uh, B.Vh, caps=caps), loss, end.goal
+def _survey(source: Source, diag: Array | None) -> tuple[Array, Array, Geometry, Array | None]:
+    """The points' coordinates, their geometry, and the magnitudes on the diagonal, if any."""
+    x, y = coordinates(source.x, source.y)
+    if source.rows != source.cols:
+        return x, y, Geometry.of(x, y, None), None
+    # Read from the leaves, these would make XLA keep them with and without `diag`.
+    variances = source.variances()
+    sizes = source.rows.pad(jnp.abs(variances.ravel() + (0 if diag is None else diag)))
+    return x, y, Geometry.of(x, y, variances), sizes
 
 
-def _again_if_surprised(
-    sample_all: Callable[[_Sampled, Any], _Pass], start: _Sampled, budget: int
+def _leaves(source: Source, parts: Parts) -> Array:
+    leaves = jax.checkpoint(Source.leaves)  # or a gradient keeps each step of the kernel
+    if parts.mesh is None:
+        return leaves(source)
+    spread = PartitionSpec(parts.axis)
+    return parts.on_devices(lambda source: leaves(source.own(parts)), EVERYWHERE, spread)(source)
+
+
+def _blocks(
+    caps: tuple[int, ...], verify_all: bool, source: Source, geometry: Geometry, goal: Goal
+) -> tuple[tuple[Array, ...], _Found]:
+    """The factors of the off-diagonal blocks."""
+    into = _empty(source, source.rows, source.cols, caps)
+    depths = Depths(source, geometry, into, _rooms(source, caps))
+    (end,), (pivots,) = _sample([depths], goal, verify_all, lambda x: x)
+    return depths.finish(end, pivots, end.goal.peak).factors, _found(end.findings, end.goal)
+
+
+def _spread_blocks(
+    parts: Parts, caps: tuple[int, ...], verify_all: bool, *given: Any
+) -> tuple[tuple[Array, ...], _Found]:
+    """`_blocks`, of which each device keeps its own leaves' rows."""
+
+    def largest(x: Array) -> Array:
+        return lax.all_gather(x, parts.axis).max(0)  # `pmax` may drop a NaN
+
+    def on_device(source: Source, geometry: Geometry, goal: Goal) -> tuple[tuple, _Found]:
+        size, rooms, outer = source.rows.count // parts.count, _rooms(source, caps), parts.depth
+        rows, cols = (Axis((axis.padded_size,) * size) for axis in (source.rows, source.cols))
+        into = _empty(source, rows, cols, caps[:outer]), _empty(source, rows, cols, caps[outer:])
+        coarse = CoarseDepths(source, geometry, into[0], rooms[:outer], parts)
+        fine = Depths(source.own(parts), geometry, into[1], rooms[outer:])
+        loops = [depths for depths in (coarse, fine) if depths.rooms]
+        ends, pivots = _sample(loops, goal, verify_all, largest)
+        goal = goal.including(largest(ends[-1].goal.peak))
+        found = _found(largest(jnp.vstack([end.findings for end in ends])), goal)
+        if outer:
+            found = found._replace(disagreed=coarse.disagreement(ends[0]) > goal.attainable)
+        blocks = map(lambda depths, *end: depths.finish(*end, goal.peak), loops, ends, pivots)
+        factors = zip(*(B.factors for B in blocks if B.factors), strict=True)
+        return tuple(map(jnp.hstack, factors)), found
+
+    return parts.on_devices(on_device, EVERYWHERE, (PartitionSpec(parts.axis), EVERYWHERE))(*given)
+
+
+def _empty(source: Source, rows: Axis, cols: Axis, caps: Sequence[int]) -> Blocks:
+    leaves = jnp.zeros((rows.count, rows.padded_size, cols.padded_size), source.dtype)
+    part: Any = "lower" if source.hermitian else "full"
+    return Blocks.block_diagonal(leaves, rows, cols, part).with_zero_factors(caps)
+
+
+def _rooms(source: Source, caps: Sequence[int]) -> tuple[int, ...]:
+    pairs = zip(caps, full_ranks(source.rows, source.cols), strict=True)
+    return tuple(max(min(cross_room(cap), limit), 1) for cap, limit in pairs)
+
+
+def _found(findings: Float[Array, "depth 3"], goal: Goal) -> _Found:
+    """Sampling errs on the high side already, and the errors of different depths hardly add up."""
+    dropped, residual, _ = findings.T
+    return _Found(Loss(length(dropped + residual), goal.missed_by(dropped, residual)), goal)
+
+
+def _sample(
+    loops: Sequence[Depths], goal: Goal, verify_all: bool, largest: Callable[[Array], Array]
 ) -> _Pass:
-    """A pass that samples and, if this kernel defeats sampling, one that reads `budget` rows."""
+    """A pass that samples and, if this kernel defeats sampling, one that reads many more rows.
+
+    `largest` tells all devices of a surprise on one.
+    """
+    source, start = loops[0].source, [depths.start(goal) for depths in loops]
+    budget = max(_AFTER_SURPRISE // count(source.y), 1)
+
+    def sample_all(states: list[Sampled], budget: Any) -> _Pass:
+        passed: _Pass = [], []
+        goal = states[0].goal  # which is alike on all devices
+        for depths, state in zip(loops, states, strict=True):
+            end, found = depths.sample(state._replace(goal=goal), budget)
+            passed, goal = ([*passed[0], end], [*passed[1], found]), end.goal
+        return passed
 
     def wanted(state: tuple) -> Array:
-        spend, (sampled, _) = state
-        return spend <= jnp.where(sampled.findings[:, 2].max() > 0, budget, 0)
+        spend, (ends, _) = state
+        surprise = largest(jnp.vstack([end.findings for end in ends])[:, 2].max())
+        return spend <= jnp.where(surprise > 0, budget, 0)
 
     def attempt(state: tuple) -> tuple:
-        spend, (sampled, _) = state
-        cleared = tuple(map(jnp.zeros_like, sampled.factors))
-        return spend + budget, sample_all(sampled._replace(factors=cleared), spend)
+        spend, (ends, _) = state
+        cleared = [end._replace(stored=jax.tree.map(jnp.zeros_like, end.stored)) for end in ends]
+        return spend + budget, sample_all(cleared, spend)
 
+    if verify_all:
+        return sample_all(start, jnp.int32(count(source.x)))
+    start = vary_like(start, loops, goal)
     shapes = jax.eval_shape(sample_all, start, np.int32(0))[1]
     first = jnp.int32(0), (start, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
     return lax.while_loop(wanted, attempt, vary_like(first, start))[1]
-
-
-def _sample_depth(
-    source: Source,
-    geometry: Geometry,
-    into: Blocks,
-    rooms: list[int],
-    budget: Int[Array, ""],
-    state: _Sampled,
-    tiles: Tiles,
-) -> tuple[_Sampled, Pivots]:
-    """Fit the blocks of one depth, with their points nearest first, and store their truncation."""
-    runs = tiles.runs
-    rows, cols, traits = arrange(geometry, source, tiles)
-    room = pick(jnp.asarray(rooms, np.int32), tiles.depth)
-    entries = source.entries(rows.side, cols.side), source.transposed(rows.side, cols.side)
-    blocks = Sampler(*entries, runs, (rows.length, cols.length), room)
-    shape = len(runs.first), max(rooms[depth] for depth in tiles.band)
-    empty = Crosses.empty(*shape, rows.order.shape[1], cols.order.shape[1], source.dtype)
-    fit, goal, residual, surprised = cross_approximate(blocks, empty, state.goal, traits, budget)
-
-    limits = tiles.largest_cap(into), tiles.cap(into), goal.threshold
-    crosses = jnp.conj(fit.left), fit.weights, fit.right, fit.used
-    mixed, loss = combinations(*crosses, *limits, runs)
-
-    def store(factors: tuple, strip: Strip) -> tuple:
-        U, V = combine(fit, strip.of(mixed, 2))
-        block = LowRank(at(U, rows.place), at(V, cols.place))
-        return tiles.add(into.with_factors(*factors), block, strip).factors
-
-    width, reads = mixed.shape[2], (fit, mixed, rows, cols)
-    factors = fold_strips(store, state.factors, jnp.minimum(fit.used, width), width, reads)
-    found = jnp.asarray(loss.error), residual, surprised.astype(residual.dtype)
-    worst = jnp.stack(reduce_each(*((lax.max, x) for x in found), axis=0))
-    findings = put(state.findings, tiles.depth, worst)
-    sampled = _Sampled(factors, goal, findings)
-    return sampled, Pivots.of(fit, rows.order, cols.order)
-
-
-def _differentiable(
-    source: Source, B: Blocks, rooms: list[int], pivots: list[Pivots], unit: Array
-) -> tuple[Array, ...]:
-    """B's factors as a function of the source. Only derivatives run this second loop."""
-
-    @jax.checkpoint
-    def step(factors: tuple, tiles: Tiles, pivots: Pivots) -> tuple[tuple, None]:
-        entries, kept = source.entries(*source.sides(tiles)), tiles.read(B, last_column_first=False)
-        moved = follow(kept, entries, pivots, unit, tiles.runs)
-        return tiles.add(B.with_factors(*factors), moved).factors, None
-
-    if not B.factors:
-        return ()
-    zeros = B.with_zero_factors(B.caps).factors
-    factors, _ = fold_depths(step, zeros, B, rooms, range(B.depth), pivots, reads=(source, B))
-    return unless_differentiated(B.factors, factors)

@@ -15,10 +15,10 @@ from jaxtyping import Array, Inexact, Int
 from .._dense import lapack
 from .._dense.arrays import adj, diagonal, nonzero
 from .._dense.lowrank import LowRank, near_identity_inverse
-from .._dense.runs import Runs
+from .._dense.runs import Stack
 from .._tracing import durable, linear_solve, scoped, unless_differentiated
 from .crosses import Crosses, coefficients
-from .source import Entries, at
+from .source import at
 
 
 class Pivots(NamedTuple):
@@ -44,22 +44,30 @@ class Pivots(NamedTuple):
         return cls(at(row_order, i), at(col_order, j), fit.weights, triangles)
 
 
+class Skeleton(NamedTuple):
+    """A block's entries in the columns of its crosses, in their rows, and in both."""
+
+    C: Inexact[Array, "tiles m k"]
+    R: Inexact[Array, "tiles k n"]
+    core: Inexact[Array, "tiles k k"]
+
+
 def follow(
-    truncated: LowRank, entries: Entries, pivots: Pivots, unit: Array, runs: Runs
+    truncated: LowRank, skeleton: Skeleton, pivots: Pivots, unit: Array, runs: Stack
 ) -> LowRank:
-    """`truncated`, which follows `entries` along the matrices of its rank.
+    """`truncated`, which follows its `skeleton` along the matrices of its rank.
 
     `unit` is about the largest block's norm, and keeps squares in range.
     """
     kept = pivots.weights[:, None] != 0
-    C = jnp.where(kept, entries(None, pivots.cols), 0)
-    R = jnp.where(kept.mT, entries(pivots.rows, None), 0)
-    return durable(_follow, truncated, C, R, pivots, nonzero(unit), runs)
+    where = kept, kept.mT, kept
+    skeleton = Skeleton(*(jnp.where(w, x, 0) for w, x in zip(where, skeleton, strict=True)))
+    return durable(_follow, truncated, skeleton, pivots, nonzero(unit), runs)
 
 
 @jax.custom_jvp
 def _follow(
-    truncated: LowRank, C: Array, R: Array, pivots: Pivots, unit: Array, runs: Runs
+    truncated: LowRank, skeleton: Skeleton, pivots: Pivots, unit: Array, runs: Stack
 ) -> LowRank:
     return truncated
 
@@ -68,10 +76,10 @@ def _follow(
 @scoped
 def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[LowRank, LowRank]:
     """The block moves by `W dR + (dC - W dcore) X`. That is projected as `lowrank.tangent` does."""
-    (_, C, R, pivots, unit, runs), (_, dC, dR, *_) = primals, tangents
+    (_, skeleton, pivots, unit, runs), (dC, dR, dcore) = primals, tangents[1]
     truncated = durable(_follow, *primals)
-    W, X = _interpolation(C, R, pivots, runs)
-    dE = dC - W @ at(dC, pivots.rows)
+    W, X = _interpolation(skeleton, pivots, runs)
+    dE = dC - W @ dcore
 
     U, V, k = truncated.U, truncated.V / lax.stop_gradient(unit), truncated.cap
     sums = runs.sum(jnp.stack([jnp.hstack([adj(U), adj(W)]) @ U, jnp.hstack([adj(V), X]) @ V], 1))
@@ -87,8 +95,9 @@ def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[LowRank, LowRank]:
     return truncated, LowRank(dU / lax.stop_gradient(unit), dV)
 
 
-def _interpolation(C: Array, R: Array, pivots: Pivots, runs: Runs) -> tuple[Array, Array]:
+def _interpolation(skeleton: Skeleton, pivots: Pivots, runs: Stack) -> tuple[Array, Array]:
     """`C core^-1` and `core^-1 R`, which are well conditioned, though the core is not."""
+    C, R, core = skeleton
 
     def inverses(triangles: Array) -> tuple[Array, ...]:
         return tuple(lapack.triangular_inverse(triangles, lower=lower) for lower in (True, False))
@@ -108,6 +117,6 @@ def _interpolation(C: Array, R: Array, pivots: Pivots, runs: Runs) -> tuple[Arra
             lambda given, y: given[1].mT @ (given[2].mT @ y),
         )
 
-    core = jnp.where(pivots.weights[..., None] != 0, at(C, pivots.rows), 0)
+    core = jnp.where(pivots.weights[..., None] != 0, core, 0)
     smooth = corrected(W.mT, C.mT, core.mT, U.mT, L.mT).mT, corrected(X, R, core, L, U)
     return unless_differentiated((W, X), smooth)

@@ -1,5 +1,6 @@
 """A matrix that is known entry by entry, as a kernel on two sets of points."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from jaxtyping import Array, Bool, Inexact, Int
 
 from .._callables import Traced
 from .._dense.arrays import diagonal, pick
+from .._devices import Parts
+from .._matrix.columns import leaf_numbers
 from .._matrix.levels import regroup
 from .._matrix.partition import Axis
 from .._matrix.tiles import Tiles
@@ -54,7 +57,7 @@ class Side(NamedTuple):
 
 
 class Source(eqx.Module):
-    """The matrix whose p x q blocks are `kernel(x[i], y[j])`."""
+    """The matrix whose p x q blocks are `kernel(x[i], y[j])`, or its block on the `held` leaves."""
 
     kernel: Traced
     x: Any
@@ -63,6 +66,13 @@ class Source(eqx.Module):
     cols: Axis = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
     hermitian: bool = eqx.field(static=True)
+    held: Int[Array, " leaves"] | None = None
+
+    def own(self, parts: Parts) -> "Source":
+        """This device's diagonal block, inside `shard_map`."""
+        count = self.rows.count // parts.count
+        held = lax.axis_index(parts.axis) * count + leaf_numbers(count)
+        return dataclasses.replace(self, held=held)
 
     @property
     def point_shape(self) -> tuple[int, ...]:
@@ -71,6 +81,8 @@ class Source(eqx.Module):
     def sides(self, tiles: Tiles | None = None) -> tuple[Side, Side]:
         """Those of the leaves, or of one depth's blocks."""
         rows, cols = map(Side.of, (self.rows, self.cols), self.point_shape)
+        if self.held is not None:
+            rows, cols = (side.of_leaves(self.held, len(self.held)) for side in (rows, cols))
         if tiles is None:
             return rows, cols
         count = len(tiles.runs.first)
@@ -79,6 +91,7 @@ class Source(eqx.Module):
     def counts(self, tiles: Tiles) -> tuple[Int[Array, " tiles"], Int[Array, " tiles"]]:
         """The points in each block's rows and columns. If either are none, so are the others."""
         leaf = tiles.rows[:: len(tiles.rows) // len(tiles.runs.first)] & -tiles.span
+        leaf = leaf if self.held is None else leaf + self.held[0]
         axes = self.rows.per_point(self.point_shape[0]), self.cols.per_point(self.point_shape[1])
         if self.rows.even and self.cols.even:
             m, n = (jnp.full_like(leaf, tiles.span * axis.padded_size) for axis in axes)

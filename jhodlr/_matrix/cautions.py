@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._arguments import roundoff, warn
-from .._dense.arrays import length
+from .._dense.arrays import diagonal, length
+from .._devices import on_host
 from .._tracing import compiled, is_traced
 from .accuracy import DOMINANCE
 from .blocks import Blocks
@@ -50,7 +51,7 @@ def warn_of_lost_pivots(name: str, leaves: Array, axis: Axis, dropped: Dropped) 
     """For the leaves of a Cholesky factor."""
     if is_traced(leaves, dropped) or dropped.bound() == 0:
         return
-    least = float(np.abs(np.diagonal(np.asarray(leaves), 0, 1, 2)[axis.mask]).min()) ** 2
+    least = float(np.abs(_diagonals(leaves)[axis.mask]).min()) ** 2
     if least < dropped.bound():
         dropped.warn(name, "a squared pivot of", least)
 
@@ -64,7 +65,7 @@ def warn_of_lost_details(
     """
     if is_traced(A, dropped) or dropped.bound() == 0:
         return
-    sizes = np.abs(np.zeros(0) if added is None else np.asarray(added))
+    sizes = np.abs(np.zeros(0) if added is None else on_host(added))
     if (least := sizes[sizes > 0].min(initial=np.inf)) < dropped.bound():
         return dropped.warn(name, "a `diag` of", least, scaling=False)
     typical = np.inf if strict else float(dropped.norm) / np.sqrt(A.shape[0])
@@ -77,17 +78,28 @@ def warn_of_lost_details(
 
 def _harmed_line(A: Blocks, adjoint: bool, lines: Lines, bound: float) -> tuple[int, float] | None:
     """A row, or a column, that has changed and whose norm is below the bound, and that norm."""
-    axis, leaves = A.cols if adjoint else A.rows, np.asarray(A.leaves)
-    peaks = np.array([np.abs(leaf).max(int(not adjoint)) for leaf in leaves])[axis.mask]
+    peaks = _peaks(A.leaves, int(not adjoint))[(A.cols if adjoint else A.rows).mask]
     suspects = np.flatnonzero(peaks < bound)  # its part in a leaf is no larger than a row
     suspects = suspects[:: -(-len(suspects) // _MOST) or 1]
     for start in range(0, len(suspects), _AT_ONCE):
         index = jnp.asarray(np.resize(suspects[start : start + _AT_ONCE], _AT_ONCE))
-        sizes, changes = map(np.asarray, _compare(A, index, lines(index, adjoint), adjoint=adjoint))
+        sizes, changes = map(on_host, _compare(A, index, lines(index, adjoint), adjoint=adjoint))
         harmed = (sizes > 0) & (sizes < bound) & (changes > 16 * roundoff(A.dtype) * sizes)
         if harmed.any():
             return int(np.asarray(index)[harmed][0]), sizes[harmed][0]
     return None
+
+
+def _diagonals(leaves: Array) -> np.ndarray:
+    spread = len(leaves.devices()) > 1
+    return on_host(diagonal(leaves)) if spread else np.diagonal(np.asarray(leaves), 0, 1, 2)
+
+
+def _peaks(leaves: Array, axis: int) -> np.ndarray:
+    """The largest magnitudes along an axis of each leaf. Leaves on several devices stay there."""
+    if len(leaves.devices()) > 1:
+        return on_host(jnp.abs(leaves).max(axis + 1))
+    return np.array([np.abs(leaf).max(axis) for leaf in np.asarray(leaves)])
 
 
 @compiled

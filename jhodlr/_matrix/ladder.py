@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from .._devices import on_host
 from .._ranks import ladder_caps
 from .._tracing import compiled, is_traced
 from .blocks import Blocks
@@ -40,7 +41,7 @@ def for_products(A: Blocks) -> Blocks:
 
 def with_used_caps(A: Blocks) -> Blocks:
     """Drop the trailing columns that no block uses."""
-    used, caps = np.asarray(_in_use(A)), np.zeros(A.depth, int)
+    used, caps = on_host(_in_use(A)), np.zeros(A.depth, int)
     np.maximum.at(caps, A.columns.depths[used], A.columns.slots[used] + 1)
     return off_ladder(A, tuple(caps.tolist()))
 

@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Inexact
@@ -22,7 +21,7 @@ from .._matrix.blocks import Blocks
 from .._matrix.partition import Axis, Padded
 from .._qr.solver import Factors, sign_and_log, solve_square
 from .._qr.sweep import Swept, sweep, sweep_within
-from .._ranks import Care, Options, Widths, part_widths, rung
+from .._ranks import Care, Options, Widths, part_widths
 from .._rules.trace import SignAndLog
 from .._tracing import compiled
 from .coupling import Coupling, balance, outgoing
@@ -111,7 +110,7 @@ def factor(A: Blocks, parts: Parts, widths: Widths, care: Care) -> tuple[PartFac
     r = coarse if widths.lower is None else min(coarse, widths.lower)
 
     def factor_part(part: Part, right: Array) -> tuple[tuple, tuple]:
-        E, cut = jnp.eye(r, dtype=A.dtype), 0
+        E, cut = jnp.eye(r, dtype=A.dtype), jnp.zeros(2, A.leaves.real.dtype)
         if r < coarse:
             u, s = outgoing(part, right)
             E, cut = u[:, :r], jnp.array([s[r], s[0]])

@@ -2,11 +2,10 @@
 
 import math
 
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._chain.chain import AnyChain, Chain, Chained, states, walk
+from .._chain.chain import AnyChain, Chained, states, walk
 from .._dense.arrays import length, pad_rows, power_norm
 from .._devices import Parts
 from .._failure import Loss

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._chain.chain import Chain, Chained, Leaves, StoredChain
+from .._chain.chain import AnyChain, Chain, Chained, Leaves, StoredChain
 from .._chain.compression import orthonormalize
 from .._dense.arrays import adjoint_product, pad_columns, product
 from .._devices import Parts
@@ -15,7 +15,7 @@ from .._ranks import Widths
 
 
 def evened(A: Blocks) -> Blocks:
-    """A with its padding made true rows and columns of the identity, so that all parts are alike."""
+    """A with its padding made rows and columns of the identity, so that all parts are alike."""
     A, axis = A.restrict("full").cleared(), Axis((A.rows.padded_size,) * A.rows.count)
     leaves = Leaves(A.leaves, None, A.cols.present).read()
     return Blocks(leaves, A.factors, A.caps, axis, axis)
@@ -71,12 +71,12 @@ class Part(eqx.Module):
     ) -> tuple[Chained, Float[Array, "2"]]:
         """`[D; mix V^H]` as the sweep takes it, and what the sketches of `orthonormalize` saw."""
         D = self.D
-        upper, lower = Chained.view(D).upper, Chain.empty(D.leaves)
+        upper = Chained.view(D).upper
+        lower: AnyChain = Chain.empty(D.leaves)
         if self.factors:
             numbers = jnp.asarray(leaf_numbers(D.rows.count))
-            lower = StoredChain(
-                *self.factors[::-1], numbers, None, None, Columns(self.caps), self.outer
-            )
+            (Uh, Vh), columns = self.factors, Columns(self.caps)
+            lower = StoredChain(Vh, Uh, numbers, None, None, columns, self.outer)
         shape, beyond = (D.rows, D.rows, D.dtype), pad_columns(mix, lower.width)
         lower, seen = orthonormalize(lower, *shape, widths.lower, beyond=beyond)
         if widths.upper is not None and widths.upper < upper.width:

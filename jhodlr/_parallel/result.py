@@ -3,7 +3,6 @@
 import functools
 import operator
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.tree_util import Partial
