@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
 from .._dense import lapack
@@ -88,6 +89,7 @@ class StoredChain(eqx.Module):
 
     Scans `read` it link by link, so that no copy of the storage is made. If it has only one part's
     leaves, the `outer` depths couple them to what lies after them, and stay live to the end.
+    If `columns` are fewer than the stored ones, they are the last.
     """
 
     Uh: Inexact[Array, "leaves K m"]
@@ -116,7 +118,7 @@ class StoredChain(eqx.Module):
     def read(self) -> Chain:
         def masked(factor: Array, used: Array, present: Mask) -> Array:
             used = used if present is None else used & present[..., None, :]
-            return adj(jnp.where(used, factor, 0))
+            return adj(jnp.where(used, self._own(factor), 0))
 
         first, t = self.columns.in_first(self.leaf), self.columns.inside(self.leaf)[..., 0]
         g, h = masked(self.Uh, first, self.rows), masked(self.Vh, ~first, self.cols)
@@ -124,7 +126,7 @@ class StoredChain(eqx.Module):
 
     def feed(self, x: Padded, adjoint: bool) -> Inexact[Array, "leaves K r"]:
         used = self.columns.in_first(self.leaf) == adjoint
-        fed = product(self.Uh if adjoint else self.Vh, x)
+        fed = product(self._own(self.Uh if adjoint else self.Vh), x)
         return jnp.where(used if x.ndim == self.Uh.ndim else used[..., 0], fed, 0)
 
     def emit(self, state: Inexact[Array, "... K r"], adjoint: bool) -> Array:
@@ -134,8 +136,11 @@ class StoredChain(eqx.Module):
         )
         vector = state.ndim < self.Uh.ndim
         state = jnp.where(used[..., 0] if vector else used, state, 0)
-        y = adjoint_product(self.Vh if adjoint else self.Uh, state)
+        y = adjoint_product(self._own(self.Vh if adjoint else self.Uh), state)
         return y if present is None else jnp.where(present if vector else present[..., None], y, 0)
+
+    def _own(self, factor: Array) -> Array:
+        return lax.slice_in_dim(factor, -self.width, None, axis=-2)
 
 
 AnyChain: TypeAlias = Chain | StoredChain

@@ -7,12 +7,14 @@ from typing import Any, overload
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Inexact, Int
 
 from .._arguments import as_array, as_diagonal, as_dtype, as_left_operand, as_operand, common_dtype
 from .._call import Operation, close, trim
 from .._dense.arrays import diagonal
+from .._devices import gathered
 from .._failure import Report, Result
 from .._ranks import MaxRank, Options, parse_options, product_caps, warn_if_larger_than_dense
 from .._tracing import compiled, is_traced
@@ -114,7 +116,7 @@ class HODLR(Result):
         """The diagonal. The leaves must be square."""
         blocks = layout(self)
         require_square_leaves(blocks.rows, blocks.cols, "diagonal")
-        return blocks.rows.unpad(diagonal(blocks.leaves))
+        return _diagonal(Blocks.block_diagonal(blocks.leaves, blocks.rows, blocks.cols))
 
     def add_diagonal(self, d: ArrayLike) -> "HODLR":
         """`A + diag(d)` for a scalar or a vector `d`. The leaves must be square."""
@@ -124,7 +126,7 @@ class HODLR(Result):
 
     def to_dense(self) -> Inexact[Array, "m n"]:
         """The matrix as an m x n array."""
-        return _to_dense(on_ladder(layout(self)))
+        return _to_dense(jax.tree.map(gathered, on_ladder(layout(self))))
 
     def to_factors(self) -> tuple[Array | Sequence[Array], list[Array], list[Array]]:
         """`(leaves, U, V)`, the arguments of `from_factors` that give this matrix back.
@@ -135,8 +137,8 @@ class HODLR(Result):
         U, V = _factors(blocks)
         if blocks.rows.even and blocks.cols.even:
             return blocks.leaves, U, V
-        sizes = zip(blocks.leaves, *self.partition, strict=True)
-        return [leaf[:m, :n] for leaf, m, n in sizes], U, V
+        sizes = zip(gathered(blocks.leaves), *self.partition, strict=True)
+        return [lax.slice(leaf, (0, 0), (m, n)) for leaf, m, n in sizes], U, V
 
     @overload
     def __matmul__(self, other: "HODLR") -> "HODLR": ...
@@ -275,6 +277,11 @@ def _both(A: HODLR, B: HODLR) -> str:
 @compiled
 def _ranks(A: Blocks) -> Array:
     return A.columns_in_use().max(0)
+
+
+@compiled
+def _diagonal(A: Blocks) -> Array:
+    return A.rows.unpad(diagonal(A.leaves))
 
 
 @compiled

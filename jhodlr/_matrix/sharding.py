@@ -26,13 +26,16 @@ def shard(A: HODLR, mesh: Mesh) -> HODLR:
             be a power of two, and at most A's number of leaves.
     """
     blocks = layout(A)
-    parts_of_mesh(mesh, blocks.rows)
+    parts = parts_of_mesh(mesh, blocks.rows)
     if any(len(factor) != blocks.rows.count for factor in blocks.factors):  # they are folded
         A = HODLR(blocks.with_factors(blocks.Uh, blocks.Vh), A._report)
     places = placement(A, mesh, blocks.rows.count)
     if not is_traced():
         return jax.device_put(A, places)
-    return (jax.sharding.reshard if mesh.explicit_axes else lax.with_sharding_constraint)(A, places)
+    if not mesh.explicit_axes:
+        return lax.with_sharding_constraint(A, places)
+    specs = jax.tree.map(lambda place: place.spec, places)  # `reshard` tells `jit` of no devices
+    return parts.on_devices(lambda A: A, (specs,), specs)(jax.sharding.reshard(A, places))
 
 
 def parse_parts(parts: Any, rows: Axis) -> Parts:

@@ -117,7 +117,7 @@ def factor(A: Blocks, parts: Parts, widths: Widths, care: Care) -> tuple[PartFac
         tall, seen = part.tall(adj(E) @ right, widths)
         swept, none = sweep(tall), jnp.zeros((*tall.leaves.shape[:2], r), A.dtype)
         N, below = swept.Q.apply_whole(none, jnp.eye(r, dtype=A.dtype))
-        chains = tall.upper if tall.upper.width < part.D.columns.count else None, tall.lower
+        chains = tall.upper if tall.upper.width < part.upper.width else None, tall.lower
         return (swept, N, chains), (E, seen + cut, below, part.U_adjoint_times(N))
 
     def factor_interface(coupling: Coupling, below: Array, through_U: Array) -> Swept:

@@ -5,7 +5,7 @@ import math
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._chain.chain import AnyChain, Chained, states, walk
+from .._chain.chain import AnyChain, states, walk
 from .._dense.arrays import length, pad_rows, power_norm
 from .._devices import Parts
 from .._failure import Loss
@@ -53,7 +53,7 @@ def _measure(
     whole, r = Part.of(A, parts), coupling.E.shape[-1]
 
     def opened(part: Part, chains: Chains) -> tuple[AnyChain, AnyChain]:
-        return chains[0] or Chained.view(part.D).upper, chains[1]
+        return chains[0] or part.upper, chains[1]
 
     def within(given: tuple, _: tuple) -> tuple[Padded, Array]:
         (upper, lower), x = opened(*given[:2]), given[2]

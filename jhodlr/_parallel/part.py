@@ -57,8 +57,10 @@ class Part(eqx.Module):
         D = Blocks.block_diagonal(self.leaves, axis, axis)
         return D.with_factors(*fine, caps=self.caps[self.outer :])
 
-    def _factor(self, side: int) -> Array:
-        return self.factors[side] if self.factors else self.leaves[:, :0]
+    @property
+    def upper(self) -> AnyChain:
+        """D's upper chain, read from the storage as it is."""
+        return self._chain(self.factors, self.caps[self.outer :], 0)
 
     def times_U(self, y: Inexact[Array, "coarse r"]) -> Padded:
         return adjoint_product(self.Uh, y[None])
@@ -70,16 +72,19 @@ class Part(eqx.Module):
         self, mix: Inexact[Array, "r coarse"], widths: Widths
     ) -> tuple[Chained, Float[Array, "2"]]:
         """`[D; mix V^H]` as the sweep takes it, and what the sketches of `orthonormalize` saw."""
-        D = self.D
-        upper = Chained.view(D).upper
-        lower: AnyChain = Chain.empty(D.leaves)
-        if self.factors:
-            numbers = jnp.asarray(leaf_numbers(D.rows.count))
-            (Uh, Vh), columns = self.factors, Columns(self.caps)
-            lower = StoredChain(Vh, Uh, numbers, None, None, columns, self.outer)
-        shape, beyond = (D.rows, D.rows, D.dtype), pad_columns(mix, lower.width)
-        lower, seen = orthonormalize(lower, *shape, widths.lower, beyond=beyond)
+        upper, lower = self.upper, self._chain(self.factors[::-1], self.caps, self.outer)
+        axis, beyond = self.D.rows, pad_columns(mix, lower.width)
+        lower, seen = orthonormalize(lower, axis, axis, mix.dtype, widths.lower, beyond=beyond)
         if widths.upper is not None and widths.upper < upper.width:
-            upper, also_seen = orthonormalize(upper, *shape, widths.upper)
+            upper, also_seen = orthonormalize(upper, axis, axis, mix.dtype, widths.upper)
             seen += also_seen
-        return Chained(D.leaves, upper, lower, D.rows, D.rows), seen
+        return Chained(self.leaves, upper, lower, axis, axis), seen
+
+    def _factor(self, side: int) -> Array:
+        return self.factors[side] if self.factors else self.leaves[:, :0]
+
+    def _chain(self, factors: tuple[Array, ...], caps: tuple[int, ...], outer: int) -> AnyChain:
+        if not any(caps):
+            return Chain.empty(self.leaves)
+        numbers = jnp.asarray(leaf_numbers(len(self.leaves)))
+        return StoredChain(factors[0], factors[1], numbers, None, None, Columns(caps), outer)

@@ -2,9 +2,13 @@
 
 import functools
 import operator
+from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
+import numpy as np
+from jax.sharding import AbstractMesh, Mesh
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
@@ -12,7 +16,7 @@ from jaxtyping import Array, Float, Inexact
 from .._arguments import as_operand
 from .._call import Operation, close
 from .._devices import Parts
-from .._failure import Cause, Report, Result, all_finite
+from .._failure import Cause, Report, Result
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for, with_room
 from .._matrix.partition import Padded, on_columns, require_square_leaves
@@ -25,7 +29,27 @@ from .factors import PartFactors, factor, widths_for
 from .gradient import gradient
 from .part import Part, evened
 
-close.register(PartFactors, lambda factors, _: factors)  # the report guards all reading
+
+class _Stored(eqx.Module):
+    """The factors without their empty arrays, which Orbax refuses."""
+
+    arrays: list[Array]
+    empty: tuple[tuple[int, ...] | None, ...] = eqx.field(static=True)  # the shapes of those
+    tree: Any = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, factors: PartFactors) -> "_Stored":
+        arrays, tree = jax.tree.flatten(factors)
+        empty = tuple(None if x.size else x.shape for x in arrays)
+        return cls([x for x in arrays if x.size], empty, tree)
+
+    def read(self) -> PartFactors:
+        arrays, dtype = iter(self.arrays), self.arrays[0].dtype
+        every = (next(arrays) if shape is None else jnp.zeros(shape, dtype) for shape in self.empty)
+        return self.tree.unflatten(every)
+
+
+close.register(_Stored, lambda factors, _: factors)  # the report guards all reading
 
 _Opened = tuple[Blocks, PartFactors]
 
@@ -38,7 +62,8 @@ class ParallelQR(Result):
     """
 
     _A: HODLR
-    _factors: PartFactors
+    _factors: _Stored
+    _parts: Parts = eqx.field(static=True)
     _health: Float[Array, ""]  # one, or NaN after a failure
     _report: Report
 
@@ -46,7 +71,7 @@ class ParallelQR(Result):
         return self._health
 
     def _open(self) -> _Opened:
-        return layout(self._A), self._factors
+        return layout(self._A), self._factors.read()
 
     def solve(self, b: ArrayLike) -> Inexact[Array, "n ..."]:
         """`A^-1 b` for a vector or a matrix b.
@@ -62,8 +87,7 @@ class ParallelQR(Result):
         return _slogdet("slogdet", self)
 
     def __repr__(self) -> str:
-        parts = self._factors.parts
-        return f"ParallelQR(A={self._A}, parts={parts.mesh or parts.count})"
+        return f"ParallelQR(A={self._A}, parts={self._parts.mesh or self._parts.count})"
 
 
 def parallel_qr(
@@ -100,21 +124,20 @@ def parallel_qr(
     options = options_for(A, tol, max_rank, strict)
     warn_if_chains_are_costly("parallel_qr", layout(A), options)
     A = with_room(A, options)
-    A = A if isinstance(parts, int) or split.mesh is None else shard(A, parts)
+    A = shard(A, parts) if isinstance(parts, Mesh | AbstractMesh) else A
     widths = widths_for(layout(A), split, options)
     health, factors, report = _factor("parallel_qr", A, parts=split, options=options, widths=widths)
-    return ParallelQR(A, factors, health, report)
+    return ParallelQR(A, factors, split, health, report)
 
 
 @functools.partial(Operation, finite=operator.itemgetter(0))
 def _factor(
     report: Report, A: Blocks, *, parts: Parts, options: Options, widths: Widths
-) -> tuple[tuple[Array, PartFactors, Report], Report]:
+) -> tuple[tuple[Array, _Stored, Report], Report]:
     factors, loss = factor(A, parts, widths, care_for(options, A.depth))
     report = report.truncated(loss, options, A.depth)
-    sign, _ = factors.sign_and_log()  # which is NaN if anything overflowed
-    report = report.fail(~all_finite(sign), Cause.NOT_FINITE)
-    results = jnp.ones_like(report.error), factors, report
+    report = report.fail(~(factors.sign_and_log()[1] < np.inf), Cause.NOT_FINITE)  # an overflow
+    results = jnp.ones_like(report.error), _Stored.of(factors), report
     return parts.placed((results, report), A.rows.count)
 
 
