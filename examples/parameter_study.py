@@ -1,6 +1,7 @@
 """A likelihood and its slope over many length scales, in one program spread over all devices.
 
 On several hosts, start it once on each with `--coordinator HOST:PORT --hosts N --host I`.
+`--hosts 2` alone starts two processes on this machine.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+from distributed import add_arguments, join
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -16,15 +18,9 @@ import jhodlr
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--output", default="parameter_study.png")
-parser.add_argument("--coordinator", help="the address of host 0")
-parser.add_argument("--hosts", type=int)
-parser.add_argument("--host", type=int, help="this host's number")
+add_arguments(parser, hosts=1)
 arguments = parser.parse_args()
-
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 4)  # four devices even on a laptop
-if arguments.coordinator:
-    jax.distributed.initialize(arguments.coordinator, arguments.hosts, arguments.host)
+join(arguments)  # which gives four devices even on a laptop
 
 rng = np.random.default_rng(0)
 x = np.sort(rng.uniform(0, 10, 2000))
@@ -47,10 +43,13 @@ study = jax.shard_map(
     jax.vmap(jax.value_and_grad(loss)), mesh=mesh, in_specs=members, out_specs=members
 )
 results = jax.jit(study)(jax.device_put(scales, NamedSharding(mesh, members)))
-print(f"{len(scales)} matrices of size {len(x)} on {len(results[0].sharding.device_set)} devices")
 values, slopes = jhodlr.check(multihost_utils.process_allgather(results, tiled=True))
 
 if jax.process_index() == 0:
+    where = f"{len(results[0].sharding.device_set)} devices of {jax.process_count()} processes"
+    print(f"{len(scales)} matrices of size {len(x)} on {where}")
+    print("values:", *(f"{value:.9e}" for value in values))
+    print("slopes:", *(f"{slope:.9e}" for slope in slopes))
     print(f"the slope changes sign at a length scale of {np.interp(0, slopes, scales):.3f}")
     step = (scales[1] - scales[0]) / 2.5 * np.array([[-1], [1]])
     plt.plot(scales + step, values + step * slopes, "C1")

@@ -19,7 +19,7 @@ from jaxtyping import Array
 from ._arguments import common_dtype
 from ._failure import Report, Result, raise_if_failed
 from ._ranks import Options
-from ._tracing import Tree, compiled, unless_transformed, vary_like
+from ._tracing import Tree, compiled, on_current_mesh, unless_transformed, vary_like
 
 
 class Operation:
@@ -47,7 +47,8 @@ class Operation:
         self._finite = finite
 
     def __call__(self, name: str, *operands: Any, **static: Any) -> Any:
-        return settle(name, *self.attempt(*operands, **static), static.get("options"), self._finite)
+        attempt = self.attempt(*on_current_mesh(operands), **static)
+        return settle(name, *attempt, static.get("options"), self._finite)
 
 
 def leave(results: Any, report: Report) -> tuple[Any, Report]:

@@ -109,21 +109,11 @@ def automatically(
 
     An explicit mesh would ask each gather and each loop over the leaves where its result should be.
     """
-    automatic = mesh.abstract_mesh.update(axis_types=(AxisType.Auto,))
-    if not mesh.explicit_axes:
-        with jax.sharding.use_abstract_mesh(automatic):
-            results = function(*args)
-        return lax.with_sharding_constraint(results, placement(results, mesh, leaves))
-
-    def joined(x: jax.Array) -> jax.Array:
-        """In JAX 0.10, the cotangent of an array on no mesh would stay on the automatic one."""
-        apart = jax.typeof(x).sharding.mesh.empty
-        return jax.sharding.reshard(x, NamedSharding(mesh, EVERYWHERE)) if apart else x
-
-    args = jax.tree.map(joined, args)
-    with jax.sharding.use_abstract_mesh(automatic):
-        results = function(*jax.sharding.reshard(args, EVERYWHERE))
-    return jax.sharding.reshard(results, placement(results, mesh, leaves))
+    explicit = bool(mesh.explicit_axes)
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh.update(axis_types=(AxisType.Auto,))):
+        results = function(*jax.sharding.reshard(args, EVERYWHERE) if explicit else args)
+    place = jax.sharding.reshard if explicit else lax.with_sharding_constraint
+    return place(results, placement(results, mesh, leaves))
 
 
 def explicitly_spread(tree: Any) -> tuple[AbstractMesh, int] | None:

@@ -96,6 +96,18 @@ def vary_like(tree: Tree, *others: Any, axes: frozenset[Any] = frozenset()) -> T
     return jax.tree.map(mark, tree) if axes else tree
 
 
+def on_current_mesh(tree: Tree) -> Tree:
+    """Without `jit`, JAX 0.10 would leave these tracers' cotangents on a call's automatic mesh."""
+
+    def join(x: Any) -> Any:
+        traced = isinstance(x, jax.core.Tracer)
+        return jax.sharding.reshard(x, jax.typeof(x).sharding.spec) if traced else x
+
+    mesh = jax.sharding.get_abstract_mesh()
+    needed = OLD_JAX and mesh.explicit_axes and len(mesh.axis_names) == 1 and not is_traced()
+    return jax.tree.map(join, tree) if needed else tree
+
+
 def _join_mesh(x: Any) -> Any:
     """Arrays made from scratch are on the current mesh, but constants and scalars are on none."""
     if eqx.is_array(x) and jax.typeof(x).sharding.mesh.empty:

@@ -35,6 +35,12 @@ def distance(got, expected):
     return norm2(np.asarray(got) - np.asarray(expected)) / (norm2(expected) or 1)
 
 
+def backward_error(M, x, b):
+    """The relative change of M for which x solves the system."""
+    M, x = np.asarray(M), np.asarray(x)
+    return norm2(M @ x - b) / (norm2(M) * norm2(x))
+
+
 def draw(rng, shape, dtype=np.float64):
     x = rng.standard_normal(shape)
     return (x + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else x).astype(dtype)

@@ -18,6 +18,8 @@ ARGUMENTS = {
     "spectral_projector.py": ["--m", "1000"],
     "factor_matrix_market.py": ["small.mtx"],
 }
+IN_PROCESSES = "distributed.py", "parameter_study.py"  # which test_processes.py runs
+SCRIPTS = [path for path in sorted(ROOT.glob("examples/*.py")) if path.name not in IN_PROCESSES]
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -37,7 +39,7 @@ def run(folder, *arguments):
 
 
 @pytest.mark.example
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)
 def test_an_example_runs(script, tmp_path):
     (tmp_path / "small.mtx").write_text(SMALL)
     printed = run(tmp_path, script, *ARGUMENTS.get(script.name, []))

@@ -68,8 +68,16 @@ def equations(function, depth):
         lambda A, b: b @ jhodlr.hqr(A, max_rank=4).R @ jhodlr.lstsq(A, b, damp=1, max_rank=4),
         lambda A, b: b @ jhodlr.inv(A) @ jhodlr.solve_triangular(jhodlr.cholesky(A), b),
         lambda A, b: b @ (F := jhodlr.cho_factor(A)).solve(F.whiten(b)) + F.slogdet()[1],
+        lambda A, b: b @ (F := jhodlr.parallel_qr(A, 4, max_rank=2)).solve(b) + F.slogdet()[1],
     ],
-    ids=["products and norms", "truncate", "hqr and lstsq", "inv and cholesky", "cho_factor"],
+    ids=[
+        "products and norms",
+        "truncate",
+        "hqr and lstsq",
+        "inv and cholesky",
+        "cho_factor",
+        "parts",
+    ],
 )
 def test_values_and_gradients_have_no_loop_over_the_depths(function):
     both = jax.value_and_grad(function)

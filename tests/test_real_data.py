@@ -33,6 +33,12 @@ def test_square_matrices(data, name, sign, log):
     if sign is not None:
         np.testing.assert_allclose(qr.slogdet(), (sign, log), rtol=0, atol=1e-7)
 
+    qr = jhodlr.parallel_qr(A, 4)
+    x = np.asarray(qr.solve(b))
+    assert np.linalg.norm(S @ x - b) <= 1e-14 * jhodlr.norm(A) * np.linalg.norm(x)
+    if sign is not None:
+        np.testing.assert_allclose(qr.slogdet(), (sign, log), rtol=0, atol=1e-7)
+
 
 def test_least_squares_with_ranks_above_the_leaf_size(data):
     S, A = read(data, "well1850")

@@ -17,7 +17,7 @@ from .._matrix.hodlr import HODLR
 from .._matrix.partition import Partition, parse_partition, partition_points, require_square_leaves
 from .._matrix.sharding import parts_of_mesh, shard
 from .._ranks import MaxRank, parse_options
-from .._tracing import compiled, is_traced
+from .._tracing import compiled, is_traced, on_current_mesh
 from .adaptive import construct
 from .points import as_points, count, one_of, trace_kernel
 from .rounding import nan_if_rounded
@@ -188,7 +188,7 @@ def _from_samples(
     }
     A = construct(
         name,
-        lambda at: sample(source, added, options=at, **settings),
+        lambda at: sample(*on_current_mesh((source, added)), options=at, **settings),
         lambda index, adjoint: _lines(source, added, index, adjoint=adjoint),
         rows, cols, options, added,
     )  # fmt: skip
