@@ -19,6 +19,7 @@ nav:
   - Kernels and operators: kernels.md
   - Derivatives: derivatives.md
   - Batches and devices: batches.md
+  - One matrix in parts: parts.md
   - Lineax, tinygp and SciPy: adapters.md
   - Saved files: files.md
   - The sweep: sweep.md

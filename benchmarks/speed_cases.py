@@ -13,7 +13,7 @@ from measure import Compiled, peak_memory, race, seconds
 
 import jhodlr
 
-KEY = jax.random.key(0)
+KEY = 0  # a seed: a key would start JAX before a case has chosen its devices
 
 
 class Row(NamedTuple):
@@ -33,7 +33,7 @@ def versus(case, ours, against, theirs, target):
 
 def floor(n):
     """LAPACK's QR of the leaves alone."""
-    leaves = jax.random.normal(KEY, (n // 250, 250, 250))
+    leaves = jax.random.normal(jax.random.key(KEY), (n // 250, 250, 250))
     return Compiled(lambda x: jax.lax.map(functools.partial(jnp.linalg.qr, mode="raw"), x), leaves)
 
 
@@ -193,13 +193,36 @@ def loop():
 
 def batch():
     members = [
-        jhodlr.gallery.random(key, 1000, leaf_size=None) for key in jax.random.split(KEY, 64)
+        jhodlr.gallery.random(key, 1000, leaf_size=None)
+        for key in jax.random.split(jax.random.key(KEY), 64)
     ]
     one = factor(members[0])
     stacked = jax.tree.map(lambda *x: jnp.stack(x), *members)
     ours = Compiled(jax.vmap(lambda A: tuple(jhodlr.hqr(A))), stacked)
     case = "`vmap` of `hqr`, 64 random matrices, n = 1,000"
     yield versus(case, ours, "a loop of jitted calls", lambda: list(map(one.program, members)), 1)
+
+
+def parts():
+    jax.config.update("jax_num_cpu_devices", 2)
+    mesh, x = jax.make_mesh((2,), ("parts",)), np.linspace(0, 10, 32_000)
+    gaussian = jhodlr.from_kernel(
+        lambda s, t: jnp.exp(-((s - t) ** 2) / 2), x, diag=0.09, max_rank=16
+    )
+    for name, A, cap in (
+        ("random", jhodlr.gallery.random(KEY, 64_000), None),
+        ("Cauchy", jhodlr.gallery.cauchy(KEY, 32_000), 48),
+        ("Gaussian kernel", gaussian, 24),
+    ):
+        b, spread = np.ones(A.shape[0]), jhodlr.shard(A, mesh)
+        one = Compiled(functools.partial(jhodlr.solve, max_rank=cap), A, b)
+        two = Compiled(
+            lambda A, b, k=cap: jhodlr.parallel_qr(A, mesh, max_rank=k).solve(b), spread, b
+        )
+        solution = np.asarray(two())
+        assert np.linalg.norm(A @ solution - b) < 1e-9 * jhodlr.norm(A) * np.linalg.norm(solution)
+        case = f"`parallel_qr` and its `solve` on 2 devices, {name}, n = {len(b):,}"
+        yield versus(case, two, "`solve` on one", one, 1.25)
 
 
 def first_call():
@@ -246,7 +269,7 @@ def matern():
         return log_likelihood(lambda s, t: (1 + abs(s - t)) * jnp.exp(-abs(s - t)), x, y, (2, 2))
 
     def program(n):
-        x = jnp.sort(jax.random.uniform(KEY, (n,), maxval=n / 100))
+        x = jnp.sort(jax.random.uniform(jax.random.key(KEY), (n,), maxval=n / 100))
         ours = Compiled(likelihood, x, jnp.sin(x))
         exact = tinygp.GaussianProcess(tinygp.kernels.quasisep.Matern32(3**0.5), x, diag=0.09)
         np.testing.assert_allclose(ours(), exact.log_probability(jnp.sin(x)), rtol=1e-9)
@@ -270,6 +293,7 @@ CASES = {
         george,
         loop,
         batch,
+        parts,
         first_call,
         million,
         peak,

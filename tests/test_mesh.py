@@ -188,7 +188,7 @@ def test_a_likelihood_and_its_gradient_lower_for_cuda(mesh):
 
     exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])
     text = exported(1.0, np.ones(128)).mlir_module()
-    assert "cusolver" in text and "lapack" not in text
+    assert "@cusolver_geqrf" in text and "@lapack_" not in text
 
 
 def test_a_device_holds_its_share_and_no_factors_move():
