@@ -19,6 +19,11 @@ UNEVEN = ((5, 1, 7, 4),) * 2
 TALL = ((7, 3, 9, 4), (4, 0, 6, 4))
 WIDE = TALL[::-1]
 
+# For a process that mostly compiles: the settings of conftest.py, which halve that time.
+HASTY = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+if jax.__version_info__ < (0, 11):
+    HASTY["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+
 
 def eps(dtype):
     return float(np.finfo(dtype).eps)

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import os
 import re
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from factor_matrix_market import read
+from support import HASTY
 
 ROOT = Path(__file__).parents[1]
 ARGUMENTS = {
@@ -30,9 +32,12 @@ SMALL = (
 )
 
 
-def run(folder, *arguments):
+def run(path, folder, *arguments):
+    """What a newcomer runs first is run with JAX's default settings."""
+    settings = os.environ | ({} if path.name in ("README.md", "demo.py") else HASTY)
+    command = [sys.executable, *arguments]
     done = subprocess.run(
-        [sys.executable, *arguments], cwd=folder, capture_output=True, text=True, timeout=1200
+        command, cwd=folder, env=settings, capture_output=True, text=True, timeout=1200
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -42,14 +47,15 @@ def run(folder, *arguments):
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)
 def test_an_example_runs(script, tmp_path):
     (tmp_path / "small.mtx").write_text(SMALL)
-    printed = run(tmp_path, script, *ARGUMENTS.get(script.name, []))
+    printed = run(script, tmp_path, script, *ARGUMENTS.get(script.name, []))
     assert printed and not re.search(r"\b(nan|inf)\b", printed)
 
 
 @pytest.mark.example
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_the_code_of_a_page_runs(page, tmp_path):
-    run(tmp_path, "-c", "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)))
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    run(page, tmp_path, "-c", "\n".join(blocks))
 
 
 def parsed(tmp_path, content):

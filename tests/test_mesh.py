@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from support import (
+    HASTY,
     backward_error,
     distance,
     draw,
@@ -192,11 +193,11 @@ def test_a_likelihood_and_its_gradient_lower_for_cuda(mesh):
 
 
 def test_a_device_holds_its_share_and_no_factors_move():
-    printed = run(r"""
+    printed = run(
+        r"""
         import json, math, re, jax, jax.numpy as jnp, jhodlr
         jax.config.update("jax_enable_x64", True)
         jax.config.update("jax_num_cpu_devices", 8)
-        jax.config.update("jax_disable_most_optimizations", True)
         mesh, x = jax.make_mesh((8,), ("parts",)), jax.ShapeDtypeStruct((524_288,), float)
 
         def likelihood(x, mesh):
@@ -210,7 +211,9 @@ def test_a_device_holds_its_share_and_no_factors_move():
         moved = " ".join(re.findall(rf"= (.*?) (?:{kinds})[-a-z]*\(", each.as_text()))
         sizes = [math.prod(json.loads(shape)) for shape in re.findall(r"\[[\d,]*\]", moved)]
         print(json.dumps([[p.memory_analysis().temp_size_in_bytes for p in (one, each)], sizes]))
-    """)
+    """,
+        **HASTY,
+    )
     (one, each), moved = json.loads(printed)
     assert each <= 0.3 * one
     # A part's U has 26 times as many entries as a vector. All else is far smaller than either.

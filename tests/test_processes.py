@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import HASTY
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -57,7 +58,8 @@ def run(folder, *arguments):
     """What a script printed. After the time limit, it and all that it started are ended."""
     if not ipaddress.ip_address(socket.gethostbyname(socket.gethostname())).is_loopback:
         pytest.skip("Gloo listens on the address of the host's name, which is not a loopback one")
-    command, environment = [sys.executable, *arguments], os.environ | {"PYTHONPATH": str(EXAMPLES)}
+    command = [sys.executable, *arguments]
+    environment = os.environ | HASTY | {"PYTHONPATH": str(EXAMPLES)}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(command, cwd=folder, env=environment, process_group=0, **pipes) as child:
         try:

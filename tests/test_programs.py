@@ -23,6 +23,7 @@ def test_xla_compiles_few_fusions_and_hardly_more_for_a_deeper_matrix(call):
         import jax, numpy as np
         from jhodlr import *
         jax.config.update("jax_enable_x64", True)
+        jax.config.update("jax_disable_most_optimizations", True)  # those of LLVM, after fusing
         for n in 2048, 65536:
             A = jax.eval_shape(lambda: gallery.random(0, n, rank=16, leaf_size=128))
             program = jax.jit(lambda A, b: {call}).lower(A, np.ones(n)).compile()
@@ -38,6 +39,7 @@ def test_so_it_does_for_a_kernel_and_the_gradient_of_its_likelihood(function, mo
         import jax, jax.numpy as jnp
         from jhodlr import *
         jax.config.update("jax_enable_x64", True)
+        jax.config.update("jax_disable_most_optimizations", True)  # those of LLVM, after fusing
 
         def build(scale, x):
             kernel = lambda s, t: jnp.exp(-(((s - t) / scale) ** 2) / 2)

@@ -53,7 +53,7 @@ def sample(
     verify_all: bool,
     parts: Parts,
 ) -> tuple[Built, Report]:
-    """The matrix at the caps of `options`. On a mesh, each device builds its own."""
+    """The matrix at the caps of `options`. On a mesh, each device builds its own part."""
     build = functools.partial(_build, options, noise_rule, verify_all, parts)
     if parts.mesh is None:
         return build(source, diag)
@@ -73,6 +73,8 @@ def _build(
     x, y, geometry, sizes = parts.everywhere(_survey, *lax.stop_gradient((source, diag)))
     A = A if diag is None else add_diagonal(A, diag)
     goal = Goal.of(scale_of_leaves(A, sizes), options.tol, diag if noise_rule else None)
+    if parts.mesh is not None:  # or unlike inputs could end a loop on some devices alone
+        goal, (sizes, _) = parts.agreed(lambda x: x, goal), parts.each(lambda *x: x, sizes)
     loss, disagreed = Loss(jnp.zeros_like(goal.peak), jnp.array(False)), None
     if caps:
         blocks = _blocks if parts.mesh is None else functools.partial(_spread_blocks, parts)
