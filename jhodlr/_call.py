@@ -87,6 +87,9 @@ def close(result: Any, report: Report) -> Any:
     return jax.tree.map(lambda x: x * report.poison if eqx.is_inexact_array(x) else x, result)
 
 
+close.register(Report, lambda report, _: report)  # a factorization keeps its own
+
+
 @functools.singledispatch
 def trim(result: Any) -> Any:
     """A concrete result without the columns that it does not use."""

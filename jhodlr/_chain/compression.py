@@ -164,6 +164,18 @@ def compress(
     return chained, scale.relative(loss)
 
 
+def compress_chains(
+    A: Chained, widths: Widths, plan: Plan | None = None, beyond: Array | None = None
+) -> tuple[Chained, Float[Array, "2"]]:
+    """The result of `compress`, and what `orthonormalize` saw of both chains."""
+    below, seen = orthonormalize(A.lower, A.cols, A.rows, A.dtype, widths.lower, plan, beyond)
+    above = A.upper
+    if widths.upper is not None and widths.upper < above.width:
+        above, also_seen = orthonormalize(above, A.rows, A.cols, A.dtype, widths.upper)
+        seen += also_seen
+    return Chained(A.leaves, above, below, A.rows, A.cols), seen
+
+
 def compress_and_measure(
     A: Blocks | Chained, widths: Widths, scale: Scale | None, care: Care, plan: Plan | None = None
 ) -> tuple[Chained, Loss, Scale]:
@@ -172,12 +184,8 @@ def compress_and_measure(
     Unless the sketches show the loss to be negligible, the power method measures it.
     """
     exact = Chained.of(A)
-    below, seen = orthonormalize(exact.lower, A.cols, A.rows, A.dtype, widths.lower, plan)
-    above = exact.upper
-    if widths.upper is not None and widths.upper < above.width:
-        above, also_seen = orthonormalize(above, A.rows, A.cols, A.dtype, widths.upper)
-        seen += also_seen
-    result = Chained(A.leaves, above, below, A.rows, A.cols)
+    result, seen = compress_chains(exact, widths, plan)
+    below, above = result.lower, result.upper
     rough = seen[0], Scale.plain(seen[1]) if scale is None else scale
     if plan is None and (below.width, above.width) == (exact.lower.width, exact.upper.width):
         return result, Loss(), rough[1]

@@ -74,7 +74,7 @@ def from_kernel(
     if hermitian and y is not None:
         raise ValueError("`hermitian=True` is for one set of points: leave out `y`.")
     if mesh is not None:
-        x, y, diag = jax.tree.map(gathered, (x, y, diag))
+        x, y = jax.tree.map(gathered, (x, y))
     given = x, x if y is None else y
     x = as_points(x, "x")
     y = x if y is None else as_points(y, "y")
@@ -124,7 +124,6 @@ def from_entries(
     """
     shape = as_shape(shape)
     parse_partition(shape, leaf_size, partition)
-    diag = diag if mesh is None else gathered(diag)
     i, j = map(jnp.arange, shape)
     with _apart_from(mesh):
         traced = trace_kernel(entry, "entry", i, j, diag)
@@ -173,7 +172,7 @@ def _from_samples(
     if diag is not None or hermitian:
         require_square_leaves(rows, cols, f"{name}(diag=...)" if diag is not None else "hermitian")
     if diag is not None:
-        added = as_diagonal(diag, "diag", shape, dtype)
+        added = as_diagonal(diag if mesh is None else gathered(diag), "diag", shape, dtype)
         dtype = added.dtype
     source = Source(kernel, x, y, rows, cols, dtype, bool(hermitian))
     options = parse_options(

@@ -40,7 +40,6 @@ class _Factor(NamedTuple):
 
 # A failure leaves these as they are, which saves a pass over L. The report guards all reading.
 close.register(_Factor, lambda factor, _: factor)
-close.register(Report, lambda report, _: report)
 
 _Opened = tuple[Blocks, _Factor]
 

@@ -10,18 +10,19 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, Inexact
 
-from .._chain.chain import pivots, substitute
+from .._chain.chain import substitute
 from .._chain.compression import allowed_loss, find_widths, widths_needed
 from .._dense.arrays import adj, adjoint_product, nonzero
 from .._devices import Parts
-from .._failure import Loss
+from .._failure import Loss, Report
 from .._matrix.blocks import Blocks
 from .._matrix.partition import Axis, Padded
 from .._qr.solver import Factors, sign_and_log, solve_square
 from .._qr.sweep import Swept, sweep, sweep_within
 from .._ranks import Care, Options, Widths, part_widths
+from .._rules.implicit import fail_if_singular
 from .._rules.trace import SignAndLog
 from .._tracing import compiled
 from .coupling import Coupling, balance, outgoing
@@ -85,11 +86,10 @@ class PartFactors(eqx.Module):
 
         return self.parts.each(solve, (self.swept, b))[0]
 
-    @property
-    def singular(self) -> Bool[Array, ""]:
-        """Whether a pivot is exactly zero. A part's D alone may be singular without that."""
-        all_R = [self.swept.R] + ([self.interface.swept.R] if self.interface else [])
-        return jnp.any(jnp.stack([jnp.any(pivots(R) == 0) for R in all_R]))
+    def fail_if_singular(self, report: Report) -> Report:
+        """A part's D alone may be singular without a zero pivot."""
+        report = fail_if_singular(report, self.swept.R)
+        return fail_if_singular(report, self.interface.swept.R) if self.interface else report
 
     def sign_and_log(self) -> SignAndLog:
         def of(swept: Swept) -> SignAndLog:

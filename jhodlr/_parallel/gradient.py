@@ -18,20 +18,16 @@ from .._matrix.blocks import Blocks
 from .._matrix.columns import exchange
 from .._matrix.partition import Axis, Padded
 from .._qr.sweep import Swept
-from .._tracing import compiled, durable
+from .._tracing import compiled
 from .coupling import Coupling
 from .factors import PartFactors
 from .part import Part
 
 
-def gradient(factors: PartFactors, A: Blocks) -> Blocks:
-    """`pull_back(A^-H, A)` for an `evened` A. It has no derivative, and says so."""
-    return durable(_gradient, A, factors)
-
-
 @jax.custom_jvp
 @compiled
-def _gradient(A: Blocks, factors: PartFactors) -> Blocks:
+def gradient(A: Blocks, factors: PartFactors) -> Blocks:
+    """`pull_back(A^-H, A)` for an `evened` A. It has no derivative, and says so."""
     parts, whole = factors.parts, Part.of(A, factors.parts)
 
     def apart(given: tuple[Part, Swept], _: tuple) -> tuple[tuple, tuple]:
@@ -49,7 +45,7 @@ def _gradient(A: Blocks, factors: PartFactors) -> Blocks:
     return A.with_leaves(leaves).with_factors(Uh, Vh)
 
 
-@_gradient.defjvp
+@gradient.defjvp
 def _refuse(*_: object) -> NoReturn:
     raise NotImplementedError(
         "`ParallelQR.slogdet` has first derivatives only. For second ones, use `jhodlr.slogdet`, "

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .._chain.chain import AnyChain, Chain, Chained, Leaves, StoredChain
-from .._chain.compression import orthonormalize
+from .._chain.compression import compress_chains
 from .._dense.arrays import adjoint_product, pad_columns, product
 from .._devices import Parts
 from .._matrix.blocks import Blocks
@@ -72,13 +72,9 @@ class Part(eqx.Module):
         self, mix: Inexact[Array, "r coarse"], widths: Widths
     ) -> tuple[Chained, Float[Array, "2"]]:
         """`[D; mix V^H]` as the sweep takes it, and what the sketches of `orthonormalize` saw."""
-        upper, lower = self.upper, self._chain(self.factors[::-1], self.caps, self.outer)
-        axis, beyond = self.D.rows, pad_columns(mix, lower.width)
-        lower, seen = orthonormalize(lower, axis, axis, mix.dtype, widths.lower, beyond=beyond)
-        if widths.upper is not None and widths.upper < upper.width:
-            upper, also_seen = orthonormalize(upper, axis, axis, mix.dtype, widths.upper)
-            seen += also_seen
-        return Chained(self.leaves, upper, lower, axis, axis), seen
+        lower, axis = self._chain(self.factors[::-1], self.caps, self.outer), self.D.rows
+        exact = Chained(self.leaves, self.upper, lower, axis, axis)
+        return compress_chains(exact, widths, beyond=pad_columns(mix, lower.width))
 
     def _factor(self, side: int) -> Array:
         return self.factors[side] if self.factors else self.leaves[:, :0]

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
@@ -151,11 +150,11 @@ def _solve(report: Report, opened: _Opened, b: Array) -> tuple[Array, Report]:
 
     given = Part.of(A, factors.parts), factors
     x = on_columns(lambda b: implicit_solve(A, given, solve, b, False), b, A.rows, A.cols)
-    return factors.parts.placed((x, report.fail(factors.singular, Cause.SINGULAR)), A.rows.count)
+    return factors.parts.placed((x, factors.fail_if_singular(report)), A.rows.count)
 
 
 @functools.partial(Operation, finite=operator.itemgetter(0))
 def _slogdet(report: Report, opened: _Opened) -> tuple[SignAndLog, Report]:
     A, factors = opened
     value = vary_like(factors.sign_and_log(), opened)
-    return with_gradient(value, evened(A), Partial(gradient, factors)), report
+    return with_gradient(value, evened(A), gradient, factors), report

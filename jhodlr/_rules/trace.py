@@ -1,19 +1,18 @@
 """The derivative of a determinant, `tr(A^-1 dA)`, and its second derivative."""
 
 from collections.abc import Callable
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.tree_util import Partial
 from jaxtyping import Array, Float, Inexact
 
 from .._chain import algebra
 from .._chain.chain import Chained
 from .._chain.spreading import pull_back
 from .._matrix.blocks import Blocks
-from .._tracing import compiled, durable, scoped
+from .._tracing import Static, compiled, durable, scoped
 
 SignAndLog: TypeAlias = tuple[Inexact[Array, ""], Float[Array, ""]]
 
@@ -29,17 +28,19 @@ class Inverter(Protocol):
 
 def with_trace_rule(value: SignAndLog, A: Blocks, invert: Inverter) -> SignAndLog:
     """`value`, which is `(sign, log abs det)` of A, with its derivatives in A."""
-    return with_gradient(value, A, Partial(_gradient_by, invert))
+    return with_gradient(value, A, _gradient, invert)
 
 
-def with_gradient(value: SignAndLog, A: Blocks, gradient: Callable[[Blocks], Blocks]) -> SignAndLog:
-    """The same, given a pytree that computes `pull_back(A^-H, A)`."""
-    value, gradient = lax.stop_gradient((value, gradient))
-    return durable(_determinant, value, A, gradient)
+def with_gradient(
+    value: SignAndLog, A: Blocks, gradient: Callable[[Blocks, Any], Blocks], factors: Any
+) -> SignAndLog:
+    """The same, where `gradient(A, factors)` is `pull_back(A^-H, A)` with a rule of its own."""
+    value, factors = lax.stop_gradient((value, factors))
+    return durable(_determinant, value, A, factors, Static(gradient))
 
 
 @jax.custom_jvp
-def _determinant(value: SignAndLog, A: Blocks, gradient: Callable) -> SignAndLog:
+def _determinant(value: SignAndLog, A: Blocks, factors: Any, gradient: Static) -> SignAndLog:
     return value
 
 
@@ -47,15 +48,12 @@ def _determinant(value: SignAndLog, A: Blocks, gradient: Callable) -> SignAndLog
 @scoped
 def _trace_rule(primals: tuple, tangents: tuple) -> tuple[SignAndLog, SignAndLog]:
     (sign, log), dA = durable(_determinant, *primals), tangents[1]
-    G = primals[2](primals[1]).restrict("full")
+    _, A, factors, gradient = primals
+    G = durable(gradient.value, A, factors).restrict("full")
     terms = (G.leaves, dA.leaves), (dA.Uh, G.Uh), (G.Vh, dA.Vh)
     trace = sum(jnp.sum(jnp.conj(a) * b) for a, b in terms)
     turn = sign * (trace - jnp.real(trace)) if jnp.iscomplexobj(sign) else jnp.zeros_like(sign)
     return (sign, log), (turn, jnp.real(trace))
-
-
-def _gradient_by(invert: Inverter, A: Blocks) -> Blocks:
-    return durable(_gradient, A, invert)
 
 
 @jax.custom_jvp
