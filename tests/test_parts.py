@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from jax.sharding import Mesh, PartitionSpec
 from support import (
     DTYPES,
     TALL,
@@ -113,6 +114,27 @@ def test_first_derivatives_are_the_dense_ones_in_both_modes_and_batched(dtype):
         return jax.jit(jax.vmap(of))(stack(given, jax.tree.map(lambda x: 1.1 * x, given)))
 
     assert tree_distance(both_modes(ours), both_modes(dense)) < 1e4 * eps(dtype)
+
+
+def test_members_of_a_batch_are_factored_in_parts_under_shard_map():
+    x, shifts = np.linspace(0, 1, 48), np.arange(1.0, 1 + jax.device_count())
+    M = np.exp(-abs(x[:, None] - x))
+    A = jhodlr.from_dense(M, leaf_size=6, max_rank=3)
+
+    def ours(shift):
+        qr = jhodlr.parallel_qr(A.add_diagonal(shift), 2, max_rank=3)
+        return x @ qr.solve(x) + qr.slogdet()[1]
+
+    def dense(shift):
+        shifted = M + shift * jnp.eye(len(M))
+        return x @ jnp.linalg.solve(shifted, x) + jnp.linalg.slogdet(shifted)[1]
+
+    def own(shifts):
+        return jnp.array([jax.value_and_grad(ours)(shifts[0])])
+
+    mesh, members = Mesh(jax.devices(), "members"), PartitionSpec("members")
+    got = jax.jit(jax.shard_map(own, mesh=mesh, in_specs=members, out_specs=members))(shifts)
+    np.testing.assert_allclose(got.T, jax.vmap(jax.value_and_grad(dense))(shifts), rtol=1e-11)
 
 
 def test_a_second_derivative_is_right_for_solve_and_refused_for_slogdet():
