@@ -6,21 +6,28 @@ import types as _types
 from . import baselines, gallery
 from ._construct.cluster import cluster
 from ._construct.dense import from_dense
+from ._construct.exact import block_diag, eye, tril, triu
 from ._construct.factors import from_factors
 from ._construct.kernel import from_entries, from_kernel
 from ._construct.matvec import from_matvec
 from ._construct.sparse import from_banded, from_sparse
+from ._construct.toeplitz import from_toeplitz
 from ._dense.block_qr import block_qr
 from ._failure import RankOverflowError, check
+from ._functions.polar import polar
+from ._functions.powers import expm, matrix_power
+from ._functions.root import sqrtm
+from ._functions.sign import signm
+from ._functions.sylvester import solve_continuous_lyapunov, solve_sylvester
 from ._io.files import load, save
 from ._linalg.cho_factor import Cholesky, cho_factor
 from ._linalg.cholesky import cholesky
 from ._linalg.inverse import inv
-from ._linalg.polar import polar
+from ._linalg.lu import lu
 from ._linalg.solve import lstsq, slogdet, solve
 from ._linalg.triangular import solve_triangular
 from ._matrix.hodlr import HODLR
-from ._matrix.operations import add_low_rank, matmul, norm, truncate
+from ._matrix.operations import add_low_rank, hadamard, matmul, norm, truncate
 from ._matrix.sharding import shard
 from ._parallel.result import ParallelQR, parallel_qr
 from ._plot import plot
@@ -37,11 +44,14 @@ __all__ = [
     "RankOverflowError",
     "add_low_rank",
     "baselines",
+    "block_diag",
     "block_qr",
     "check",
     "cho_factor",
     "cholesky",
     "cluster",
+    "expm",
+    "eye",
     "from_banded",
     "from_dense",
     "from_entries",
@@ -49,21 +59,31 @@ __all__ = [
     "from_kernel",
     "from_matvec",
     "from_sparse",
+    "from_toeplitz",
     "gallery",
+    "hadamard",
     "hqr",
     "inv",
     "load",
     "lstsq",
+    "lu",
     "matmul",
+    "matrix_power",
     "norm",
     "parallel_qr",
     "plot",
     "polar",
     "save",
     "shard",
+    "signm",
     "slogdet",
     "solve",
+    "solve_continuous_lyapunov",
+    "solve_sylvester",
     "solve_triangular",
+    "sqrtm",
+    "tril",
+    "triu",
     "truncate",
 ]
 

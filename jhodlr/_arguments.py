@@ -86,7 +86,7 @@ def as_left_operand(x: Any, shape: tuple[int, int], dtype: DTypeLike) -> Array:
     return array
 
 
-def as_count(value: Any, name: str, least: int) -> int:
+def as_count(value: Any, name: str, least: int | None) -> int:
     """A Python integer, which may set the shape of an array."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
@@ -97,7 +97,7 @@ def as_count(value: Any, name: str, least: int) -> int:
         count = operator.index(value)
     except TypeError:
         raise TypeError(f"`{name}` must be an integer, not {value!r}.") from None
-    if count < least:
+    if least is not None and count < least:
         raise ValueError(f"`{name}` must be at least {least}, not {count}.")
     return count
 

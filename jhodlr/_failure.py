@@ -23,6 +23,10 @@ class RankOverflowError(ValueError):
     """A rank cap was too small for the tolerance."""
 
 
+class _Undecided(RankOverflowError, np.linalg.LinAlgError):
+    """Either a rank cap or the matrix kept an iteration from converging."""
+
+
 class Cause(enum.IntEnum):
     """Why a call failed. Saved files hold these numbers, so they never change."""
 
@@ -33,6 +37,13 @@ class Cause(enum.IntEnum):
     RANK_DEFICIENT = 5
     NOT_ADJOINT = 6
     DISAGREED = 7
+    GROWTH = 8
+    IMAGINARY_AXIS = 9
+    NEGATIVE_AXIS = 10
+    HALF_PLANES = 11
+    UNDECIDED = 12
+    INACCURATE = 13
+    TOO_LARGE = 14
 
 
 _FAILURES: dict[Cause, tuple[type[Exception], str]] = {
@@ -67,6 +78,44 @@ _FAILURES: dict[Cause, tuple[type[Exception], str]] = {
         ValueError,
         "the devices fitted different matrices. All processes must pass the same points and "
         "kernel, and all devices must round alike. Or build on one device, and `jhodlr.shard` it.",
+    ),
+    Cause.GROWTH: (
+        np.linalg.LinAlgError,
+        "a pivot is zero, or the growth of the factors spoils `tol`: the matrix is nearly singular "
+        "or needs row exchanges between leaves. Factor it with `jhodlr.hqr`, which needs none.",
+    ),
+    Cause.IMAGINARY_AXIS: (
+        np.linalg.LinAlgError,
+        "the iteration did not converge: an eigenvalue lies on the imaginary axis (zero, if the "
+        "matrix is singular), or too near it for this precision. Shift it with `add_diagonal`.",
+    ),
+    Cause.NEGATIVE_AXIS: (
+        np.linalg.LinAlgError,
+        "the iteration did not converge: an eigenvalue lies on the negative real axis (zero, if "
+        "the matrix is singular), or too near it for this precision. Shift it with "
+        "`add_diagonal`.",
+    ),
+    Cause.HALF_PLANES: (
+        np.linalg.LinAlgError,
+        "the spectra lie on opposite sides of the imaginary axis, or one lies on both, and not in "
+        "the same half plane. Adding c I to A and -c I to B leaves a Sylvester equation as it is.",
+    ),
+    Cause.UNDECIDED: (
+        _Undecided,
+        "rank overflow in an iteration that did not converge. Raise `max_rank`, unless an "
+        "eigenvalue lies on the imaginary axis or, for `sqrtm`, on the negative real axis: then "
+        "no cap helps.",
+    ),
+    Cause.INACCURATE: (
+        np.linalg.LinAlgError,
+        "roundoff spoils the result: the problem is too ill conditioned, or its norm too large, "
+        "for this precision. Loosen `tol` or use double precision. For the root of a positive "
+        "definite matrix, pass `hermitian=True`.",
+    ),
+    Cause.TOO_LARGE: (
+        ValueError,
+        "the result overflows its dtype, and is not finite. Scale the matrix, or for `expm` take "
+        "out a factor by shifting it with `add_diagonal`.",
     ),
 }
 

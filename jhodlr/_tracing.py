@@ -73,11 +73,13 @@ def compiled(function: Function) -> Function:
     return cast(Function, jax.jit(scoped(on_any_mesh), static_argnames=static))
 
 
+def has_tracer(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether results computed from `trees` will be abstract, so that Python cannot read them."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)):
-        return True
-    return isinstance(lax.neg(0), jax.core.Tracer)  # under jit, work on constants is staged too
+    return has_tracer(trees) or has_tracer(lax.neg(0))  # under jit, work on constants is staged too
 
 
 def vary_like(tree: Tree, *others: Any, axes: frozenset[Any] = frozenset()) -> Tree:
@@ -213,3 +215,12 @@ def _always(_: Any) -> jax.Array:
 
 
 _always.def_vmap(lambda _size, _batched, x: (_always(x), False))
+
+
+@custom_vmap
+def in_any_member(flag: jax.Array) -> jax.Array:
+    """The flag, or under `vmap` whether any member has it set. A `cond` on that stays one."""
+    return flag
+
+
+in_any_member.def_vmap(lambda _size, _batched, flag: (in_any_member(flag.any(0)), False))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Inexact
 
 from ._arguments import missing
 from ._construct.matvec import from_matvec
-from ._matrix.arithmetic import superdiagonal
+from ._matrix.entries import superdiagonal
 from ._matrix.fields import Fields, shared_partition
 from ._matrix.hodlr import HODLR, layout
 from ._qr.hqr import hqr

@@ -25,6 +25,7 @@ CORE = [
     "_qr",
     "_parallel",
     "_linalg",
+    "_functions",
 ]
 
 

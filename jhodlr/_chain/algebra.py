@@ -38,10 +38,17 @@ def combine(a: Array | float, A: Chained, b: Array | float, B: Chained) -> Chain
     return Chained(a * D + b * E, both(x[0], y[0]), both(x[1], y[1]), A.rows, A.cols)
 
 
-def shift(a: Array | float, A: Chained) -> Chained:
-    """`I + a A` for real a. In a tall leaf, I lies in the first rows."""
-    scaled = A.map_rows(lambda x: a * x, A.rows)
-    return scaled.with_leaves(scaled.leaves + identity_leaves(A.rows, A.cols, A.dtype))
+def scale(a: Array | float, A: Chained) -> Chained:
+    """`a A` for real a. An orthonormal chain stays so."""
+    leaves, *chains = A.read()
+    upper, lower = (Chain(a * x.g, x.t, x.h, x.since) for x in chains)
+    return Chained(a * leaves, upper, lower, A.rows, A.cols)
+
+
+def shift(a: Array | float, A: Chained, b: Array | float = 1.0) -> Chained:
+    """`a A + b I` for real a and b. In a tall leaf, I lies in the first rows."""
+    scaled = scale(a, A)
+    return scaled.with_leaves(scaled.leaves + b * identity_leaves(A.rows, A.cols, A.dtype))
 
 
 def _gather(first: Array, second: Array, terms: Array, reverse: bool) -> Array:

@@ -216,6 +216,10 @@ class Chained(eqx.Module):
         return Chained(adj(self.leaves), self.lower, self.upper, self.cols, self.rows)
 
     @property
+    def width(self) -> int:
+        return max(self.upper.width, self.lower.width)
+
+    @property
     def pivot_leaves(self) -> Leaves:
         return Leaves(self.leaves, self.rows.present, self.cols.present)
 
@@ -226,6 +230,10 @@ class Chained(eqx.Module):
             self.upper.read(),
             self.lower.read(),
         )
+
+    def lower_part(self) -> "Chained":
+        """Without the chain above the leaves."""
+        return Chained(self.leaves, Chain.empty(self.leaves), self.lower, self.rows, self.cols)
 
     def with_leaves(self, leaves: Array) -> "Chained":
         return Chained(leaves, self.upper, self.lower, self.rows, self.cols)

@@ -200,7 +200,7 @@ def compress_and_measure(
 def compress_if_wider(A: Blocks | Chained, width: int | None) -> tuple[Chained, Loss]:
     """A with chains no wider than `width` (None: as they are), and the relative loss."""
     exact = Chained.of(A)
-    if width is None or width >= max(exact.lower.width, exact.upper.width):
+    if width is None or width >= exact.width:
         return exact, Loss()
     return compress(A, Widths(width, width))
 

@@ -46,7 +46,7 @@ def _product(A: Blocks | Chained, x: Vector, adjoint: Bool[Array, ""]) -> Vector
 
 def _minus_product(y: Vector, A: Chained, x: Vector, adjoint: Bool[Array, ""]) -> Vector:
     """y less that product, along the upper chain and then the lower one, if they are not empty."""
-    (count, size), width = x.shape, max(A.upper.width, A.lower.width)
+    (count, size), width = x.shape, A.width
 
     def read(chain: AnyChain, leaf: Array) -> list[Array]:
         link = jax.tree.map(lambda x: pick(jnp.asarray(x), leaf), chain).read()

@@ -31,13 +31,13 @@ class Job(NamedTuple):
     weights: Float[Array, "leaves n"] | None = None
 
 
-def to_blocks(A: Chained, options: Options) -> tuple[Blocks, Loss]:
+def to_blocks(A: Chained, options: Options, scale: Scale | None = None) -> tuple[Blocks, Loss]:
     """A's blocks at the caps asked for, and the relative loss.
 
     Given caps, all that fits them is kept. Given `tol` alone, half of it is spent here, which
     leaves the other half to whatever compressed the chains.
     """
-    return in_turn(Job(A, options, scale_of(A)))[0]
+    return in_turn(Job(A, options, scale_of(A) if scale is None else scale))[0]
 
 
 def in_turn(*jobs: Job) -> list[tuple[Blocks, Loss]]:

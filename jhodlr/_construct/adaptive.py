@@ -20,6 +20,7 @@ from .._ranks import Options, require_caps, trial_caps
 
 _WORTH_A_WARNING = 200  # a smaller matrix costs next to nothing, whatever its ranks
 _WORTH_MORE_ROOM = 10  # a loss that larger caps do not divide by this is noise in the entries
+_ENOUGH_TO_DECIDE = 96  # no cap helps an iteration that cannot converge, and each costs more
 
 
 class Outcome(NamedTuple):
@@ -52,7 +53,7 @@ Attempt = Callable[[Options], tuple[Any, Report]]
 def search_caps(name: str, attempt: Attempt, rows: Axis, cols: Axis, options: Options) -> Any:
     """Make the attempt at the user's caps, or at growing ones until they suffice.
 
-    Its results are a tuple, which may end in an `Outcome`.
+    If its results are a tuple, that may end in an `Outcome`.
     """
     require_caps(options, name)
     if options.caps is not None:
@@ -61,8 +62,10 @@ def search_caps(name: str, attempt: Attempt, rows: Axis, cols: Axis, options: Op
     for caps in trial_caps(limits):
         trial = dataclasses.replace(options, caps=caps, strict=options.strict or caps != limits)
         results, report = attempt(trial)
-        outcome = results[-1]
+        outcome: Any = results[-1] if isinstance(results, tuple) else None
         if report.cause == Cause.OVERFLOW and adequate is None:
+            continue
+        if report.cause == Cause.UNDECIDED and max(caps) < _ENOUGH_TO_DECIDE:
             continue
         if adequate and not _WORTH_MORE_ROOM * outcome.dropped.size < adequate[0][-1].dropped.size:
             results, report = adequate

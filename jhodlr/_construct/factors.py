@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -16,6 +15,7 @@ from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR
 from .._matrix.levels import from_levels
 from .._matrix.partition import Axis, parse_partition
+from .._tracing import has_tracer
 
 
 def from_factors(
@@ -69,8 +69,7 @@ def _stack(leaves: Any) -> tuple[Array, Axis, Axis]:
     sizes = tuple(zip(*shapes, strict=True))
     rows, cols = parse_partition(tuple(map(sum, sizes)), None, sizes)
     if not stacked:
-        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(leaves))
-        xp = jnp if traced else np  # NumPy does not compile one pad for each shape
+        xp = jnp if has_tracer(leaves) else np  # NumPy does not compile one pad for each shape
         gaps = [((0, rows.padded_size - m), (0, cols.padded_size - n)) for m, n in shapes]
         leaves = xp.stack([xp.pad(xp.asarray(x), gap) for x, gap in zip(leaves, gaps, strict=True)])
     return as_array(leaves, "leaves"), rows, cols

@@ -1,7 +1,7 @@
 """A HODLR matrix from products with it and its adjoint, by randomized peeling."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -74,10 +74,24 @@ def from_matvec(
     )  # fmt: skip
     return construct(
         "from_matvec",
-        lambda at: _peel(operator, key, options=at),
+        lambda at: peel(operator, key, options=at),
         lambda index, adjoint: _lines(operator.H if adjoint else operator, index),
         rows, cols, options,
     )  # fmt: skip
+
+
+class Products(Protocol):
+    """A pytree that multiplies padded columns, as does its adjoint."""
+
+    @property
+    def rows(self) -> Axis: ...
+    @property
+    def cols(self) -> Axis: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    @property
+    def H(self) -> "Products": ...
+    def apply(self, x: Padded) -> Padded: ...
 
 
 class _Operator(NamedTuple):
@@ -128,7 +142,7 @@ def _lines(operator: _Operator, index: Array) -> Array:
     return jnp.conj(jax.vmap(operator.rmatvec)(units))
 
 
-def _blocks_times(operator: _Operator, known: Blocks, x: Padded, depth: int) -> Padded:
+def _blocks_times(operator: Products, known: Blocks, x: Padded, depth: int) -> Padded:
     """The blocks of a depth times `x`, given those of the coarser depths.
 
     First siblings and second siblings are probed apart, so that no diagonal block is mixed in.
@@ -140,7 +154,7 @@ def _blocks_times(operator: _Operator, known: Blocks, x: Padded, depth: int) -> 
 
 
 @compiled
-def _peel(operator: _Operator, key: PRNGKeyArray, *, options: Options) -> tuple[Built, Report]:
+def peel(operator: Products, key: PRNGKeyArray, *, options: Options) -> tuple[Built, Report]:
     rows, cols, dtype, caps = operator.rows, operator.cols, operator.dtype, options.caps or ()
 
     def draw(axis: Axis, count: int, stream: int) -> Padded:
@@ -179,7 +193,7 @@ def _peel(operator: _Operator, key: PRNGKeyArray, *, options: Options) -> tuple[
     return leave((A, outcome), report.truncated(scale.relative(loss), options, A.depth))
 
 
-def _difference(operator: _Operator, A: Blocks) -> Callable[[Padded], Padded]:
+def _difference(operator: Products, A: Blocks) -> Callable[[Padded], Padded]:
     """The product with `operator - A`, without the roundoff of a huge diagonal entry."""
 
     def apply(x: Padded) -> Padded:

@@ -110,6 +110,11 @@ def from_banded(
 def _from_banded(
     report: Report, ab: Array, *, lower: int, upper: int, axis: Axis
 ) -> tuple[Blocks, Report]:
+    A = banded(ab, lower, upper, axis)
+    return A, Report.on(A.dtype, A)  # not `report`, which has also read the corners
+
+
+def banded(ab: Array, lower: int, upper: int, axis: Axis) -> Blocks:
     def entries(i: Array, j: Array, valid: Array) -> Array:
         valid &= (i - j <= lower) & (j - i <= upper)
         return jnp.where(valid, ab.at[upper + i - j, j].get(mode="clip"), 0)
@@ -133,5 +138,4 @@ def _from_banded(
         ((index == own) & exists).astype(ab.dtype),
         entries(other, index, present & also_exists),
     )
-    A = Blocks.block_diagonal(leaves, axis, axis).with_factors(Uh, Vh, caps=columns.caps)
-    return A, Report.on(A.dtype, A)  # not `report`, which has also read the corners
+    return Blocks.block_diagonal(leaves, axis, axis).with_factors(Uh, Vh, caps=columns.caps)

@@ -1,7 +1,7 @@
 """Every LAPACK call of the library, made safe to batch and safe on Inf.
 
-All functions take stacks of matrices. `triangular_solve` and `cholesky` are differentiable. The
-others are for values whose gradient was stopped, or that have a derivative rule of their own.
+All but `lu` take stacks of matrices. `triangular_solve`, `cholesky` and `lu` are differentiable.
+The others are for values whose gradient was stopped, or that have a derivative rule of their own.
 """
 
 import functools
@@ -82,13 +82,6 @@ def qr(a: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m k"], Inexact
 
 
 @one_at_a_time
-def lu(a: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m n"], Int[Array, "... m"]]:
-    """The packed factors of `a[order] = L U` by partial pivoting, and that order."""
-    packed, _, order = lax.linalg.lu(a)
-    return packed, order
-
-
-@one_at_a_time
 def svd(a: Inexact[Array, "... m n"]) -> tuple[Array, Float[Array, "... k"], Array]:
     """`(u, s, v)` with `a = u diag(s) v^H`. LAPACK can hang on Inf, so it never sees one."""
     finite = all_finite(a, a.ndim - 2)[..., None, None]
@@ -166,3 +159,28 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     half = lower_half(tangents[0])
     left = triangular_solve(factor, half + adj(half), lower=True)
     return factor, factor @ lower_half(triangular_solve(factor, adj(left), lower=True))
+
+
+def lu(a: Inexact[Array, "n n"]) -> tuple[Int[Array, " n"], Array, Array]:
+    """`(order, L, U)` with `a[order] = L U`, by partial pivoting."""
+    packed, order = _getrf(lax.stop_gradient(a))
+    unit = jnp.tril(packed, -1) + jnp.eye(len(a), dtype=a.dtype)
+    return order, *durable(_lu, (unit, jnp.triu(packed)), a[order])
+
+
+_getrf = one_at_a_time(lambda a: lax.linalg.lu(a)[::2])
+
+
+@jax.custom_jvp
+def _lu(factors: tuple[Array, Array], a: Array) -> tuple[Array, Array]:
+    return factors
+
+
+@_lu.defjvp
+@scoped
+def _lu_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """`L^-1 da U^-1` splits by triangles into `L^-1 dL` and `dU U^-1`."""
+    L, U = durable(_lu, *primals)
+    left = triangular_solve(L, tangents[1], lower=True)
+    rate = adj(triangular_solve(U, adj(left), adjoint=True))
+    return (L, U), (L @ jnp.tril(rate, -1), jnp.triu(rate) @ U)

@@ -71,15 +71,19 @@ def adjoint_times(block: Block, x: Array, stack: Stack = WHOLE) -> Array:
     return times(block.H, x, stack) if isinstance(block, LowRank) else adjoint_product(block, x)
 
 
-def truncate(block: Block, cap: int, threshold: ArrayLike) -> tuple[LowRank, Loss]:
-    """Keep at most `cap` singular values, all above `threshold`, in factors of `cap` columns.
+def truncate(
+    block: Block, columns: int, threshold: ArrayLike, cap: Array | None = None
+) -> tuple[LowRank, Loss]:
+    """Keep singular values above `threshold` in so many `columns`, or no more than a traced `cap`.
 
     The loss is the largest singular value that any block of the stack dropped.
     """
     if isinstance(block, LowRank) and block.cap == 0:
-        return block.with_cap(cap), Loss()
-    result, loss = decompose(lax.stop_gradient(block), cap, cap, threshold)
-    return durable(_follow, result, block).with_cap(cap), loss.largest()
+        return block.with_cap(columns), Loss()
+    result, loss = decompose(
+        lax.stop_gradient(block), columns, columns if cap is None else cap, threshold
+    )
+    return durable(_follow, result, block).with_cap(columns), loss.largest()
 
 
 def decompose(

@@ -5,6 +5,7 @@ By the sweep, these never form the chain of T or any HODLR block: they use its f
 
 import functools
 import operator
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ from .._matrix.hodlr import HODLR, layout, options_for, with_room
 from .._matrix.partition import no_leaf_wide, require_square_leaves
 from .._matrix.stacking import stack_on_identity, upper_rows
 from .._qr.hqr import Method, hqr
+from .._qr.quotient import solve_for_matrix
 from .._qr.solver import Factors, pseudo_solve, sign_and_log
 from .._qr.sweep import SweepInverter, sweep, sweep_system, widths_for
 from .._ranks import MaxRank, Options, Widths, care_for, warn_if_chains_are_costly
@@ -31,28 +33,36 @@ from .._rules.trace import SignAndLog, with_trace_rule
 from .._tracing import unless_transformed
 
 
-def solve(
+@overload
+def solve(A: HODLR, b: HODLR, **options: Any) -> HODLR: ...
+@overload
+def solve(A: HODLR, b: ArrayLike, **options: Any) -> Array: ...
+def solve(  # type: ignore[misc]
     A: HODLR,
-    b: ArrayLike,
+    b: HODLR | ArrayLike,
     *,
     tol: float | None = None,
     max_rank: MaxRank = None,
     strict: bool = True,
     method: Method = "sweep",
-) -> Inexact[Array, "n ..."]:
+) -> HODLR | Inexact[Array, "n ..."]:
     """`A^-1 b` by QR. It is backward stable, and only an exactly zero pivot counts as singular.
 
     To solve with one matrix many times, call `hqr` once and use `QR.solve`.
 
     Args:
         A: A matrix with square leaves.
-        b: A vector or a matrix.
-        tol: As for `hqr`.
-        max_rank: As for `hqr`.
+        b: A vector, an array, or a HODLR matrix with A's row partition. So is the result.
+        tol: As for `hqr`. For a HODLR b, it is relative to the norm of the result.
+        max_rank: As for `hqr`. For a HODLR b, it is the cap of the result.
         strict: As for `hqr`.
-        method: As for `hqr`.
+        method: As for `hqr`. A HODLR b needs "sweep".
     """
     require_square_leaves(layout(A).rows, layout(A).cols, "solve")
+    if isinstance(b, HODLR):
+        if method != "sweep":
+            raise ValueError(f'A HODLR right-hand side needs the method "sweep", not {method!r}.')
+        return solve_for_matrix(A, b, tol, max_rank, strict)
     if method != "sweep":
         return hqr(A, tol=tol, max_rank=max_rank, strict=strict, method=method).solve(b)
     return _run("solve", A, b, None, tol, max_rank, strict)

@@ -54,6 +54,10 @@ class Scale(NamedTuple):
         """What `tol` is relative to."""
         return jnp.where(self.graded, self.rest, self.norm)
 
+    def over(self, size: Float[Array, ""]) -> "Scale":
+        """For a factor that is multiplied by another of this size."""
+        return Scale(self.norm / nonzero(size), self.rest / nonzero(size))
+
     def relative(self, loss: Loss) -> Loss:
         """An absolute loss as a report takes it."""
         if loss.nothing:

@@ -1,17 +1,23 @@
 """Exact arithmetic on `Blocks`. Caps add up, also beyond the size of a block."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
-from .._dense.arrays import adj, diagonal_matrix
+from .._dense.arrays import adj, diagonal_matrix, pad_columns, pad_rows
 from .blocks import Blocks
-from .caps import take_columns
+from .caps import take_columns, with_caps
 from .columns import exchange
-from .partition import Axis, Padded
+from .partition import Axis, Padded, identity_leaves
 
 
-def scale(A: Blocks, c: Array | float) -> Blocks:
+def identity(axis: Axis, dtype: DTypeLike) -> Blocks:
+    return Blocks.block_diagonal(identity_leaves(axis, axis, dtype), axis, axis)
+
+
+def scale(A: Blocks, c: Array | complex) -> Blocks:
     """`c * A`. V takes the factor, so that an orthonormal U stays so."""
     return A.with_leaves(c * A.leaves).with_factors(A.Uh, c * A.Vh)
 
@@ -37,14 +43,35 @@ def add_diagonal(A: Blocks, d: Inexact[Array, "..."]) -> Blocks:
     return A.with_leaves(A.leaves + diagonal_matrix(A.rows.pad(jnp.broadcast_to(d, A.rows.size))))
 
 
-def superdiagonal(A: Blocks) -> Inexact[Array, " n-1"]:
-    """The entries `A[i, i + 1]`, for square leaves. Each lies in a leaf or in exactly one block."""
-    A, (leaf, place) = A.restrict("full"), np.nonzero(A.rows.mask)
-    apart = jnp.asarray(leaf[:-1] ^ leaf[1:])
-    here = apart[:, None] // A.columns.spans == 1
-    terms = jnp.conj(A.Uh[leaf[:-1], :, place[:-1]]) * A.Vh[leaf[1:], :, place[1:]]
-    in_leaves = A.leaves[leaf[:-1], place[:-1], place[1:]]
-    return jnp.where(apart == 0, in_leaves, jnp.where(here, terms, 0).sum(1))
+def real_part(A: Blocks) -> Blocks:
+    """Of a complex matrix. The real and the imaginary parts of its factors make a term each."""
+    return add(jax.tree.map(jnp.real, A), jax.tree.map(jnp.imag, A.with_leaves(0 * A.leaves)))
+
+
+def hadamard(A: Blocks, B: Blocks) -> Blocks:
+    """The entrywise product, for equal partitions. Each pair of columns of a depth makes one."""
+    part = B.part if A.part == "full" else A.part
+    A, B = A.restrict(part), B.restrict(part)
+    of_A, of_B = np.nonzero(A.columns.depths[:, None] == B.columns.depths)
+    sides = (A.Uh, B.Uh), (A.Vh, B.Vh)
+    factors = (take_columns(a, of_A) * take_columns(b, of_B) for a, b in sides)
+    return A.with_leaves(A.leaves * B.leaves).with_factors(
+        *factors, caps=np.multiply(A.caps, B.caps).tolist()
+    )
+
+
+def side_by_side(A: Blocks, B: Blocks) -> Blocks:
+    """The block diagonal matrix of two of one depth."""
+    rows, cols = Axis(A.rows.sizes + B.rows.sizes), Axis(A.cols.sizes + B.cols.sizes)
+    part, caps = A.part if A.part == B.part else "full", tuple(map(max, A.caps, B.caps))
+
+    def padded(X: Blocks) -> list[Array]:
+        X = with_caps(X.restrict(part).cleared(), caps)
+        leaves = pad_rows(pad_columns(X.leaves, cols.padded_size), rows.padded_size)
+        return [leaves, pad_columns(X.Uh, rows.padded_size), pad_columns(X.Vh, cols.padded_size)]
+
+    leaves, *factors = map(jnp.concatenate, zip(padded(A), padded(B), strict=True))
+    return Blocks.block_diagonal(leaves, rows, cols, part).with_factors(*factors, caps=(0, *caps))
 
 
 def outer(U: Padded, V: Padded, rows: Axis, cols: Axis) -> Blocks:

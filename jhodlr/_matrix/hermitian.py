@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._dense.arrays import lower_half
+from .._dense.arrays import adj, lower_half
 from .blocks import Blocks
 from .partition import Padded
 
@@ -23,3 +23,9 @@ class Hermitian(NamedTuple):
 
     def apply(self, x: Padded) -> Padded:
         return self.half.apply(x) + self.half.apply_adjoint(x)
+
+    def blocks(self) -> Blocks:
+        """As an ordinary matrix. A triangle's one array of factors serves as both U and V."""
+        half = self.half.packed()
+        whole = Blocks.block_diagonal(half.leaves + adj(half.leaves), half.rows, half.cols)
+        return whole.with_factors(half.Uh, half.Vh, caps=half.caps)

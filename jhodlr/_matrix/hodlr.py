@@ -12,15 +12,14 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Inexact, Int
 
 from .._arguments import as_array, as_diagonal, as_dtype, as_left_operand, as_operand, common_dtype
-from .._call import Operation, close, trim
-from .._dense.arrays import diagonal
+from .._call import close, trim
 from .._devices import gathered
 from .._failure import Report, Result
 from .._ranks import MaxRank, Options, parse_options, product_caps, warn_if_larger_than_dense
-from .._tracing import compiled, is_traced
-from . import arithmetic, levels
+from .._tracing import is_traced
+from . import exact
 from .blocks import Blocks
-from .caps import with_feasible_caps
+from .entries import look_up
 from .ladder import for_products, off_ladder, on_ladder, with_used_caps
 from .partition import require_square_leaves
 
@@ -34,6 +33,10 @@ class HODLR(Result):
     `A @ x`, `x @ A`, `c * A`, `A / c` and `-A` are exact. So are `A + B`, `A - B` and `A @ B`,
     whose caps grow to what suffices: follow them with `truncate`.
 
+    `A[i, j]` and `A[i]` are arrays of entries, by NumPy's rules for integers, slices, integer
+    arrays and masks. Each entry costs the sum of the caps. An index that is out of range raises
+    `IndexError`, or gives NaN if it is traced.
+
     `jax.grad(f)(A)` is a `HODLR` that holds the cotangents of A's factors, not a matrix. Apply it
     with `jax.tree.map` or Optax, never as `A - step * gradient`.
     """
@@ -42,6 +45,7 @@ class HODLR(Result):
     _report: Report
 
     __array_ufunc__ = None  # or a NumPy array on the left of an operator would swallow A
+    __iter__ = None  # or Python would look up row after row. So would NumPy, given a `__len__`
 
     def _entries(self) -> Blocks:
         return on_ladder(self._blocks)
@@ -82,7 +86,7 @@ class HODLR(Result):
     @property
     def ranks(self) -> Int[Array, " depth"]:
         """The largest rank in use at each depth. After `truncate` it is the numerical rank."""
-        ranks = _ranks
+        ranks = exact.ranks
         for _ in batch_shape(self):
             ranks = jax.vmap(ranks)
         return ranks(on_ladder(self._blocks))
@@ -96,6 +100,16 @@ class HODLR(Result):
     def H(self) -> "HODLR":
         """The conjugate transpose."""
         return HODLR(layout(self).H, self._report)
+
+    @property
+    def real(self) -> "HODLR":
+        """The real part. That of a complex matrix has twice the caps."""
+        return exact.real_part("real", self) if self.dtype.kind == "c" else self
+
+    @property
+    def imag(self) -> "HODLR":
+        """The imaginary part, with twice the caps. That of a real matrix is zero."""
+        return exact.imaginary_part("imag", self)
 
     def conj(self) -> "HODLR":
         """The complex conjugate."""
@@ -116,17 +130,24 @@ class HODLR(Result):
         """The diagonal. The leaves must be square."""
         blocks = layout(self)
         require_square_leaves(blocks.rows, blocks.cols, "diagonal")
-        return _diagonal(Blocks.block_diagonal(blocks.leaves, blocks.rows, blocks.cols))
+        return exact.diagonal(Blocks.block_diagonal(blocks.leaves, blocks.rows, blocks.cols))
+
+    def trace(self) -> Inexact[Array, ""]:
+        """The sum of the entries `A[i, i]`."""
+        return exact.trace(layout(self))
+
+    def __getitem__(self, key: Any) -> Inexact[Array, "..."]:
+        return look_up(layout(self), key)
 
     def add_diagonal(self, d: ArrayLike) -> "HODLR":
         """`A + diag(d)` for a scalar or a vector `d`. The leaves must be square."""
         require_square_leaves(layout(self).rows, self._blocks.cols, "add_diagonal")
         d = as_diagonal(d, "d", self.shape, self.dtype)
-        return self._at_own_caps(_add_diagonal("add_diagonal", with_room(self), d))
+        return self._at_own_caps(exact.add_diagonal("add_diagonal", with_room(self), d))
 
     def to_dense(self) -> Inexact[Array, "m n"]:
         """The matrix as an m x n array."""
-        return _to_dense(jax.tree.map(gathered, on_ladder(layout(self))))
+        return exact.to_dense(jax.tree.map(gathered, on_ladder(layout(self))))
 
     def to_factors(self) -> tuple[Array | Sequence[Array], list[Array], list[Array]]:
         """`(leaves, U, V)`, the arguments of `from_factors` that give this matrix back.
@@ -134,7 +155,7 @@ class HODLR(Result):
         The leaves are one stacked array if all have the same shape, and a list otherwise.
         """
         blocks = layout(self)
-        U, V = _factors(blocks)
+        U, V = exact.factors(blocks)
         if blocks.rows.even and blocks.cols.even:
             return blocks.leaves, U, V
         sizes = zip(gathered(blocks.leaves), *self.partition, strict=True)
@@ -146,16 +167,16 @@ class HODLR(Result):
     def __matmul__(self, other: ArrayLike) -> Array: ...
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, HODLR):
-            return _apply(
+            return exact.apply(
                 for_products(layout(self)), as_operand(other, "x", self.shape, 1, self.dtype)
             )
         require_inner_match(self, other)
         caps = product_caps(self._blocks, other._blocks)
         warn_if_larger_than_dense("A @ B", self._blocks, caps, "jhodlr.matmul")
-        return _multiply("A @ B", self, other)
+        return exact.multiply("A @ B", self, other)
 
     def __rmatmul__(self, other: ArrayLike) -> Array:
-        return _apply_from_left(
+        return exact.apply_from_left(
             for_products(layout(self)), as_left_operand(other, self.shape, self.dtype)
         )
 
@@ -165,9 +186,8 @@ class HODLR(Result):
                 f"Only a HODLR matrix can be added to one, not {type(other).__name__}: use "
                 "`add_diagonal`, `jhodlr.add_low_rank`, or `jhodlr.from_dense` with A's partition."
             )
-        if self.partition != other.partition:
-            raise ValueError(f"Cannot add: the partitions differ. {_both(self, other)}")
-        return _add("A + B", self, other)
+        require_same_partition(self, other, "add")
+        return exact.add("A + B", self, other)
 
     __radd__ = __add__
 
@@ -181,7 +201,7 @@ class HODLR(Result):
         return self * -1
 
     def __mul__(self, c: ArrayLike) -> "HODLR":
-        return self._at_own_caps(_scale("c * A", with_room(self), self._scalar(c)))
+        return self._at_own_caps(exact.scale("c * A", with_room(self), self._scalar(c)))
 
     __rmul__ = __mul__
 
@@ -193,7 +213,10 @@ class HODLR(Result):
 
     def _scalar(self, c: Any) -> Array:
         if isinstance(c, HODLR) or np.ndim(c) != 0:
-            raise TypeError("`*` and `/` take a scalar. The matrix product is `A @ B`.")
+            raise TypeError(
+                "`*` and `/` take a scalar. The matrix product is `A @ B`, and the entrywise one "
+                "is `jhodlr.hadamard(A, B)`."
+            )
         return as_array(c, "c", self.dtype)
 
     def __repr__(self) -> str:
@@ -262,65 +285,18 @@ def options_for(
     )  # fmt: skip
 
 
-def require_inner_match(A: HODLR, B: HODLR) -> None:
+def require_inner_match(A: HODLR, B: HODLR, verb: str = "multiply") -> None:
     if layout(A).cols != layout(B, "B").rows:
         raise ValueError(
-            f"Cannot multiply: A's column partition must be B's row partition. {_both(A, B)}"
+            f"Cannot {verb}: A's column partition must be B's row partition. {_both(A, B)}"
         )
+
+
+def require_same_partition(A: HODLR, B: HODLR, verb: str) -> None:
+    if (layout(A).rows, layout(A).cols) != (layout(B, "B").rows, layout(B).cols):
+        raise ValueError(f"Cannot {verb}: the partitions differ. {_both(A, B)}")
 
 
 def _both(A: HODLR, B: HODLR) -> str:
     a, b = (f"shape {x.shape} with partition ({x._blocks.rows}, {x._blocks.cols})" for x in (A, B))
     return f"A has {a}, and B has {b}. Build both with the same `partition` or `leaf_size`."
-
-
-@compiled
-def _ranks(A: Blocks) -> Array:
-    return A.columns_in_use().max(0)
-
-
-@compiled
-def _diagonal(A: Blocks) -> Array:
-    return A.rows.unpad(diagonal(A.leaves))
-
-
-@compiled
-def _to_dense(A: Blocks) -> Array:
-    # After a failure every entry is NaN, also in blocks that are not stored.
-    return levels.to_dense(A) * jnp.where(jnp.isnan(A.leaves).any(), jnp.nan, 1)
-
-
-@compiled
-def _factors(A: Blocks) -> tuple[list[Array], list[Array]]:
-    U, V = levels.to_levels(A)
-    return list(map(A.rows.unpad, U)), list(map(A.cols.unpad, V))
-
-
-@compiled
-def _apply(A: Blocks, x: Array) -> Array:
-    return A @ x
-
-
-@compiled
-def _apply_from_left(A: Blocks, x: Array) -> Array:
-    return (A.T @ x.T).T
-
-
-@Operation
-def _scale(report: Report, A: Blocks, c: Array) -> tuple[Blocks, Report]:
-    return arithmetic.scale(A, c), report
-
-
-@Operation
-def _add_diagonal(report: Report, A: Blocks, d: Array) -> tuple[Blocks, Report]:
-    return arithmetic.add_diagonal(A, d), report
-
-
-@Operation
-def _add(report: Report, A: Blocks, B: Blocks) -> tuple[Blocks, Report]:
-    return with_feasible_caps(arithmetic.add(A, B)), report
-
-
-@Operation
-def _multiply(report: Report, A: Blocks, B: Blocks) -> tuple[Blocks, Report]:
-    return with_feasible_caps(arithmetic.multiply(A, B)), report

@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -11,7 +12,14 @@ from .._failure import Report
 from .._ranks import MaxRank, Options, product_caps, warn_if_larger_than_dense
 from . import arithmetic
 from .blocks import Blocks
-from .hodlr import HODLR, layout, options_for, require_inner_match, with_room
+from .hodlr import (
+    HODLR,
+    layout,
+    options_for,
+    require_inner_match,
+    require_same_partition,
+    with_room,
+)
 from .norms import column_norms, frobenius, two_norm
 from .truncation import truncate_as_asked
 
@@ -65,6 +73,33 @@ def matmul(
 @Operation
 def _matmul(report: Report, A: Blocks, B: Blocks, *, options: Options) -> tuple[Blocks, Report]:
     product, loss = truncate_as_asked(arithmetic.multiply(A, B), options)
+    return product, report.truncated(loss, options, A.depth)
+
+
+def hadamard(
+    A: HODLR, B: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
+) -> HODLR:
+    """The entrywise product. Without `tol` or `max_rank` it is exact, and the caps multiply.
+
+    Args:
+        A: A matrix.
+        B: A matrix with the same partition.
+        tol: The tolerance, relative to the norm of the product.
+        max_rank: The cap, or one per depth. The exact product is formed first in any case.
+        strict: Whether a cap too small for `tol` is a failure.
+    """
+    require_same_partition(A, B, "multiply entry by entry")
+    options = options_for(A, tol, max_rank, strict, B)
+    if options.caps is None:
+        warn_if_larger_than_dense(
+            "hadamard", layout(A), np.multiply(A.max_rank, B.max_rank).tolist()
+        )
+    return _hadamard("hadamard", A, B, options=options)
+
+
+@Operation
+def _hadamard(report: Report, A: Blocks, B: Blocks, *, options: Options) -> tuple[Blocks, Report]:
+    product, loss = truncate_as_asked(arithmetic.hadamard(A, B), options)
     return product, report.truncated(loss, options, A.depth)
 
 

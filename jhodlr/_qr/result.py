@@ -4,7 +4,7 @@ import functools
 import operator
 import weakref
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, overload
 
 import equinox as eqx
 import numpy as np
@@ -17,9 +17,10 @@ from .._failure import Report, Result
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, with_room
 from .._matrix.partition import Axis, require_square_leaves
-from .._ranks import sweep_widths
+from .._ranks import MaxRank, sweep_widths
 from .._rules.trace import SignAndLog, with_trace_rule
 from .orthogonal import CompactWY, Orthogonal
+from .quotient import solve_for_matrix
 from .solver import Factors, pseudo_solve, sign_and_log
 from .sweep import SweepInverter, Swept
 
@@ -75,9 +76,26 @@ class QR(Result):
         """The m x n operator with orthonormal columns."""
         return Orthogonal(self.Y, self.T)
 
-    def solve(self, b: ArrayLike) -> Inexact[Array, "n ..."]:
-        """`A^-1 b` for a vector or a matrix b. A must be square."""
+    @overload
+    def solve(self, b: HODLR, **options: Any) -> HODLR: ...
+    @overload
+    def solve(self, b: ArrayLike, **options: Any) -> Array: ...
+    def solve(  # type: ignore[misc]
+        self,
+        b: HODLR | ArrayLike,
+        *,
+        tol: float | None = None,
+        max_rank: MaxRank = None,
+        strict: bool = True,
+    ) -> HODLR | Inexact[Array, "n ..."]:
+        """`A^-1 b` for a square A. The arguments are those of `jhodlr.solve`.
+
+        Only a HODLR b needs the options. A is then swept again, which takes less time than the
+        products with Y and T would, and gives lower ranks.
+        """
         require_square_leaves(layout(self.Y, "qr").rows, layout(self.Y).cols, "solve")
+        if isinstance(b, HODLR):
+            return solve_for_matrix(self._A, b, tol, max_rank, strict, self.R)
         return self._least_squares("solve", b)
 
     def lstsq(self, b: ArrayLike) -> Inexact[Array, "n ..."]:

@@ -5,8 +5,8 @@ from jaxtyping import Array
 from .._arguments import roundoff
 from .._call import Operation
 from .._failure import Cause, Report
+from .._functions.polar import polar
 from .._linalg.cholesky import cholesky_without_warning
-from .._linalg.polar import polar
 from .._linalg.triangular import solve_triangular
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR

@@ -1,0 +1,101 @@
+"""The identity, triangles of a matrix, and block diagonal matrices. All are exact."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from .._arguments import as_count, as_dtype
+from .._call import Operation, leave
+from .._failure import Report
+from .._matrix import arithmetic
+from .._matrix.blocks import Blocks
+from .._matrix.caps import with_feasible_caps
+from .._matrix.entries import superdiagonal
+from .._matrix.hodlr import HODLR, layout
+from .._matrix.partition import Axis, Partition, parse_partition, require_square_leaves
+from .._tracing import compiled
+from .sparse import banded
+
+
+def eye(
+    n: int,
+    *,
+    leaf_size: int | None = None,
+    partition: Partition = None,
+    dtype: DTypeLike | None = None,
+) -> HODLR:
+    """The n x n identity, whose caps are zero. To add it to a matrix, `add_diagonal` is simpler.
+
+    Args:
+        n: The size.
+        leaf_size: As for `from_dense`.
+        partition: As for `from_dense`, with square leaves.
+        dtype: By default JAX's default float.
+    """
+    rows, cols = parse_partition((as_count(n, "n", 1),) * 2, leaf_size, partition)
+    require_square_leaves(rows, cols, "eye")
+    return _eye(axis=rows, dtype=as_dtype(dtype))
+
+
+@compiled
+def _eye(*, axis: Axis, dtype: np.dtype) -> HODLR:
+    return leave(arithmetic.identity(axis, dtype), Report.on(dtype))[0]
+
+
+def block_diag(A: HODLR, B: HODLR) -> HODLR:
+    """The matrix whose halves are A and B. It is one depth deeper, and its first cap is zero.
+
+    Args:
+        A: A matrix.
+        B: A matrix of the same depth, and of any shape.
+    """
+    if layout(A).depth != layout(B, "B").depth:
+        raise ValueError(
+            f"`block_diag` needs two matrices of one depth, not of depths {A.depth} and {B.depth}. "
+            "Build them with a `leaf_size` or `partition` that gives both as many leaves."
+        )
+    return _block_diag("block_diag", A, B)
+
+
+@Operation
+def _block_diag(report: Report, A: Blocks, B: Blocks) -> tuple[Blocks, Report]:
+    return arithmetic.side_by_side(A, B), report
+
+
+def tril(A: HODLR, k: int = 0) -> HODLR:
+    """The entries on and below diagonal k, as `numpy.tril`.
+
+    Args:
+        A: A matrix with square leaves.
+        k: -1, 0 or 1. The last adds one to the caps.
+    """
+    return _triangle("tril", A, k=_diagonal("tril", A, k), lower=True)
+
+
+def triu(A: HODLR, k: int = 0) -> HODLR:
+    """The entries on and above diagonal k, as `numpy.triu`.
+
+    Args:
+        A: A matrix with square leaves.
+        k: -1, 0 or 1. The first adds one to the caps.
+    """
+    return _triangle("triu", A, k=-_diagonal("triu", A, k), lower=False)
+
+
+def _diagonal(name: str, A: HODLR, k: int) -> int:
+    require_square_leaves(layout(A).rows, layout(A).cols, name)
+    if abs(k := as_count(k, "k", None)) > 1:
+        raise ValueError(
+            f"`{name}` takes k = -1, 0 or 1, not {k}. Add other bands by `from_banded`."
+        )
+    return k
+
+
+@Operation
+def _triangle(report: Report, A: Blocks, *, k: int, lower: bool) -> tuple[Blocks, Report]:
+    A = A if lower else A.H
+    T = A.restrict("lower").with_leaves(jnp.tril(A.leaves, min(k, 0)))
+    if k == 1:
+        bands = jnp.pad(superdiagonal(A)[None], [(0, 1), (1, 0)])
+        T = with_feasible_caps(arithmetic.add(T, banded(bands, 0, 1, A.rows)))
+    return T if lower else T.H, report

@@ -1,0 +1,185 @@
+"""A Toeplitz matrix from its first column and row, by FFT.
+
+Counted from the diagonal outward, each block above the leaves is a corner of one Hankel matrix, and
+each block below them of another. So two sketches serve all blocks, and one truncation each depth.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Inexact
+
+from .._arguments import as_array, as_key, common_dtype, roundoff
+from .._call import Operation
+from .._dense.arrays import halvings, pick, power_norm, probes
+from .._dense.basis import basis
+from .._dense.householder import qr
+from .._dense.lowrank import LowRank, times, truncate
+from .._failure import Loss, Report
+from .._matrix.accuracy import Scale
+from .._matrix.blocks import Blocks
+from .._matrix.hodlr import HODLR
+from .._matrix.partition import Axis, Partition, parse_partition
+from .._matrix.tiles import Tiles, fold_depths
+from .._ranks import OVERSAMPLING, MaxRank, Options, parse_options
+from .._tracing import is_traced, vary_like
+from .adaptive import Built, Outcome, construct
+from .matvec import peel
+
+_POWER_STEPS = 4
+_FFT_ROUNDOFFS = 4  # a product by FFT errs by this many roundoffs of the norm
+
+
+def from_toeplitz(
+    c: ArrayLike,
+    r: ArrayLike | None = None,
+    *,
+    leaf_size: int | None = None,
+    partition: Partition = None,
+    tol: float | None = None,
+    max_rank: MaxRank = None,
+    strict: bool = True,
+) -> HODLR:
+    """The matrix of `scipy.linalg.toeplitz`, in O(k n log n) operations for each depth.
+
+    Nothing is sampled: `error` accounts for every entry. Ranks are low if c and r are smooth away
+    from their first few entries.
+
+    Args:
+        c: The first column.
+        r: The first row, whose first entry is not read. By default the conjugate of c.
+        leaf_size: As for `from_dense`.
+        partition: As for `from_dense`. One that is rectangular or lopsided takes the way of
+            `from_matvec`, which needs more time and memory.
+        tol: As for `from_dense`.
+        max_rank: As for `from_dense`.
+        strict: As for `from_dense`.
+    """
+    c = as_array(c, "c")
+    r = jnp.conj(c) if r is None else as_array(r, "r")
+    if (c.ndim, r.ndim) != (1, 1):
+        raise ValueError(
+            f"`c` and `r` must be vectors, not of shapes {c.shape} and {r.shape}. "
+            "Batch with `jax.vmap`."
+        )
+    shape, dtype = (len(c), len(r)), common_dtype(c, r)
+    rows, cols = parse_partition(shape, leaf_size, partition)
+    T = _Toeplitz(jnp.concatenate([r[:0:-1].astype(dtype), c.astype(dtype)]), rows, cols)
+    options = parse_options(
+        tol, max_rank, strict, shape=shape, depth=rows.depth, dtype=dtype, traced=is_traced(T),
+        truncates=True,
+    )  # fmt: skip
+
+    def attempt(options: Options) -> tuple[Built, Report]:
+        if _has_corners(rows, cols):
+            return _from_corners.attempt(T, options=options)
+        return peel(T, as_key(0), options=options)
+
+    def lines(index: Array, adjoint: bool) -> Array:
+        M = T.H if adjoint else T
+        return M.at(index[:, None], np.arange(M.cols.size))
+
+    return construct("from_toeplitz", attempt, lines, rows, cols, options)
+
+
+class _Toeplitz(NamedTuple):
+    diagonals: Inexact[Array, " m+n-1"]  # from the upper right corner to the lower left one
+    rows: Axis
+    cols: Axis
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.diagonals.dtype
+
+    @property
+    def H(self) -> "_Toeplitz":
+        return _Toeplitz(jnp.conj(self.diagonals[::-1]), self.cols, self.rows)
+
+    def at(self, i: ArrayLike, j: ArrayLike) -> Array:
+        return pick(self.diagonals, jnp.subtract(i, j) + (self.cols.size - 1))
+
+    def apply(self, x: Inexact[Array, "leaves size k"]) -> Array:
+        return self.rows.pad(_hankel_times(self.diagonals, self.cols.unpad(x)[::-1]))
+
+
+def _hankel_times(h: Inexact[Array, " m+n-1"], x: Inexact[Array, "n k"]) -> Inexact[Array, "m k"]:
+    """The product with the matrix of entries `h[i + j]`."""
+    size, fft = 1 << halvings(len(h), 1), jnp.fft
+    forward, back = (fft.fft, fft.ifft) if jnp.iscomplexobj(h) else (fft.rfft, fft.irfft)
+    return back(forward(h, size) * forward(x[::-1].T, size), size)[:, len(x) - 1 : len(h)].T
+
+
+def _siblings(axis: Axis) -> np.ndarray:
+    """The sizes of the largest first and second sibling at each depth."""
+    return np.array([axis.sibling_sizes(d).reshape(-1, 2).max(0) for d in range(axis.depth)], int)
+
+
+def _has_corners(rows: Axis, cols: Axis) -> bool:
+    """Whether each block lies beside the diagonal, and is a corner of the coarsest."""
+    sizes = _siblings(rows)
+    return rows == cols and bool(np.all(sizes <= sizes[:1]) and np.all(sizes[:1] > 0))
+
+
+@Operation
+def _from_corners(
+    report: Report, T: _Toeplitz, *, options: Options
+) -> tuple[tuple[Blocks, Outcome], Report]:
+    axis, index, frozen = T.rows, jnp.asarray(T.rows.index), lax.stop_gradient(T)
+    start = vary_like(axis.clear(probes((*index.shape, 1), T.dtype)), T)
+    scale = Scale.plain(power_norm(frozen.apply, frozen.H.apply, start, _POWER_STEPS))
+    A = Blocks.block_diagonal(T.at(index[:, :, None], index[:, None]), axis, axis)
+    loss = Loss()
+    if axis.depth:
+        threshold = max(options.tol, _FFT_ROUNDOFFS * roundoff(T.dtype)) * scale.norm
+        A, loss = _with_blocks(A.with_zero_factors(options.caps or ()), T, threshold)
+    report = report.truncated(scale.relative(loss), options, axis.depth)
+    return (A, Outcome.of(loss, scale, options)), report
+
+
+def _with_blocks(A: Blocks, T: _Toeplitz, threshold: Float[Array, ""]) -> tuple[Blocks, Loss]:
+    """A with the blocks of T, and the absolute loss. Those of `T^H` stand for the lower ones."""
+    axis, sizes = A.rows, _siblings(A.rows)
+    above = jnp.stack([M.diagonals[: axis.size - 1][::-1] for M in (T, T.H)])
+    m, n = sizes[0].tolist()
+    size = min(max(A.caps) + OVERSAMPLING, m, n)
+    sketches, missed = lax.map(lambda h: _sketch(h, m, n, size), above)
+    starts, index = jnp.asarray(np.cumsum((0, *axis.sizes))), jnp.asarray(axis.index)
+
+    def write(A: Blocks, tiles: Tiles, _: None) -> tuple[Blocks, Loss]:
+        def corner(sketch: LowRank) -> tuple[LowRank, Loss]:
+            limits = zip(sketch, pick(jnp.asarray(sizes), tiles.depth), strict=True)
+            block = LowRank(*(jnp.where(np.arange(len(x))[:, None] < n, x, 0) for x, n in limits))
+            return truncate(block, tiles.largest_cap(A), threshold, tiles.cap(A))
+
+        (U, V), loss = lax.map(corner, sketches)
+        near = jnp.concatenate([U, V], 1)  # the factor of a first sibling, then that of a second
+        first = (tiles.rows & tiles.span == 0)[:, None]
+        boundary = pick(starts, tiles.rows & -tiles.span | tiles.span)[:, None]
+        place = jnp.where(first, boundary - 1 - index, U.shape[1] + index - boundary)
+        place, side = jnp.clip(place, 0, near.shape[1] - 1), first.astype(int)
+        left, right = pick(near, (1 - side, place)), pick(near, (side, place))
+        return tiles.add(A, LowRank(left, pick(right, tiles.rows ^ tiles.span))), loss.largest()
+
+    A, losses = fold_depths(write, A, A, A.caps, range(A.depth), reads=T)
+    dropped = jax.tree.map(lambda *x: jnp.concatenate(x), *losses).total()
+    return A, dropped.plus(Loss(A.depth * missed.max(), missed.max() > threshold))
+
+
+def _sketch(h: Array, m: int, n: int, size: int) -> tuple[LowRank, Float[Array, ""]]:
+    """The m x n Hankel matrix of h in `size` columns, and the 2-norm of what that misses."""
+    frozen = lax.stop_gradient(h)
+    rough, _ = qr(_hankel_times(jnp.conj(frozen), probes((m, size), h.dtype)))
+    U = basis(_hankel_times(h, rough), size)
+    sketch = LowRank(U, _hankel_times(jnp.conj(h), U))
+
+    def residual(h: Array, block: LowRank) -> Callable[[Array], Array]:
+        return lambda x: _hankel_times(h, x) - times(block, x)
+
+    block, start = lax.stop_gradient(sketch), vary_like(probes((n, 1), h.dtype, seed=1), h)
+    both = residual(frozen, block), residual(jnp.conj(frozen), block.H)
+    return sketch, power_norm(*both, start, _POWER_STEPS)

@@ -1,0 +1,124 @@
+"""The one way to iterate at fixed caps.
+
+An iterate is a pair of chains of one width. A step computes exactly, which widens them, and `fit`
+compresses its result to that width again. So a step is compiled once, however often it runs.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arguments import roundoff
+from .._call import Operation
+from .._chain.chain import Chain, Chained
+from .._chain.compression import compress_chains
+from .._construct.adaptive import search_caps
+from .._dense.arrays import length, pad_columns, pad_rows
+from .._matrix.blocks import Blocks
+from .._matrix.hodlr import HODLR, layout, options_for, with_room
+from .._qr.sweep import sweep
+from .._ranks import MaxRank, Options, Widths, iterate_width
+from .._tracing import Tree, in_any_member, scan, vary_like
+
+Fitted = tuple[Chained, Float[Array, ""]]
+
+_NOISE = 32  # a step that loses fewer roundoffs would gain nothing from more room
+
+
+def run(
+    name: str,
+    operation: Operation,
+    *operands: HODLR,
+    tol: float | None,
+    max_rank: MaxRank,
+    strict: bool,
+    **static: Any,
+) -> Any:
+    """Call a function whose result is laid out like its last operand, and find caps for it."""
+    like = operands[-1]
+    options = options_for(like, tol, max_rank, strict, *operands, truncates=True)
+    attempt = functools.partial(operation.attempt, *map(with_room, operands), **static)
+    rows, cols = layout(like).rows, layout(like).cols
+    return search_caps(name, lambda at: attempt(options=at), rows, cols, options)
+
+
+def first_iterate(A: Blocks, options: Options) -> Fitted:
+    """A at the width that these caps call for."""
+    return fit(Chained.of(A), min(iterate_width(options), _full_width(A)))
+
+
+def fit(X: Chained, width: int) -> Fitted:
+    """X as an iterate of this width."""
+    X, lost = narrowed(X, width)
+    return _at_width(X, width), lost
+
+
+def narrowed(X: Chained, width: int) -> Fitted:
+    """X with chains no wider than this, of which the lower is orthonormal, and the relative loss.
+
+    That is what the sketches show, which is nothing at roundoff and otherwise errs on the high
+    side.
+    """
+    X, (missed, largest) = compress_chains(X, Widths(width, width))
+    norm = jnp.maximum(largest, length(X.leaves) / X.cols.size**0.5)
+    lossy = (missed > _NOISE * roundoff(X.dtype) * norm) & (width < _full_width(X))
+    return X, lax.stop_gradient(jnp.where(lossy, missed / norm, 0))
+
+
+def inverse(X: Chained) -> Chained:
+    """Of an iterate. Its upper chain is three times as wide as it has to be."""
+    return sweep(X).inverse()
+
+
+def iterate(
+    step: Callable[[Int[Array, ""], Tree], tuple[Tree, Float[Array, ""]]],
+    start: Tree,
+    steps: int,
+    going: Callable[[Int[Array, ""], Tree], Bool[Array, ""]] | None = None,
+) -> tuple[Tree, Float[Array, " steps"]]:
+    """The last state, and what each step lost. Steps are skipped unless the state is `going`.
+
+    A `while_loop` has no reverse mode. That keeps one state for each step, and computes the rest
+    again. Under `vmap` the inner `cond` becomes a selection, and the outer one still skips.
+    """
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def advance(state: Tree, number: Array) -> tuple[Tree, Array]:
+        def take(state: Tree) -> tuple[Tree, Array]:
+            return vary_like(step(number, state), state)
+
+        def skip(state: Tree) -> tuple[Tree, Array]:
+            real = jnp.finfo(jax.tree.leaves(state)[0].dtype).dtype
+            return vary_like((state, jnp.zeros((), real)), state)
+
+        if going is None:
+            return take(state)
+        wanted = going(number, lax.stop_gradient(state))
+        return lax.cond(
+            in_any_member(wanted), lambda x: lax.cond(wanted, take, skip, x), skip, state
+        )
+
+    return scan(advance, start, np.arange(steps, dtype=np.int32))
+
+
+def _full_width(A: Blocks | Chained) -> int:
+    """A rank that nothing on either side of a boundary between leaves can exceed."""
+    m, n = np.cumsum(A.rows.sizes), np.cumsum(A.cols.sizes)
+    return int(max(np.minimum(m, n[-1] - n).max(), np.minimum(n, m[-1] - m).max()))
+
+
+def _at_width(X: Chained, width: int) -> Chained:
+    """X with both chains exactly `width` wide, and every coordinate live at every depth."""
+
+    def uniform(chain: Chain) -> Chain:
+        t = pad_rows(pad_columns(chain.transitions, width), width)
+        return Chain(pad_columns(chain.g, width), t, pad_columns(chain.h, width), (0,) * width)
+
+    leaves, upper, lower = X.read()
+    return Chained(leaves, uniform(upper), uniform(lower), X.rows, X.cols)

@@ -1,0 +1,138 @@
+"""Newton's iteration for the sign of a matrix M that is made of a few blocks.
+
+It is `M <- (mu M + M^-1 / mu) / 2`. The scalings mu are those of Byers and Xu, which follow from
+the extreme eigenvalues of the first M alone. So each step doubles the angle between an eigenvalue
+and the imaginary axis, and the number of steps tells one that only roundoff has moved off that
+axis.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._arguments import roundoff
+from .._chain import algebra
+from .._chain.chain import Chained
+from .._dense.arrays import length, nonzero, probes
+from .._failure import Cause, Loss, Report
+from .._matrix.blocks import Blocks
+from .._ranks import Options, default_tol
+from .._tracing import scan
+from .iteration import first_iterate, fit, iterate
+
+Sign = tuple[Chained, ...]  # the blocks of M
+
+_MOST_STEPS = {32: 21, 64: 32}  # by precision. They reach an angle of about 1e-4 and 1e-8
+_USUAL_STEPS = 12  # enough for eigenvalues of any size that are well away from the axis
+_SINGULAR = 4  # an eigenvalue within this many roundoffs of the largest is zero
+_NEAR = 0.1  # from this distance between M^2 and I on, convergence is quadratic
+_PROBES = 8  # so many vectors do not all miss one eigenvector by a factor of `_NEAR`
+_RESIDUAL = 20  # the multiple of `tol` that a result must meet
+
+
+class _State(NamedTuple):
+    M: Sign
+    mu: Float[Array, ""]  # of the next step
+    condition: Float[Array, ""]  # of the first M's worst block
+    lost: Float[Array, ""]  # the most that any iterate did
+    distance: Float[Array, ""]  # of M^2 from I before the last step, in the Frobenius norm
+    converged: Bool[Array, ""]
+
+    @property
+    def singular(self) -> Bool[Array, ""]:
+        return ~(_SINGULAR * roundoff(self.mu.dtype) * self.condition < 1)
+
+    @property
+    def patience(self) -> Float[Array, ""]:
+        """Fewer steps than an eigenvalue takes that only noise has turned off the axis."""
+        angle = (roundoff(self.mu.dtype) + self.lost) * self.condition
+        return jnp.maximum(-jnp.log2(angle), _USUAL_STEPS)
+
+
+def newton(
+    report: Report,
+    blocks: Sequence[Blocks],
+    invert: Callable[..., Sign],
+    cycles: Sequence[tuple[int, ...]],
+    cause: Cause,
+    options: Options,
+) -> tuple[Sign, Float[Array, ""], Report]:
+    """The blocks of the sign, what the iterates lost, and the failure if they did not converge.
+
+    Args:
+        report: The call's report so far.
+        blocks: Those of M, which should have a norm of about 1.
+        invert: Takes the blocks of M to those of its inverse.
+        cycles: Where M's eigenvalues are: `(i,)` for a block on its diagonal, and `(i, j)` for two
+            that lie opposite each other.
+        cause: What to report of an eigenvalue on the imaginary axis.
+        options: Those of the result.
+    """
+    first, losses = zip(*(first_iterate(A, options) for A in blocks), strict=True)
+    precision = jnp.finfo(blocks[0].dtype)
+
+    def step(number: Array, state: _State) -> tuple[_State, Array]:
+        M, inverse = state.M, invert(*state.M)
+        (large, distance), (small, _) = (_squares(x, cycles) for x in (M, inverse))
+        spread = jnp.sqrt(large.max()) * jnp.sqrt(small.max())
+        mu = jnp.where(number == 0, jnp.sqrt(spread / large.max()), state.mu)
+        mu = jnp.where(distance < _NEAR, 1, mu)
+        terms = zip(M, inverse, strict=True)
+        averages = (fit(algebra.combine(mu / 2, X, 0.5 / mu, Y), X.width) for X, Y in terms)
+        M, lost = zip(*averages, strict=True)
+
+        root = jnp.where(number == 0, jnp.sqrt(spread), mu)
+        conditions = (large * small) ** jnp.array([len(cycle) / 2 for cycle in cycles], mu.dtype)
+        # The derivative lags one step behind the value. Noise may end the convergence before that.
+        stalled = (state.distance < _NEAR) & (distance < _NEAR) & (2 * distance > state.distance)
+        following = _State(
+            M,
+            mu=lax.rsqrt((root + 1 / root) / 2),
+            condition=jnp.where(number == 0, conditions.max(), state.condition),
+            lost=jnp.stack([state.lost, *lost]).max(),
+            distance=distance,
+            converged=(distance < precision.eps**0.5) | stalled,
+        )
+        return following, following.lost
+
+    def going(number: Array, state: _State) -> Array:
+        hopeless = state.singular | jnp.isnan(state.distance) | (number >= state.patience)
+        return ~state.converged & ~hopeless
+
+    one = jnp.ones((), precision.dtype)
+    start = _State(first, one, one, jnp.stack(losses).max(), one, jnp.array(False))
+    last, _ = iterate(step, start, _MOST_STEPS[precision.bits], going)
+    found = jnp.where((last.lost > 0) & ~last.singular, Cause.UNDECIDED, cause)
+    return last.M, last.lost, report.fail(~last.converged | last.singular, found)
+
+
+def judge(
+    report: Report, residual: Array, lost: Array, written: Loss, options: Options, depth: int
+) -> Report:
+    """Record a relative residual, beside what the iterates `lost` and what was not `written`."""
+    unexplained = jnp.maximum(residual - 2 * written.error, 0)
+    report = report.truncated(written, options, depth)
+    report = report.truncated(Loss(jnp.maximum(unexplained, lost), lost > 0), options, depth)
+    attainable = _RESIDUAL * max(options.tol, default_tol(residual.dtype))
+    spoiled = ~(residual <= attainable + 2 * jnp.where(written.at_cap, written.error, 0))
+    return report.fail(spoiled & (options.strict | (lost == 0)), Cause.INACCURATE)
+
+
+def _squares(M: Sign, cycles: Sequence[tuple[int, ...]]) -> tuple[Array, Array]:
+    """The spectral radii of the diagonal blocks of M^2, roughly, and its distance from I."""
+
+    def measure(P: Chained, Q: Chained) -> tuple[Array, Array]:
+        def multiply(x: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
+            y = P.apply(Q.apply(x))
+            return y / nonzero(length(y)), (length(y), length(y - x))
+
+        x = Q.cols.clear(probes((Q.cols.count, Q.cols.padded_size, _PROBES), Q.dtype))
+        _, (growth, change) = scan(multiply, x / _PROBES**0.5, jnp.arange(2), reads=(P, Q))
+        return growth[1], change[0]
+
+    M = lax.stop_gradient(M)
+    radii, distances = zip(*(measure(M[c[0]], M[c[-1]]) for c in cycles), strict=True)
+    return jnp.stack(radii), jnp.stack(distances).max()

@@ -1,0 +1,86 @@
+"""The square root of a matrix."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._call import Operation
+from .._chain import definite
+from .._chain.chain import pivots
+from .._chain.writing import to_blocks
+from .._dense.arrays import nonzero
+from .._failure import Cause, Loss, Report, all_finite
+from .._matrix.arithmetic import identity, scale
+from .._matrix.blocks import Blocks
+from .._matrix.hermitian import Hermitian
+from .._matrix.hodlr import HODLR, layout
+from .._matrix.norms import rough_norm, two_norm
+from .._matrix.partition import require_square_leaves
+from .._matrix.residuals import residual_norm
+from .._ranks import MaxRank, Options
+from .iteration import first_iterate, fit, inverse, run
+from .newton import judge, newton
+from .polar import hermitian_factor, unitary_factor
+
+_Root = tuple[Blocks, Loss, Array, Report]  # with what writing it and its iterates lost
+
+
+def sqrtm(
+    A: HODLR,
+    *,
+    hermitian: bool = False,
+    tol: float | None = None,
+    max_rank: MaxRank = None,
+    strict: bool = True,
+) -> HODLR:
+    """The X with `X X = A` whose eigenvalues lie in the right half plane. It is real if A is.
+
+    Args:
+        A: A matrix with square leaves, and no eigenvalue that is zero or negative.
+        hermitian: Promises that A is positive definite, and reads only its lower triangle. The
+            result is then accurate at any condition number, and otherwise up to about 1e8.
+        tol: The tolerance, relative to the norm of the result.
+        max_rank: As for `polar`.
+        strict: Whether a cap too small for `tol` is a failure.
+    """
+    require_square_leaves(layout(A).rows, layout(A).cols, "sqrtm")
+    return run(
+        "sqrtm", _sqrtm, A, hermitian=bool(hermitian), tol=tol, max_rank=max_rank, strict=strict
+    )
+
+
+@Operation
+def _sqrtm(
+    report: Report, A: Blocks, *, hermitian: bool, options: Options
+) -> tuple[Blocks, Report]:
+    A = Hermitian.of(A).blocks() if hermitian else A
+    norm = nonzero(rough_norm(A))
+    A = scale(A, 1 / norm)
+    X, written, lost, report = (_by_polar if hermitian else _by_sign)(report, A, options)
+    residual = residual_norm(lambda x, X, A: X(X(x)) - A(x), X, A) / rough_norm(X) ** 2
+    return scale(X, jnp.sqrt(norm)), judge(report, residual, lost, written, options, A.depth)
+
+
+def _by_sign(report: Report, A: Blocks, options: Options) -> _Root:
+    """After Denman and Beavers: the sign of `[[0, A], [I, 0]]` is `[[0, X], [X^-1, 0]]`."""
+    (X, _), lost, report = newton(
+        report,
+        [A, identity(A.rows, A.dtype)],
+        lambda Y, Z: (inverse(Z), inverse(Y)),
+        [(0, 1)],
+        Cause.NEGATIVE_AXIS,
+        options,
+    )
+    return *to_blocks(X, options), lost, report
+
+
+def _by_polar(report: Report, A: Blocks, options: Options) -> _Root:
+    """If `A = R^H R` and `R = U X`, then `A = X X`."""
+    start, lost = first_iterate(A, options)
+    L = definite.cholesky(start)
+    cause = jnp.where(lost > 0, Cause.UNDECIDED, Cause.NOT_POSITIVE)
+    report = report.fail(~all_finite(pivots(L)), cause)
+    R, _ = fit(L.H, start.width)
+    U, in_steps = unitary_factor(R, jnp.sqrt(two_norm(lax.stop_gradient(A))), options)
+    X, written, at_last = hermitian_factor(U, R, options)
+    return X, written, lost + in_steps + at_last, report

@@ -1,0 +1,49 @@
+"""The sign of a matrix."""
+
+import jax.numpy as jnp
+
+from .._call import Operation
+from .._chain.writing import to_blocks
+from .._dense.arrays import nonzero
+from .._failure import Cause, Report
+from .._matrix.accuracy import Scale
+from .._matrix.arithmetic import scale
+from .._matrix.blocks import Blocks
+from .._matrix.hodlr import HODLR, layout
+from .._matrix.norms import rough_norm
+from .._matrix.partition import require_square_leaves
+from .._matrix.residuals import residual_norm
+from .._ranks import MaxRank, Options
+from .iteration import inverse, run
+from .newton import judge, newton
+
+
+def signm(
+    A: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
+) -> HODLR:
+    """The matrix S with A's eigenvectors, and the signs of the real parts of its eigenvalues.
+
+    `(I - S) / 2` projects on the invariant subspace of the left half plane. For Hermitian A it is
+    the U of `polar`, which is more accurate if A is ill conditioned.
+
+    Args:
+        A: A matrix with square leaves, and no eigenvalue on the imaginary axis.
+        tol: The tolerance, relative to the norm of the result.
+        max_rank: As for `polar`.
+        strict: Whether a cap too small for `tol` is a failure.
+    """
+    require_square_leaves(layout(A).rows, layout(A).cols, "signm")
+    return run("signm", _signm, A, tol=tol, max_rank=max_rank, strict=strict)
+
+
+@Operation
+def _signm(report: Report, A: Blocks, *, options: Options) -> tuple[Blocks, Report]:
+    A = scale(A, 1 / nonzero(rough_norm(A)))
+    (X,), lost, report = newton(
+        report, [A], lambda X: (inverse(X),), [(0,)], Cause.IMAGINARY_AXIS, options
+    )
+    norm = rough_norm(X)
+    S, written = to_blocks(X, options, Scale.plain(norm))
+    squared = residual_norm(lambda x, S: S(S(x)) - x, S) / norm**2
+    commuted = residual_norm(lambda x, S, A: S(A(x)) - A(S(x)), S, A) / norm
+    return S, judge(report, jnp.maximum(squared, commuted), lost, written, options, A.depth)

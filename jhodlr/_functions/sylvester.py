@@ -1,0 +1,115 @@
+"""Sylvester and Lyapunov equations, after Roberts.
+
+If the spectra of A and B lie in the right half plane, the sign of `[[A, C], [0, -B]]` is
+`[[I, 2 X], [0, -I]]`. In the left one, it is the negative of that.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._call import Operation
+from .._chain import algebra
+from .._chain.chain import Chained, pivots
+from .._chain.writing import to_blocks
+from .._dense.arrays import nonzero
+from .._failure import Cause, Report
+from .._matrix.arithmetic import scale
+from .._matrix.blocks import Blocks
+from .._matrix.hodlr import HODLR, layout
+from .._matrix.norms import rough_norm
+from .._matrix.partition import require_square_leaves
+from .._matrix.residuals import residual_norm
+from .._ranks import MaxRank, Options
+from .iteration import inverse, narrowed, run
+from .newton import Sign, judge, newton
+
+
+def solve_sylvester(
+    A: HODLR,
+    B: HODLR,
+    C: HODLR,
+    *,
+    tol: float | None = None,
+    max_rank: MaxRank = None,
+    strict: bool = True,
+) -> HODLR:
+    """The X with `A X + X B = C`. The spectra of A and B must lie in one open half plane.
+
+    That may be the left one or the right one. The residual is relative to `(|A| + |B|) |X|`.
+
+    Args:
+        A: An m x m matrix with square leaves.
+        B: An n x n matrix with square leaves, of the same depth.
+        C: An m x n matrix with A's row partition and B's column partition.
+        tol: The tolerance, relative to the norm of X.
+        max_rank: As for `polar`.
+        strict: Whether a cap too small for `tol` is a failure.
+    """
+    _require_fit("solve_sylvester", A, B, C)
+    return run("solve_sylvester", _sylvester, A, B, C, tol=tol, max_rank=max_rank, strict=strict)
+
+
+def solve_continuous_lyapunov(
+    A: HODLR, C: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
+) -> HODLR:
+    """The X with `A X + X A^H = C`, in two thirds of the time of `solve_sylvester`.
+
+    Args:
+        A: A matrix with square leaves, whose spectrum lies in the left or the right half plane.
+        C: A matrix with the same partition. It need not be Hermitian.
+        tol: The tolerance, relative to the norm of X.
+        max_rank: As for `polar`.
+        strict: Whether a cap too small for `tol` is a failure.
+    """
+    name = "solve_continuous_lyapunov"
+    _require_fit(name, A, A, C)
+    return run(name, _sylvester, A, C, tol=tol, max_rank=max_rank, strict=strict)
+
+
+def _require_fit(name: str, A: HODLR, B: HODLR, C: HODLR) -> None:
+    a, b, c = layout(A), layout(B, "B"), layout(C, "C")
+    require_square_leaves(a.rows, a.cols, name)
+    require_square_leaves(b.rows, b.cols, name)
+    if (c.rows, c.cols) != (a.rows, b.cols):
+        raise ValueError(
+            f"`{name}` needs a C of shape {(a.rows.size, b.cols.size)} with partition ({a.rows}, "
+            f"{b.cols}), not of shape {C.shape} with ({c.rows}, {c.cols}). Pass that `partition` "
+            "when you build C. All matrices must have one depth."
+        )
+
+
+@Operation
+def _sylvester(report: Report, *operands: Blocks, options: Options) -> tuple[Blocks, Report]:
+    """The operands are A, B and C. Without B it is `A^H`, which needs no iterate of its own."""
+    *sides, C = operands
+    norms, size = jnp.stack([rough_norm(x) for x in sides]), nonzero(rough_norm(C))
+    norm = nonzero(norms.max())
+    sides, C = [scale(x, 1 / norm) for x in sides], scale(C, 1 / size)
+    cycles = [(i,) for i in range(len(sides))]
+    (*signs, twice), lost, report = newton(
+        report, [*sides, C], _invert, cycles, Cause.IMAGINARY_AXIS, options
+    )
+    side, mixed = _half_plane(signs)
+    X, written = to_blocks(algebra.scale(side / 2, twice), options)
+
+    A, B = sides[0], sides[1] if sides[1:] else sides[0].H
+    residual = residual_norm(lambda x, A, B, C, X: A(X(x)) + X(B(x)) - C(x), A, B, C, X)
+    residual /= nonzero((norms[0] + norms[-1]) / norm * rough_norm(X))
+    report = judge(report.fail(mixed, Cause.HALF_PLANES), residual, lost, written, options, A.depth)
+    return scale(X, size / norm), report
+
+
+def _invert(*M: Chained) -> Sign:
+    """The inverse of `[[A, C], [0, -B]]` is `[[A^-1, A^-1 C B^-1], [0, -B^-1]]`."""
+    *sides, C = M
+    inverses = [narrowed(inverse(X), X.width)[0] for X in sides]  # ranks are those of X: no loss
+    left, right = inverses[0], inverses[1] if inverses[1:] else inverses[0].H
+    return *inverses, algebra.multiply(algebra.multiply(left, C), right)
+
+
+def _half_plane(signs: list[Chained]) -> tuple[Array, Array]:
+    """The side of most eigenvalues, and whether any is on the other: that moves a trace by 2."""
+    diagonal = jnp.concatenate([x.rows.unpad(pivots(x)).real for x in lax.stop_gradient(signs)])
+    side = jnp.copysign(1, diagonal.sum())
+    return side, jnp.sum(1 - side * diagonal) > 1
