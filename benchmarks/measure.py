@@ -7,6 +7,7 @@ import resource
 import sys
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
@@ -43,6 +44,21 @@ def race(*contenders, budget=6.0):
     while len(rounds) < 2 or (len(rounds) < 15 and time.perf_counter() - start < budget):
         rounds.append([seconds(call) for call in contenders])
     return [min(times) for times in zip(*rounds, strict=True)]
+
+
+class Row(NamedTuple):
+    case: str
+    against: str
+    ratio: float  # ours over theirs
+    target: float | None  # the largest ratio that meets it
+    run: float | None = None
+    compile: float | None = None
+    memory: int | None = None
+
+
+def versus(case, ours, against, theirs, target):
+    mine, other = race(ours, theirs)
+    return Row(case, against, mine / other, target, mine, ours.compile_time, ours.memory)
 
 
 def peak_memory():

@@ -5,11 +5,13 @@ import json
 import subprocess
 import sys
 
+import function_cases
 import jax
 import matplotlib.pyplot as plt
-from measure import DOCS, hardware, peak_memory, publish, table
-from speed_cases import CASES, Row
+import speed_cases
+from measure import DOCS, Row, hardware, peak_memory, publish, table
 
+CASES = speed_cases.CASES | function_cases.CASES
 RESULTS = DOCS.parent / "build" / "speed.json"
 
 

@@ -3,32 +3,16 @@
 import functools
 import subprocess
 import sys
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from measure import Compiled, peak_memory, race, seconds
+from measure import Compiled, Row, peak_memory, race, seconds, versus
 
 import jhodlr
 
 KEY = 0  # a seed: a key would start JAX before a case has chosen its devices
-
-
-class Row(NamedTuple):
-    case: str
-    against: str
-    ratio: float  # ours over theirs
-    target: float | None  # the largest ratio that meets it
-    run: float | None = None
-    compile: float | None = None
-    memory: int | None = None
-
-
-def versus(case, ours, against, theirs, target):
-    mine, other = race(ours, theirs)
-    return Row(case, against, mine / other, target, mine, ours.compile_time, ours.memory)
 
 
 def floor(n):

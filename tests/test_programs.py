@@ -71,6 +71,7 @@ def equations(function, depth):
         lambda A, b: b @ jhodlr.inv(A) @ jhodlr.solve_triangular(jhodlr.cholesky(A), b),
         lambda A, b: b @ (F := jhodlr.cho_factor(A)).solve(F.whiten(b)) + F.slogdet()[1],
         lambda A, b: b @ (F := jhodlr.parallel_qr(A, 4, max_rank=2)).solve(b) + F.slogdet()[1],
+        lambda A, b: b @ jhodlr.solve(jhodlr.lu(A)[2], jhodlr.hadamard(A, jhodlr.tril(A, 1)))[3],
     ],
     ids=[
         "products and norms",
@@ -79,6 +80,7 @@ def equations(function, depth):
         "inv and cholesky",
         "cho_factor",
         "parts",
+        "lu and entries",
     ],
 )
 def test_values_and_gradients_have_no_loop_over_the_depths(function):
@@ -101,6 +103,27 @@ def test_a_random_matrix_is_drawn_without_a_loop_over_the_depths():
         return count_equations(lambda: jhodlr.gallery.random(0, 64 * 2**depth - 1, leaf_size=64))
 
     assert size(9) == size(3)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda A, b: jhodlr.expm(A, max_rank=1),
+        lambda A, b: jhodlr.solve_sylvester(A, A, A, max_rank=1),
+        lambda A, b: jhodlr.sqrtm(A, hermitian=True, max_rank=1),
+        lambda A, b: jhodlr.from_toeplitz(b, leaf_size=64, max_rank=8),
+    ],
+    ids=["expm", "sylvester", "root by polar", "toeplitz"],
+)
+def test_functions_of_a_matrix_have_no_loop_over_the_depths(function):
+    assert equations(function, 13) <= 1.02 * equations(function, 11)
+
+
+def test_a_higher_power_has_no_larger_program():
+    small, large = (
+        equations(lambda A, _, p=p: jhodlr.matrix_power(A, p, max_rank=1), 3) for p in (5, 10**6)
+    )
+    assert large == small
 
 
 def test_algorithm_2_grows_with_the_depth_and_not_with_the_leaves():

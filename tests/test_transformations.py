@@ -113,10 +113,14 @@ def through_everything(c):
         jhodlr.hqr(A, method="recursive").R,
         jhodlr.hqr(A, max_rank=2).Q.to_hodlr(max_rank=3),
         *jhodlr.polar(A, max_rank=3),
+        *jhodlr.lu(jhodlr.solve(A, jhodlr.hadamard(A, jhodlr.tril(A, 1))), max_rank=3)[1:],
+        jhodlr.expm(jhodlr.from_toeplitz(c * x, leaf_size=3, max_rank=2), max_rank=3),
+        jhodlr.solve_continuous_lyapunov(A, jhodlr.eye(12, leaf_size=3), max_rank=3),
     ]
     vectors = [
         jhodlr.lstsq(A, x, damp=c),
         jhodlr.solve_triangular(A, x),
+        A[3],
         factor.color(factor.whiten(factor.solve(x))) * factor.slogdet()[1],
         *jhodlr.block_qr(c * np.eye(4), block_size=2),
     ]
@@ -153,6 +157,9 @@ def test_forbidding_implicit_promotion_breaks_no_function_or_derivative(mode):
             jhodlr.add_low_rank(jhodlr.inv(A), b, b),
             jhodlr.solve_triangular(L, A, lower=True),
             jhodlr.hqr(A, method="recursive").Q.to_hodlr(),
+            jhodlr.lu(jhodlr.solve(A.real, jhodlr.hadamard(K, jhodlr.triu(A, -1))))[1],
+            jhodlr.from_toeplitz(c.astype(b.dtype) * b, x, partition=PAIR, max_rank=4),
+            jhodlr.signm(jhodlr.expm(A, max_rank=2), max_rank=2),
         ]
         vectors = [qr.solve(b), b @ qr.Q, jhodlr.lstsq(A, b, damp=c), jhodlr.solve_triangular(A, b)]
         scalars = [jhodlr.slogdet(A)[1], jhodlr.norm(A), jhodlr.norm(K, "fro")]
@@ -167,7 +174,7 @@ def test_forbidding_implicit_promotion_breaks_no_function_or_derivative(mode):
 
     jax.clear_caches()
     with mode():
-        jax.eval_shape(with_derivatives, A, 1.0)
+        jax.eval_shape(with_derivatives, A, np.float64(1))
         got = jhodlr.solve(A, b, tol=1e-6), jhodlr.hqr(A, tol=1e-6).solve(b), A.ranks
     assert tree_distance(got, (*[np.linalg.solve(M, b)] * 2, [2])) < 1e-5
 

@@ -3,6 +3,9 @@
 Widths add up. In the formulas a lower chain's block (i, j) is `h[i] t[i-1]^H ... t[j+1]^H g[j]^H`.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -10,7 +13,8 @@ from jaxtyping import Array
 from .._dense import lapack
 from .._dense.arrays import adj, pad_rows
 from .._matrix.partition import Axis, identity_leaves
-from .._tracing import scan
+from .._tracing import Static, durable, scan, scoped, vary_like
+from .balancing import balanced_scan
 from .chain import Chain, Chained
 from .compression import orthonormal_scan
 
@@ -83,24 +87,43 @@ def _product_above(A: Chained, B: Chained, before: Array, after: Array) -> Chain
 
 def solve_upper(R: Chained, B: Chained) -> Chained:
     """`R^-1 B` by back substitution, reading the upper triangle of R alone."""
-    return _substitute(R, B, lower=False)
+    return durable(_substitute, (R, B), Static(False))
 
 
 def solve_lower(L: Chained, B: Chained) -> Chained:
     """`L^-1 B` by forward substitution, which is back substitution over the leaves in reverse."""
-    return _reverse(_substitute(_reverse(L), _reverse(B), lower=True))
+    return _reverse(durable(_substitute, (_reverse(L), _reverse(B)), Static(True)))
 
 
-def _substitute(R: Chained, B: Chained, lower: bool) -> Chained:
+@jax.custom_jvp
+def _substitute(system: tuple[Chained, Chained], lower: Static) -> Chained:
     """Solve with the chain above R's leaves, which are `lower` or upper triangular."""
-    # In a redundant basis the terms of R's chain cancel. The transitions of the solution,
-    # `t - h^H D^-1 g`, would then be as large as R's condition number, and lose its square.
-    orthonormal_link, basis, steps = orthonormal_scan(R.upper, R.rows, R.cols, R.dtype)
+    R, B = system
+    return _in_basis(R, B, lower.value, *orthonormal_scan(R.upper, R.rows, R.cols, R.dtype))
+
+
+@_substitute.defjvp
+@scoped
+def _substitute_jvp(primals: tuple, tangents: tuple) -> tuple[Chained, Chained]:
+    def solve(R: Chained, B: Chained) -> Chained:
+        return _in_basis(R, B, primals[1].value, *balanced_scan(R.upper, R.dtype))
+
+    return jax.jvp(solve, primals[0], tangents[0])
+
+
+def _in_basis(
+    R: Chained, B: Chained, lower: bool, in_basis: Callable, basis: Any, steps: Any
+) -> Chained:
+    """Substitute, in step with a scan that changes the basis of R's chain.
+
+    In a redundant basis the terms of that chain cancel. The transitions of the solution,
+    `t - h^H D^-1 g`, would then be as large as R's condition number, and lose its square.
+    """
     n, width = B.cols.padded_size, R.upper.width
 
     def step(carry: tuple, leaf: tuple) -> tuple[tuple, tuple[Array, Chain, Chain]]:
         """`after` takes the state of B's lower chain to that of R's, through the later leaves."""
-        (basis, r), after = orthonormal_link(carry[0], leaf[0]), carry[1]
+        (basis, r), after = in_basis(carry[0], leaf[0]), carry[1]
         D, (E, above, below) = leaf[1].read(), leaf[2:]
         reach, passed = r.g @ after, r.t @ after
         right = _beside(
@@ -116,7 +139,7 @@ def _substitute(R: Chained, B: Chained, lower: bool) -> Chained:
     start = basis, jnp.zeros((width, B.lower.width), R.dtype)
     inputs = steps, R.pivot_leaves, *B.read()
     _, (leaves, upper, beneath) = scan(step, start, inputs, reverse=True)
-    return Chained(leaves, upper, beneath, B.rows, B.cols)
+    return vary_like(Chained(leaves, upper, beneath, B.rows, B.cols), R, B)
 
 
 def _reverse(A: Chained) -> Chained:

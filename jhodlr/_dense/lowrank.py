@@ -226,9 +226,12 @@ def tangent(
     relative to the terms of the block, up to which their columns are too skew to project on.
     """
     sizes = stack.lengths(lax.stop_gradient(truncated.V))
+    skew = floors[0] > 0
+    if skew:  # and then either factor may hold the singular values
+        sizes *= stack.lengths(lax.stop_gradient(truncated.U))
     scale = _scale(lax.stop_gradient(LowRank(*block)), stack) if any(floors) else 0
     moving = ((sizes > floor * scale)[..., None, :] for floor in floors)
-    dual_U, dual_V = (_dual(*side, stack) for side in zip(truncated, moving, strict=True))
+    dual_U, dual_V = (_dual(*side, stack, skew) for side in zip(truncated, moving, strict=True))
     _, (dU, dV) = jax.jvp(
         lambda x: (times(x, dual_V, stack), adjoint_times(x, dual_U, stack)), (block,), (change,)
     )
@@ -237,12 +240,22 @@ def tangent(
     return LowRank(dU, dV)
 
 
-def _dual(x: Inexact[Array, "... m k"], moving: Bool[Array, "... 1 k"], stack: Stack) -> Array:
-    """`pinv(x)^H` over the moving columns, which are nearly orthogonal."""
+def _dual(
+    x: Inexact[Array, "... m k"], moving: Bool[Array, "... 1 k"], stack: Stack, skew: bool
+) -> Array:
+    """`pinv(x)^H` over the moving columns, which are nearly orthogonal unless they are `skew`.
+
+    A column that holds the noise of an ill-conditioned solve can be nearly parallel to the first.
+    """
     scale = moving / nonzero(stack.lengths(lax.stop_gradient(x)))[..., None, :]
     unit = x * scale
     gram = stack.sum(adj(unit) @ unit) + diagonal_matrix(1 - moving[..., 0, :].astype(x.dtype))
-    return unit @ near_identity_inverse(gram) * scale
+    if not skew:
+        return unit @ near_identity_inverse(gram) * scale
+    k = x.shape[-1]
+    root = lapack.cholesky(gram + k * roundoff(x.dtype) * jnp.eye(k, dtype=x.dtype))
+    W = lapack.triangular_inverse(root, lower=True)
+    return unit @ adj(W) @ W * scale
 
 
 def near_identity_inverse(gram: Inexact[Array, "... k k"]) -> Inexact[Array, "... k k"]:

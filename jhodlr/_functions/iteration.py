@@ -40,8 +40,8 @@ def run(
     strict: bool,
     **static: Any,
 ) -> Any:
-    """Call a function whose result is laid out like its last operand, and find caps for it."""
-    like = operands[-1]
+    """Call a function at the user's caps, or at growing ones that its largest operand bounds."""
+    like = max(operands, key=lambda A: min(A.shape))
     options = options_for(like, tol, max_rank, strict, *operands, truncates=True)
     attempt = functools.partial(operation.attempt, *map(with_room, operands), **static)
     rows, cols = layout(like).rows, layout(like).cols
@@ -62,8 +62,7 @@ def fit(X: Chained, width: int) -> Fitted:
 def narrowed(X: Chained, width: int) -> Fitted:
     """X with chains no wider than this, of which the lower is orthonormal, and the relative loss.
 
-    That is what the sketches show, which is nothing at roundoff and otherwise errs on the high
-    side.
+    That is what the sketches show: nothing at roundoff, and otherwise rather too much.
     """
     X, (missed, largest) = compress_chains(X, Widths(width, width))
     norm = jnp.maximum(largest, length(X.leaves) / X.cols.size**0.5)
@@ -80,29 +79,27 @@ def iterate(
     step: Callable[[Int[Array, ""], Tree], tuple[Tree, Float[Array, ""]]],
     start: Tree,
     steps: int,
-    going: Callable[[Int[Array, ""], Tree], Bool[Array, ""]] | None = None,
+    going: Callable[[Int[Array, ""], Tree], Bool[Array, ""]],
 ) -> tuple[Tree, Float[Array, " steps"]]:
     """The last state, and what each step lost. Steps are skipped unless the state is `going`.
 
-    A `while_loop` has no reverse mode. That keeps one state for each step, and computes the rest
-    again. Under `vmap` the inner `cond` becomes a selection, and the outer one still skips.
+    It is a scan, since a `while_loop` has no reverse mode. That mode keeps a state for each step,
+    and computes the rest again. A batch goes on while any member does, and the others stand still.
     """
+    real = jnp.finfo(jax.tree.leaves(start)[0].dtype).dtype
+
+    def take(state: Tree, number: Array, wanted: Array) -> tuple[Tree, Array]:
+        select = functools.partial(jax.tree.map, functools.partial(jnp.where, wanted))
+        given = select(state, lax.stop_gradient(state))  # an unwanted step may make NaN
+        return select(step(number, given), skip(state))
+
+    def skip(state: Tree, *_: Array) -> tuple[Tree, Array]:
+        return vary_like((state, jnp.zeros((), real)), state)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def advance(state: Tree, number: Array) -> tuple[Tree, Array]:
-        def take(state: Tree) -> tuple[Tree, Array]:
-            return vary_like(step(number, state), state)
-
-        def skip(state: Tree) -> tuple[Tree, Array]:
-            real = jnp.finfo(jax.tree.leaves(state)[0].dtype).dtype
-            return vary_like((state, jnp.zeros((), real)), state)
-
-        if going is None:
-            return take(state)
         wanted = going(number, lax.stop_gradient(state))
-        return lax.cond(
-            in_any_member(wanted), lambda x: lax.cond(wanted, take, skip, x), skip, state
-        )
+        return lax.cond(in_any_member(wanted), take, skip, state, number, wanted)
 
     return scan(advance, start, np.arange(steps, dtype=np.int32))
 

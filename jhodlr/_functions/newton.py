@@ -112,10 +112,10 @@ def newton(
 def judge(
     report: Report, residual: Array, lost: Array, written: Loss, options: Options, depth: int
 ) -> Report:
-    """Record a relative residual, beside what the iterates `lost` and what was not `written`."""
+    """Record a relative residual. Caps are blamed if iterates `lost` anything, or `written` did."""
     unexplained = jnp.maximum(residual - 2 * written.error, 0)
     report = report.truncated(written, options, depth)
-    report = report.truncated(Loss(jnp.maximum(unexplained, lost), lost > 0), options, depth)
+    report = report.truncated(Loss(unexplained, lost > 0), options, depth)
     attainable = _RESIDUAL * max(options.tol, default_tol(residual.dtype))
     spoiled = ~(residual <= attainable + 2 * jnp.where(written.at_cap, written.error, 0))
     return report.fail(spoiled & (options.strict | (lost == 0)), Cause.INACCURATE)

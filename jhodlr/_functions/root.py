@@ -37,8 +37,9 @@ def sqrtm(
 
     Args:
         A: A matrix with square leaves, and no eigenvalue that is zero or negative.
-        hermitian: Promises that A is positive definite, and reads only its lower triangle. The
-            result is then accurate at any condition number, and otherwise up to about 1e8.
+        hermitian: Promises that A is positive definite, and reads only its lower triangle. Pass it
+            whenever that holds: without it, an ill-conditioned covariance needs far larger caps,
+            and from a condition number of about 1e8 on it fails.
         tol: The tolerance, relative to the norm of the result.
         max_rank: As for `polar`.
         strict: Whether a cap too small for `tol` is a failure.

@@ -4,6 +4,8 @@ If the spectra of A and B lie in the right half plane, the sign of `[[A, C], [0,
 `[[I, 2 X], [0, -I]]`. In the left one, it is the negative of that.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -91,7 +93,8 @@ def _sylvester(report: Report, *operands: Blocks, options: Options) -> tuple[Blo
         report, [*sides, C], _invert, cycles, Cause.IMAGINARY_AXIS, options
     )
     side, mixed = _half_plane(signs)
-    X, written = to_blocks(algebra.scale(side / 2, twice), options)
+    caps = tuple(min(cap, *C.shape) for cap in options.caps or ())  # A or B may have needed more
+    X, written = to_blocks(algebra.scale(side / 2, twice), dataclasses.replace(options, caps=caps))
 
     A, B = sides[0], sides[1] if sides[1:] else sides[0].H
     residual = residual_norm(lambda x, A, B, C, X: A(X(x)) + X(B(x)) - C(x), A, B, C, X)

@@ -1,0 +1,81 @@
+"""The cases of the speed benchmark for matrix functions and equations, on second differences."""
+
+import functools
+import importlib
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+from measure import Compiled, Row, peak_memory, race, seconds, versus
+
+import jhodlr
+
+CAP, RELEASE = 32, "771f017"
+
+
+def second_differences(n, library=jhodlr):
+    return library.from_banded((1, 1), np.outer([-1.0, 2, -1], np.ones(n)))
+
+
+def against_scipy(name, operands):
+    """A whole call stands for a step, which errs against us: a larger matrix takes no fewer."""
+    function = functools.partial(getattr(jhodlr, name), max_rank=CAP)
+    small, large = (Compiled(function, *operands(n)) for n in (4_096, 32_768))
+    jhodlr.check(large())
+    growth = versus(f"`{name}`, n = 32,768", large, "n = 4,096", small, 12)
+    (ours,), results = race(small), []
+    arrays = [np.asarray(A.to_dense()) for A in small.args]
+    theirs = seconds(lambda: results.append(getattr(scipy.linalg, name)(*arrays)))
+    assert np.linalg.norm(small().to_dense() - results[0]) < 1e-6 * np.linalg.norm(results[0])
+    peer = f"SciPy {scipy.__version__}"
+    yield Row(
+        f"`{name}`, n = 4,096", peer, ours / theirs, 1 / 3, ours, small.compile_time, small.memory
+    )
+    yield growth
+
+
+def expm():
+    yield from against_scipy("expm", lambda n: [-second_differences(n)])
+
+
+def sqrtm():
+    yield from against_scipy("sqrtm", lambda n: [second_differences(n)])
+
+
+def sylvester():
+    def operands(n):
+        A = second_differences(n)
+        return A, 2 * A, jhodlr.from_toeplitz(np.exp(-np.linspace(0, 10, n)), max_rank=1)
+
+    yield from against_scipy("solve_sylvester", operands)
+
+
+def polar():
+    """The first release comes from the repository's history, and is imported as `released`."""
+    command = ["git", "archive", "--prefix=released/", f"{RELEASE}:jhodlr"]
+    archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        sys.path.append(folder)
+        ours, theirs = (
+            Compiled(functools.partial(x.polar, max_rank=CAP), second_differences(8_000, x))
+            for x in (jhodlr, importlib.import_module("released"))
+        )
+    jhodlr.check(ours())
+    yield versus("`polar`, n = 8,000", ours, f"release {RELEASE}", theirs, 1 / 3)
+
+
+def toeplitz():
+    c = (1.0 + np.arange(262_144)) ** -1.5
+    ours = Compiled(functools.partial(jhodlr.from_toeplitz, max_rank=20), c)
+    run = seconds(lambda: jhodlr.check(ours()))
+    case = "peak of a process that calls `from_toeplitz`, n = 262,144"
+    yield Row(case, "3 GB", peak_memory() / 3e9, 1, run, ours.compile_time, ours.memory)
+
+
+CASES = {case.__name__: case for case in (expm, sqrtm, sylvester, polar, toeplitz)}
