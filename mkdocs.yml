@@ -15,8 +15,10 @@ plugins:
             filters: ["!^_"]
 nav:
   - Quick start: index.md
+  - From hm-toolbox, george or SciPy: names.md
   - Tolerances, caps and failures: choosing.md
   - Kernels and operators: kernels.md
+  - Matrix functions and equations: functions.md
   - Derivatives: derivatives.md
   - Batches and devices: batches.md
   - One matrix in parts: parts.md

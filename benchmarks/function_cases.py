@@ -71,7 +71,7 @@ def polar():
 
 
 def toeplitz():
-    c = (1.0 + np.arange(262_144)) ** -1.5
+    c = (1.0 + np.arange(262_144)) ** -3
     ours = Compiled(functools.partial(jhodlr.from_toeplitz, max_rank=20), c)
     run = seconds(lambda: jhodlr.check(ours()))
     case = "peak of a process that calls `from_toeplitz`, n = 262,144"

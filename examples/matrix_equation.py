@@ -39,13 +39,13 @@ def mean_temperature(stripe):
 
 evaluate = jax.jit(jax.value_and_grad(mean_temperature, has_aux=True))
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-for stripe in 0.8, 0.2, 0.05:
+for stripe in 0.3, 0.15, 0.05:
     (mean, U), slope = jhodlr.check(evaluate(stripe))
     print(
         f"conductivity {stripe}: mean temperature {mean:.6f}, slope {slope:.6f}, error "
         f"{U.error:.0e}"
     )
-    nearby = stripe * np.linspace(0.6, 1.4)
+    nearby = stripe + np.array([-0.03, 0.03])
     right.plot(stripe, mean, "ko")
     right.plot(nearby, mean + slope * (nearby - stripe), "C0")
 
@@ -58,6 +58,6 @@ image = left.imshow(U[::every, ::every].T, origin="lower", extent=(0, 1, 0, 1), 
 figure.colorbar(image, label="temperature")
 left.set(xlabel="x", ylabel="y", title=f"A stripe of conductivity {stripe} at 0.5 < x < 0.7")
 right.set(
-    xscale="log", xlabel="conductivity of the stripe", title="Mean temperature, with tangents"
+    xlabel="conductivity of the stripe", title="Mean temperature, with tangents"
 )
 figure.savefig(arguments.output, dpi=120)

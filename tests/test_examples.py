@@ -18,6 +18,7 @@ ROOT = Path(__file__).parents[1]
 ARGUMENTS = {
     "demo.py": ["--n", "8000"],
     "spectral_projector.py": ["--m", "1000"],
+    "matrix_equation.py": ["--n", "200"],
     "factor_matrix_market.py": ["small.mtx"],
 }
 IN_PROCESSES = "distributed.py", "parameter_study.py"  # which test_processes.py runs
