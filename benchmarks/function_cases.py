@@ -3,10 +3,12 @@
 import functools
 import importlib
 import io
+import multiprocessing
 import subprocess
 import sys
 import tarfile
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -16,27 +18,38 @@ from measure import Compiled, Row, peak_memory, race, seconds, versus
 import jhodlr
 
 CAP, RELEASE = 32, "771f017"
+PATIENCE = 240  # seconds. SciPy's Sylvester solver takes several times as long
 
 
 def second_differences(n, library=jhodlr):
     return library.from_banded((1, 1), np.outer([-1.0, 2, -1], np.ones(n)))
 
 
+def timed(function, *arrays):
+    start = time.perf_counter()
+    return function(*arrays), time.perf_counter() - start
+
+
 def against_scipy(name, operands):
     """A whole call stands for a step, which errs against us: a larger matrix takes no fewer."""
     function = functools.partial(getattr(jhodlr, name), max_rank=CAP)
     small, large = (Compiled(function, *operands(n)) for n in (4_096, 32_768))
-    jhodlr.check(large())
-    growth = versus(f"`{name}`, n = 32,768", large, "n = 4,096", small, 12)
-    (ours,), results = race(small), []
-    arrays = [np.asarray(A.to_dense()) for A in small.args]
-    theirs = seconds(lambda: results.append(getattr(scipy.linalg, name)(*arrays)))
-    assert np.linalg.norm(small().to_dense() - results[0]) < 1e-6 * np.linalg.norm(results[0])
-    peer = f"SciPy {scipy.__version__}"
+    ours, later = race(small, lambda: jhodlr.check(large()))
+    arrays, peer = [np.asarray(A.to_dense()) for A in small.args], f"SciPy {scipy.__version__}"
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        pool.apply(timed, (int,))  # so that its imports are done
+        try:
+            X, theirs = pool.apply_async(timed, (getattr(scipy.linalg, name), *arrays)).get(
+                PATIENCE
+            )
+            assert np.linalg.norm(small().to_dense() - X) < 1e-6 * np.linalg.norm(X)
+        except multiprocessing.TimeoutError:
+            theirs, peer = PATIENCE, f"{peer}, stopped after {PATIENCE} s"
+    case = f"`{name}`, n = "
+    yield Row(f"{case}4,096", peer, ours / theirs, 1 / 3, ours, small.compile_time, small.memory)
     yield Row(
-        f"`{name}`, n = 4,096", peer, ours / theirs, 1 / 3, ours, small.compile_time, small.memory
+        f"{case}32,768", "n = 4,096", later / ours, 12, later, large.compile_time, large.memory
     )
-    yield growth
 
 
 def expm():

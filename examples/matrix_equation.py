@@ -57,7 +57,5 @@ every = max(n // 250, 1)
 image = left.imshow(U[::every, ::every].T, origin="lower", extent=(0, 1, 0, 1), cmap="inferno")
 figure.colorbar(image, label="temperature")
 left.set(xlabel="x", ylabel="y", title=f"A stripe of conductivity {stripe} at 0.5 < x < 0.7")
-right.set(
-    xlabel="conductivity of the stripe", title="Mean temperature, with tangents"
-)
+right.set(xlabel="conductivity of the stripe", title="Mean temperature, with tangents")
 figure.savefig(arguments.output, dpi=120)

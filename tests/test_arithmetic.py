@@ -92,6 +92,17 @@ def test_polar_agrees_with_scipy(partition, dtype):
         jhodlr.polar(0 * A)
 
 
+@pytest.mark.parametrize("smallest", [0.5, 1e-5, 1e-13])
+def test_polar_is_backward_stable_however_many_steps_it_takes(smallest):
+    """A is wider than the iterates, so these are truly compressed."""
+    n = 128
+    columns = np.where(np.arange(n) % 40 == 7, smallest, 1)
+    A = jhodlr.from_banded((1, 1), np.outer([1, 4, -2], columns), leaf_size=32)
+    U, H = (np.asarray(x.to_dense()) for x in jhodlr.polar(A, max_rank=16))
+    assert distance(U.T @ U, np.eye(n)) < 1e-12 > distance(U @ H, A.to_dense())
+    assert np.linalg.eigvalsh(H)[0] > 0
+
+
 def test_polar_has_the_derivative_of_the_dense_polar_factor():
     factors = random_factors(0, ((6, 5),) * 2, rank=1, shift=3)
 

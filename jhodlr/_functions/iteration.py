@@ -70,6 +70,11 @@ def narrowed(X: Chained, width: int) -> Fitted:
     return X, lax.stop_gradient(jnp.where(lossy, missed / norm, 0))
 
 
+def within_step(Z: Chained, X: Chained) -> Fitted:
+    """What a step makes on its way, as narrow as the iterate X. If X can lose nothing, nor may Z."""
+    return narrowed(Z, X.width if X.width < _full_width(X) else Z.width)
+
+
 def inverse(X: Chained) -> Chained:
     """Of an iterate. Its upper chain is three times as wide as it has to be."""
     return sweep(X).inverse()

@@ -2,8 +2,7 @@
 
 It is `M <- (mu M + M^-1 / mu) / 2`. The scalings mu are those of Byers and Xu, which follow from
 the extreme eigenvalues of the first M alone. So each step doubles the angle between an eigenvalue
-and the imaginary axis, and the number of steps tells one that only roundoff has moved off that
-axis.
+and the imaginary axis, and the number of steps tells if roundoff alone has made that angle.
 """
 
 from collections.abc import Callable, Sequence

@@ -25,10 +25,10 @@ from .._matrix.stacking import stack_on_identity, unstack
 from .._qr.sweep import sweep
 from .._ranks import MaxRank, Options, Widths
 from .._tracing import in_any_member
-from .iteration import Fitted, first_iterate, fit, iterate, narrowed
+from .iteration import Fitted, first_iterate, fit, iterate, within_step
 
 _STEPS = 6  # take singular values from [eps, 1] to 1
-_CHOLESKY_LIMIT = 100  # up to this weight c, forming I + c X^H X loses next to nothing
+_CHOLESKY_LIMIT = 100  # forming I + c X^H X loses c roundoffs. So many are allowed at any `tol`
 _SAFETY = 4  # the smallest singular value is estimated from above
 
 
@@ -77,18 +77,18 @@ def _polar(report: Report, A: Blocks, *, options: Options) -> tuple[tuple[Blocks
 def unitary_factor(A: Chained, norm: Float[Array, ""], options: Options) -> Fitted:
     """U, for an iterate of about this norm."""
     X, eps = algebra.scale(1 / (1.05 * norm), A), float(jnp.finfo(A.dtype).eps)
-    negligible = options.tol / 100
+    limit = max(_CHOLESKY_LIMIT, min(options.tol / 100, 1e-12) / eps)
 
     def step(_: Array, state: tuple[Chained, Array]) -> tuple[tuple[Chained, Array], Array]:
         """`X <- X (a I + b X^H X) (I + c X^H X)^-1`, whose singular values lie in `[low, 1]`."""
         X, low = state
         a, b, c = _weights(low)
-        needs_qr = in_any_member(c > max(_CHOLESKY_LIMIT, min(negligible, 1e-12) / eps))
+        needs_qr = in_any_member(c > limit)
         X, lost = lax.cond(needs_qr, _qr_step, _cholesky_step, X, a, b, c)
         return (X, jnp.minimum(low * (a + b * low**2) / (1 + c * low**2), 1)), lost
 
     def going(_: Array, state: tuple[Chained, Array]) -> Array:
-        return 1 - state[1] > max(min(negligible, 1e-13), 5 * eps)
+        return 1 - state[1] > 5 * eps
 
     low = jnp.fmax(_smallest_singular_value(lax.stop_gradient(X)) / _SAFETY, eps)
     (U, _), losses = iterate(step, (X, low), _STEPS, going)
@@ -97,7 +97,7 @@ def unitary_factor(A: Chained, norm: Float[Array, ""], options: Options) -> Fitt
 
 def hermitian_factor(U: Chained, A: Chained, options: Options) -> tuple[Blocks, Loss, Array]:
     """H from the lower triangle of `U^H A`, what writing it lost, and what its chain did."""
-    lower, lost = narrowed(algebra.multiply(U.H, A).lower_part(), A.width)
+    lower, lost = within_step(algebra.multiply(U.H, A).lower_part(), A)
     H, loss = to_blocks(lower.with_leaves((lower.leaves + lower.H.leaves) / 2), options)
     return Hermitian.of(H).blocks(), loss, lost
 
@@ -112,7 +112,7 @@ def _weights(low: Array) -> tuple[Array, Array, Array]:
 def _qr_step(X: Chained, a: Array, b: Array, c: Array) -> Fitted:
     """If `[X; I / sqrt(c)] = [Q1; Q2] R`, then `Q1 Q2^H = sqrt(c) X (I + c X^H X)^-1`."""
     Q = sweep(stack_on_identity(X, lax.rsqrt(c))).Q.chained()
-    above, lost = narrowed(Q.H.lower_part(), X.width)
+    above, lost = within_step(Q.H.lower_part(), X)
     Q1, Q2 = unstack(Chained(Q.leaves, above.lower, Q.lower, Q.rows, Q.cols), X.rows)
     solved = algebra.multiply(Q1, Q2.H.lower_part())  # Q2 is a multiple of R^-1
     X, also_lost = fit(algebra.combine(b / c, X, (a - b / c) * lax.rsqrt(c), solved), X.width)
@@ -120,7 +120,7 @@ def _qr_step(X: Chained, a: Array, b: Array, c: Array) -> Fitted:
 
 
 def _cholesky_step(X: Chained, a: Array, b: Array, c: Array) -> Fitted:
-    gram, lost = narrowed(algebra.multiply(X.H, X).lower_part(), X.width)
+    gram, lost = within_step(algebra.multiply(X.H, X).lower_part(), X)
     inverse = definite.inverse(definite.cholesky(algebra.shift(c, gram)))
     X, also_lost = fit(algebra.multiply(X, algebra.shift(a - b / c, inverse, b / c)), X.width)
     return X, lost + also_lost

@@ -29,6 +29,7 @@ from .._rules.implicit import fail_if_singular
 from .iteration import first_iterate, fit, iterate, run
 
 _TAYLOR = {32: (8, 1 / 2), 64: (10, 1 / 8)}  # by precision: a degree, and a norm that it suits
+_NORM_STEPS = 8  # the polynomial has room for a norm that is too low by a third, and no more
 _WORTHLESS = 0.05  # roundoff that squaring has amplified to this relative size is a failure
 
 
@@ -73,7 +74,7 @@ def matrix_power(
 def _expm(report: Report, A: Blocks, *, options: Options) -> tuple[Blocks, Report]:
     degree, radius = _TAYLOR[jnp.finfo(A.dtype).bits]
     most = int(math.log2(_WORTHLESS / roundoff(A.dtype)))
-    squarings = jnp.maximum(jnp.ceil(jnp.log2(rough_norm(A) / radius)), 0)
+    squarings = jnp.maximum(jnp.ceil(jnp.log2(rough_norm(A, _NORM_STEPS) / radius)), 0)
     report = report.fail(~(squarings <= most), Cause.INACCURATE)
     squarings = jnp.where(squarings <= most, squarings, 0).astype(jnp.int32)
     B, lost = first_iterate(scale(A, jnp.ldexp(jnp.ones_like(report.error), -squarings)), options)
