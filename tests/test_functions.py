@@ -75,8 +75,10 @@ def test_the_hermitian_root_is_accurate_where_the_general_one_fails():
     A = jhodlr.from_dense(M, partition=PARTITION, tol=1e-15, max_rank=CAP)
     X, *_ = call(jhodlr.sqrtm, jhodlr.tril(A), hermitian=True)
     assert distance(X @ X, M) < TOL and distance(X, X.conj().T) < 1e-15 < np.linalg.eigvalsh(X)[0]
-    with pytest.raises(np.linalg.LinAlgError, match="hermitian=True"):
+    with pytest.raises(jhodlr.RankOverflowError):
         call(jhodlr.sqrtm, A)
+    with pytest.raises(np.linalg.LinAlgError, match="hermitian=True"):
+        jhodlr.sqrtm(jhodlr.from_factors([M], [], []))  # where no cap is to blame
     with pytest.raises(np.linalg.LinAlgError, match="not positive definite"):
         call(jhodlr.sqrtm, jhodlr.tril(-A), hermitian=True)
 

@@ -71,7 +71,6 @@ def equations(function, depth):
         lambda A, b: b @ jhodlr.inv(A) @ jhodlr.solve_triangular(jhodlr.cholesky(A), b),
         lambda A, b: b @ (F := jhodlr.cho_factor(A)).solve(F.whiten(b)) + F.slogdet()[1],
         lambda A, b: b @ (F := jhodlr.parallel_qr(A, 4, max_rank=2)).solve(b) + F.slogdet()[1],
-        lambda A, b: b @ jhodlr.solve(jhodlr.lu(A)[2], jhodlr.hadamard(A, jhodlr.tril(A, 1)))[3],
     ],
     ids=[
         "products and norms",
@@ -80,7 +79,6 @@ def equations(function, depth):
         "inv and cholesky",
         "cho_factor",
         "parts",
-        "lu and entries",
     ],
 )
 def test_values_and_gradients_have_no_loop_over_the_depths(function):
@@ -112,10 +110,12 @@ def test_a_random_matrix_is_drawn_without_a_loop_over_the_depths():
         lambda A, b: jhodlr.solve_sylvester(A, A, A, max_rank=1),
         lambda A, b: jhodlr.sqrtm(A, hermitian=True, max_rank=1),
         lambda A, b: jhodlr.from_toeplitz(b, leaf_size=64, max_rank=8),
+        lambda A, b: jhodlr.solve(jhodlr.lu(A, max_rank=1)[2], A, max_rank=1),
+        lambda A, b: jhodlr.hadamard(A, jhodlr.tril(A, 1))[3],
     ],
-    ids=["expm", "sylvester", "root by polar", "toeplitz"],
+    ids=["expm", "sylvester", "root by polar", "toeplitz", "lu and solve", "entries"],
 )
-def test_functions_of_a_matrix_have_no_loop_over_the_depths(function):
+def test_matrix_functions_and_the_other_tools_have_no_loop_over_the_depths(function):
     assert equations(function, 13) <= 1.02 * equations(function, 11)
 
 

@@ -71,7 +71,7 @@ def narrowed(X: Chained, width: int) -> Fitted:
 
 
 def within_step(Z: Chained, X: Chained) -> Fitted:
-    """What a step makes on its way, as narrow as the iterate X. If X can lose nothing, nor may Z."""
+    """What a step makes on its way, as narrow as the iterate X. If X is exact, Z stays so."""
     return narrowed(Z, X.width if X.width < _full_width(X) else Z.width)
 
 
