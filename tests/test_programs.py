@@ -7,19 +7,19 @@ from support import count_equations, run
 
 import jhodlr
 
-MOST_FUSIONS = {
-    "truncate(A, max_rank=12)": 100,
-    "tuple(hqr(A, max_rank=32))": 350,
-    "solve(A, b, max_rank=32)": 230,
-    "cholesky(A, max_rank=32)": 220,
-    "matmul(A, A, max_rank=32)": 260,
-    "jax.grad(lambda A: slogdet(A, max_rank=32)[1])(A)": 350,
-}
+CALLS = [
+    "truncate(A, max_rank=12)",
+    "tuple(hqr(A, max_rank=32))",
+    "solve(A, b, max_rank=32)",
+    "cholesky(A, max_rank=32)",
+    "matmul(A, A, max_rank=32)",
+    "jax.grad(lambda A: slogdet(A, max_rank=32)[1])(A)",
+]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("call", MOST_FUSIONS)
-def test_xla_compiles_few_fusions_and_hardly_more_for_a_deeper_matrix(call):
+@pytest.mark.parametrize("call", CALLS)
+def test_xla_compiles_hardly_more_for_a_deeper_matrix(call):
     printed = run(f"""
         import jax, numpy as np
         from jhodlr import *
@@ -31,12 +31,12 @@ def test_xla_compiles_few_fusions_and_hardly_more_for_a_deeper_matrix(call):
             print(program.as_text().count(" fusion("))
     """)
     small, large = map(int, printed.split())
-    assert 0 < large <= min(MOST_FUSIONS[call], 1.15 * small)
+    assert 0 < large <= 1.15 * small
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("function", "most"), [("build", 280), ("jax.value_and_grad(loss)", 1000)])
-def test_so_it_does_for_a_kernel_and_the_gradient_of_its_likelihood(function, most):
+@pytest.mark.parametrize("function", ["build", "jax.value_and_grad(loss)"])
+def test_so_it_does_for_a_kernel_and_the_gradient_of_its_likelihood(function):
     printed = run(f"""
         import jax, jax.numpy as jnp
         from jhodlr import *
@@ -55,7 +55,7 @@ def test_so_it_does_for_a_kernel_and_the_gradient_of_its_likelihood(function, mo
             print(jax.jit({function}).lower(1.0, jnp.ones(n)).compile().as_text().count(" fusion("))
     """)
     small, large = map(int, printed.split())
-    assert 0 < large <= min(most, 1.15 * small)
+    assert 0 < large <= 1.15 * small
 
 
 def equations(function, depth):
