@@ -45,6 +45,7 @@ class Cause(enum.IntEnum):
     UNDECIDED = 12
     INACCURATE = 13
     TOO_LARGE = 14
+    NOT_HERMITIAN = 15
 
 
 _FAILURES: dict[Cause, tuple[type[Exception], str]] = {
@@ -117,6 +118,11 @@ _FAILURES: dict[Cause, tuple[type[Exception], str]] = {
         ValueError,
         "the result overflows its dtype, and is not finite. Scale the matrix, or for `expm` take "
         "out a factor by shifting it with `add_diagonal`.",
+    ),
+    Cause.NOT_HERMITIAN: (
+        ValueError,
+        "`hermitian=True` is false: `kernel(s, t)` differs from the adjoint of `kernel(t, s)`. "
+        "Leave the option out, or make the kernel Hermitian.",
     ),
 }
 
