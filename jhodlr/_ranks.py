@@ -15,6 +15,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from ._arguments import as_count, roundoff, warn
+from ._limits import require_memory
 
 MaxRank: TypeAlias = int | Sequence[int] | None
 
@@ -24,6 +25,9 @@ FACTOR_ROOM = 8  # A's chains may exceed caps that only its inverse or Cholesky 
 _UPPER_ROOM = 4  # only R depends on the upper chain, so it may be wider than the caps
 _CHEAP = 32  # up to this rank or width, overheads cost more than arithmetic
 _GROWTH = 3  # each try at finding caps is compiled, so few large steps beat many small ones
+_AS_GIVEN = (
+    2048  # caps up to here are kept even beyond a block's size, so that loops can carry them
+)
 
 
 @jax.tree_util.register_static
@@ -33,7 +37,7 @@ class Options:
 
     Attributes:
         tol: The relative tolerance, with the default filled in and no less than roundoff.
-        caps: The cap at each depth, if `max_rank` was given.
+        caps: The cap at each depth, if `max_rank` was given and some block could exceed it.
         strict: Whether exceeding the tolerance at a cap is a failure.
         adaptive: Whether values are concrete and the caps are to be what `tol` needs.
     """
@@ -68,7 +72,14 @@ def parse_options(
     """Validate the three options. A function that `truncates` does so even if given none."""
     if isinstance(strict, jax.core.Tracer):
         raise TypeError("`strict` cannot be traced: close over it or name it in `static_argnames`.")
-    caps = _parse_caps(max_rank, depth, min(shape))
+    caps = _within_blocks(_parse_caps(max_rank, depth, min(shape)), min(shape))
+    if caps and truncates:
+        require_memory(
+            f"The factors of a matrix of shape {shape} with caps up to {max(caps):,}",
+            sum(shape) * sum(caps),
+            jnp.dtype(dtype).itemsize,
+            "Lower `max_rank`: outside `jax.jit`, a call without it shows what `tol` needs.",
+        )
     adaptive = caps is None and not traced and (truncates or tol is not None)
     return Options(_parse_tol(tol, dtype), caps, bool(strict), adaptive)
 
@@ -79,7 +90,8 @@ def require_caps(options: Options, name: str) -> None:
         raise TypeError(
             f"`{name}` needs `max_rank` under a JAX transformation (jit, vmap, grad), because "
             "array shapes cannot depend on values there. Call it once outside the transformation "
-            "and read `.max_rank` to see what `tol` needs."
+            "and read `.max_rank` to see what `tol` needs. A cap that exceeds "
+            f"{_AS_GIVEN:,} and reaches the size of every block counts as none."
         )
 
 
@@ -118,6 +130,18 @@ def _parse_caps(max_rank: Any, depth: int, largest: int) -> tuple[int, ...] | No
             "give one integer, or one for each depth, coarsest first."
         )
     return tuple(min(as_count(cap, "max_rank", 0), largest) for cap in max_rank)
+
+
+def _within_blocks(caps: tuple[int, ...] | None, side: int) -> tuple[int, ...] | None:
+    """Huge caps cut to the blocks, given the smaller side. None if no block can exceed any."""
+    if not caps or max(caps) <= _AS_GIVEN:
+        return caps
+    if min(caps) >= side // 2:
+        return None
+    leaf = -(-side >> len(caps))
+    blocks = [leaf << height for height in reversed(range(len(caps)))]
+    pairs = zip(caps, blocks, strict=True)
+    return tuple(cap if cap <= _AS_GIVEN else min(cap, block) for cap, block in pairs)
 
 
 class Widths(NamedTuple):

@@ -16,6 +16,7 @@ CORE = [
     "_programs",
     "_callables",
     "_arguments",
+    "_limits",
     "_ranks",
     "_failure",
     "_call",

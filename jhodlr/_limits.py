@@ -1,0 +1,53 @@
+"""The sizes beyond which a call is refused before it allocates. docs/limits.md states them."""
+
+import math
+import os
+
+import jax
+
+from ._tracing import is_traced
+
+MAX_SIZE = 2**28  # rows or columns
+MAX_LEAVES = 2**24
+MAX_NUMBERS = 2**38  # in a matrix's leaves, or in its factors
+
+
+def require_size(shape: tuple[int, ...]) -> None:
+    if max(shape) > MAX_SIZE:
+        raise ValueError(
+            f"A matrix of shape {tuple(shape)} is too large: the limit is {MAX_SIZE:,} rows and "
+            "columns. Split the problem, or use fewer points."
+        )
+
+
+def require_leaf_count(count: int) -> None:
+    if count > MAX_LEAVES:
+        raise ValueError(
+            f"A partition into {count:,} leaves is too large: the limit is {MAX_LEAVES:,}. "
+            "Use a larger `leaf_size`."
+        )
+
+
+def require_memory(what: str, numbers: int, itemsize: int, remedy: str) -> None:
+    """Refuse to store `numbers` beyond the limit, or beyond the memory of the CPUs that would.
+
+    An accelerator refuses what it cannot hold, but a host promises it and then runs out. A traced
+    call may be meant for another machine.
+    """
+    if numbers > MAX_NUMBERS:
+        limit = f"the limit is {MAX_NUMBERS:,} numbers"
+    elif numbers * itemsize > host_memory() and not is_traced() and jax.default_backend() == "cpu":
+        limit = f"the memory holds {host_memory() / 1e9:.3g} GB"
+    else:
+        return
+    raise ValueError(
+        f"{what} are too large: they take {numbers:,} numbers, or at least "
+        f"{numbers * itemsize // 10**9:,} GB, and {limit}. {remedy}"
+    )
+
+
+def host_memory() -> float:
+    """The bytes of memory of all processes' machines, if those are like this one."""
+    if "SC_PHYS_PAGES" not in getattr(os, "sysconf_names", ()):
+        return math.inf
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * jax.process_count()
