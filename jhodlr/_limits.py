@@ -11,6 +11,9 @@ MAX_SIZE = 2**28  # rows or columns
 MAX_LEAVES = 2**24
 MAX_NUMBERS = 2**38  # in a matrix's leaves, or in its factors
 
+_LOAD_FLOOR = 2**28  # bytes that any file may expand to
+_LOAD_RATIO = 1024  # padding expands a file at most by about its number of leaves
+
 
 def require_size(shape: tuple[int, ...]) -> None:
     if max(shape) > MAX_SIZE:
@@ -41,9 +44,14 @@ def require_memory(what: str, numbers: int, itemsize: int, remedy: str) -> None:
     else:
         return
     raise ValueError(
-        f"{what} are too large: they take {numbers:,} numbers, or at least "
+        f"{what} are too large: they take {numbers:,} numbers, or "
         f"{numbers * itemsize // 10**9:,} GB, and {limit}. {remedy}"
     )
+
+
+def load_limit(file_size: int) -> int:
+    """The bytes that `load` may allocate for a file."""
+    return max(_LOAD_FLOOR, _LOAD_RATIO * file_size)
 
 
 def host_memory() -> float:

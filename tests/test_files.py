@@ -1,5 +1,6 @@
 """`save` and `load`."""
 
+import errno
 import gzip
 import io
 import os
@@ -191,3 +192,162 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(saved, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         jhodlr.save(saved, random_pair(1)[0])
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_an_open_file_is_flushed(tmp_path):
+    A, M = random_pair(0)
+    with open(tmp_path / "A.npz", "wb") as file:
+        jhodlr.save(file, A)
+        assert distance(jhodlr.load(file.name), M) < 5 * EPS
+
+
+class Writer:
+    """Takes `step` bytes at a time until it holds `room`, and then returns `when_full`."""
+
+    def __init__(self, step=7, room=10**9, when_full=0):
+        self.data, self.step, self.room, self.when_full = b"", step, room, when_full
+
+    def write(self, data):
+        taken = bytes(data[: min(self.step, self.room - len(self.data))])
+        self.data += taken
+        return len(taken) or self.when_full
+
+
+class RawWriter(Writer, io.RawIOBase):
+    pass
+
+
+class SilentWriter(Writer):
+    def write(self, data):
+        self.data += bytes(data)
+
+
+@pytest.mark.parametrize("kind", [Writer, RawWriter, SilentWriter])
+def test_a_writer_may_take_parts_or_return_no_count(kind):
+    (A, M), writer = random_pair(0), kind()
+    jhodlr.save(writer, A)
+    assert distance(jhodlr.load(io.BytesIO(writer.data)), M) < 5 * EPS
+
+
+@pytest.mark.parametrize(("when_full", "message"), [(0, "is full"), (None, "would block")])
+def test_a_stream_that_stops_taking_bytes_is_an_error(saved, when_full, message):
+    A, whole = jhodlr.load(saved), Writer()
+    jhodlr.save(whole, A)
+    for kind, room in (RawWriter, 0), (RawWriter, len(whole.data) - 1), (Writer, 1000):
+        with pytest.raises(OSError, match=message):
+            jhodlr.save(kind(room=room, when_full=when_full), A)
+
+
+class FailingDisk(io.BytesIO):
+    """Fails once, after so many calls."""
+
+    def __init__(self, data, calls):
+        super().__init__(data)
+        self.calls = calls
+
+    def count(self):
+        self.calls -= 1
+        if self.calls == -1:
+            raise OSError(errno.EIO, "Input/output error")
+
+    def read(self, *size):
+        self.count()
+        return super().read(*size)
+
+    def seek(self, *place):
+        self.count()
+        return super().seek(*place)
+
+
+@pytest.mark.parametrize("by_path", [False, True])
+def test_an_error_of_the_device_at_any_point_is_passed_on(saved, monkeypatch, by_path):
+    whole = saved.read_bytes()
+
+    def load(disk):
+        monkeypatch.setattr("jhodlr._io.archive.open", lambda *_: disk, raising=False)
+        return jhodlr.load(saved if by_path else disk)
+
+    healthy = FailingDisk(whole, 10**6)
+    assert distance(load(healthy), random_pair(0)[1]) < 5 * EPS
+    for calls in range(10**6 - healthy.calls):
+        with pytest.raises(OSError) as caught:
+            load(FailingDisk(whole, calls))
+        assert caught.value.errno == errno.EIO
+
+
+def test_a_damaged_compressed_stream_is_called_damaged(saved):
+    packed = gzip.compress(saved.read_bytes())
+    with pytest.raises(ValueError, match="damaged"):
+        jhodlr.load(gzip.GzipFile(fileobj=io.BytesIO(packed[:-8] + bytes(8))))
+
+
+def bare(rows, cols, batch=(), cap=0, part="full"):
+    """The arrays of a matrix of zeros with two leaves."""
+    stored = {"full": (sum(rows), sum(cols)), "upper": (rows[0], cols[1])}[part]
+    arrays = {"row_sizes": rows, "column_sizes": cols, "part": part}
+    arrays |= {"error": np.zeros(batch), "failure": np.zeros(batch)}
+    arrays["leaves"] = np.zeros((*batch, np.dot(rows, cols)))
+    arrays["U0"], arrays["V0"] = (np.zeros((*batch, size, cap)) for size in stored)
+    return {f"A.{name}": x for name, x in arrays.items()}
+
+
+@pytest.mark.parametrize(
+    "arrays",
+    [
+        bare((11_000, 0), (0, 11_000)),
+        bare((1000, 0), (0, 1000), batch=(100,)),
+        bare((10**9, 1), (1, 1), batch=(0,)),
+        bare((1, 1), (1, 1), batch=(0,), cap=10**9),
+        bare((0, 1), (1, 0), cap=10**8, part="upper"),
+    ],
+    ids=["padding", "a batch", "no matrix", "no matrix but caps", "factors without rows"],
+)
+def test_a_small_file_does_not_expand_to_gigabytes(saved, arrays):
+    rewrite(saved, **arrays)
+    with pytest.raises(ValueError, match="too large for its size"):
+        jhodlr.load(saved)
+
+
+def test_an_empty_label_with_a_billion_rows_is_foreign(saved):
+    rewrite(saved, format=np.zeros((10**9, 0)))
+    with pytest.raises(ValueError, match="foreign"):
+        jhodlr.load(saved)
+
+
+def test_only_numpys_compression_is_expanded(saved):
+    with zipfile.ZipFile(saved) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+
+    def packed(method):
+        with zipfile.ZipFile(saved, "w", method) as archive:
+            for name, data in members.items():
+                archive.writestr(name, data)
+        return saved
+
+    assert distance(jhodlr.load(packed(zipfile.ZIP_DEFLATED)), random_pair(0)[1]) < 5 * EPS
+    with pytest.raises(ValueError, match="compressed as no"):
+        jhodlr.load(packed(zipfile.ZIP_BZIP2))
+
+
+def test_a_lopsided_matrix_opens_by_the_ratio_and_save_warns_beyond_it(saved, monkeypatch):
+    monkeypatch.setattr("jhodlr._limits._LOAD_FLOOR", 0)
+    A, M = random_pair(0, ((100,) + (1,) * 63,) * 2, rank=1)
+    jhodlr.save(saved, A)
+    assert distance(jhodlr.load(saved) @ M[0], M @ M[0]) < 20 * EPS
+    monkeypatch.setattr("jhodlr._limits._LOAD_RATIO", 16)
+    with pytest.warns(UserWarning, match="`load` will refuse"):
+        jhodlr.save(saved, A)
+    with pytest.raises(ValueError, match="too large for its size"):
+        jhodlr.load(saved)
+
+
+def test_a_file_beyond_the_memory_is_refused(saved, monkeypatch):
+    monkeypatch.setattr("jhodlr._io.archive.host_memory", lambda: 1000)
+    with pytest.raises(ValueError, match="too large for this machine"):
+        jhodlr.load(saved)
+
+
+def test_an_empty_batch_comes_back(saved):
+    empty = jax.tree.map(lambda x: x[None][:0], random_pair(0)[0])
+    jhodlr.save(saved, empty)
+    assert jax.tree.map(np.shape, jhodlr.load(saved)) == jax.tree.map(np.shape, empty)

@@ -1,15 +1,16 @@
 """`save` and `load`: matrices and factorizations by the meaning of their blocks."""
 
 import math
-import os
+from collections.abc import Sequence
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arguments import DTYPES
+from .._arguments import DTYPES, warn
 from .._failure import Report
+from .._limits import load_limit
 from .._matrix.blocks import Blocks, Part
 from .._matrix.columns import Columns
 from .._matrix.hodlr import HODLR
@@ -21,12 +22,17 @@ from .archive import Archive, BadFile, File
 
 VERSION = 1
 
+_INDEX_BYTES = 16  # for each leaf's size, and each of its rows and columns, in masks and lists
+
 
 def save(path: File, x: HODLR | QR) -> None:
     """Write a matrix or a factorization, or a batch of them, to a versioned `.npz` file.
 
     The file at `path`, to which no suffix is added, is replaced in one step or not at all.
-    `path` may also be an open binary file, a pipe or a device, which is written to.
+    `path` may also be an open binary file, a pipe or a device, which is written to and flushed.
+
+    Raises:
+        OSError: If the device fails, or a stream is full or would block.
 
     Examples:
         >>> import jhodlr, pathlib, tempfile
@@ -47,6 +53,16 @@ def save(path: File, x: HODLR | QR) -> None:
         matrices = {"A": x}
     for letter, matrix in matrices.items():
         arrays |= {f"{letter}.{name}": value for name, value in _describe(matrix).items()}
+    stored = sum(np.asarray(x).nbytes for x in arrays.values())
+    loaded = sum(
+        _padded_bytes(A._blocks.rows, A._blocks.cols, A.max_rank, A.error.shape, A.dtype)
+        for A in matrices.values()
+    )
+    if stored + loaded > load_limit(stored):
+        warn(
+            f"`load` will refuse this file: it is nearly all padding, and its {stored:,} bytes "
+            f"expand to {loaded:,}. Build the matrix with leaves that are alike."
+        )
     archive.write(path, arrays)
 
 
@@ -57,7 +73,9 @@ def load(path: File) -> HODLR | QR:
 
     Raises:
         ValueError: If the file is truncated or damaged, is not jhodlr's, is from a newer release,
-            or holds double precision while `jax_enable_x64` is off.
+            holds double precision while `jax_enable_x64` is off, or would expand to over 256 MiB
+            and 1,024 times its size.
+        OSError: If the device fails.
 
     Examples:
         >>> import io, jhodlr
@@ -66,7 +84,8 @@ def load(path: File) -> HODLR | QR:
         [3. 3. 3. 3.]
     """
     with archive.reading(path) as file:
-        if "format" not in file or file.read("format", "biufcSUO").tolist() != "jhodlr":
+        label = file.read("format", "biufcSUO") if "format" in file else np.array("")
+        if label.ndim or label.item() != "jhodlr":
             raise BadFile("is not a jhodlr file: it is a foreign .npz archive")
         version = int(file.read("version", "iu", ()))
         if version > VERSION:
@@ -109,11 +128,23 @@ def _describe(A: HODLR) -> dict[str, Any]:
     return arrays
 
 
+def _padded_bytes(
+    rows: Axis, cols: Axis, caps: Sequence[int], batch: tuple[int, ...], dtype: np.dtype
+) -> int:
+    """What `load` allocates for a matrix. Even an empty batch has masks for its partition."""
+    m, n, K = rows.padded_size, cols.padded_size, sum(caps)
+    entries = math.prod(batch) * (m * n + K * (m + n))
+    return rows.count * (entries * dtype.itemsize + (m + n + K) * _INDEX_BYTES)
+
+
+def _read_axis(file: Archive, name: str) -> Axis:
+    sizes = file.read(name, "iu", (None,))
+    file.reserve(len(sizes) * _INDEX_BYTES)
+    return Axis(tuple(sizes.tolist()))
+
+
 def _read_matrix(file: Archive, letter: str) -> HODLR:
-    rows, cols = (
-        Axis(tuple(file.read(f"{letter}.{name}_sizes", "iu", (None,)).tolist()))
-        for name in ("row", "column")
-    )
+    rows, cols = (_read_axis(file, f"{letter}.{name}_sizes") for name in ("row", "column"))
     part = cast(Part, str(file.read(f"{letter}.part", "U", ())))
     valid = rows.count == cols.count and rows.count.bit_count() == 1
     if not valid or min(rows.sizes + cols.sizes) < 0 or 0 in (rows.size, cols.size):
@@ -127,20 +158,15 @@ def _read_matrix(file: Archive, letter: str) -> HODLR:
     count = sum(m * n for m, n in zip(rows.sizes, cols.sizes, strict=True))
     entries = file.read(f"{letter}.leaves", "fc", (*batch, count))
     dtype = _usable(entries.dtype)
-    _require_room(
-        max(math.prod(batch), 1) * rows.count * rows.padded_size * cols.padded_size * dtype.itemsize
-    )
-    leaves = np.zeros((*batch, rows.count, rows.padded_size, cols.padded_size), dtype)
-    leaves[..., _leaf_mask(rows, cols)] = entries
+    for_leaves = _padded_bytes(rows, cols, (), batch, dtype)
+    file.reserve(for_leaves)
 
     def read(name: str, axis: Axis, depth: int, cap: int | None) -> np.ndarray:
         count = int(_factor_mask(axis, depth, part, name).sum())
         return file.read(f"{letter}.{name}{depth}", dtype.kind, (*batch, count, cap))
 
     def by_leaf(name: str, axis: Axis, levels: list[np.ndarray]) -> jax.Array:
-        shape = *batch, axis.count, columns.count, axis.padded_size
-        _require_room(math.prod(shape) * dtype.itemsize)
-        adjoint = np.zeros(shape, dtype)
+        adjoint = np.zeros((*batch, axis.count, columns.count, axis.padded_size), dtype)
         for depth, values in enumerate(levels):
             mask = _factor_mask(axis, depth, part, name)
             adjoint.mT[..., columns.of_depth(depth)][..., mask, :] = values.conj()
@@ -148,7 +174,11 @@ def _read_matrix(file: Archive, letter: str) -> HODLR:
 
     U = [read("U", rows, depth, None) for depth in range(rows.depth)]
     columns = Columns(tuple(x.shape[-1] for x in U))
+    file.reserve(_padded_bytes(rows, cols, columns.caps, batch, dtype) - for_leaves)
     V = [read("V", cols, depth, cap) for depth, cap in enumerate(columns.caps)]
+    leaves = np.zeros((*batch, rows.count, rows.padded_size, cols.padded_size), dtype)
+    if entries.size:  # the mask is as large as the leaves, also for an empty batch
+        leaves[..., _leaf_mask(rows, cols)] = entries
     blocks = Blocks.block_diagonal(jnp.asarray(leaves), rows, cols, part).with_factors(
         by_leaf("U", rows, U), by_leaf("V", cols, V), caps=columns.caps
     )
@@ -178,10 +208,3 @@ def _usable(dtype: np.dtype) -> np.dtype:
             '`jax.config.update("jax_enable_x64", True)` first'
         )
     return dtype
-
-
-def _require_room(nbytes: int) -> None:
-    """Padding can make an array far larger than the file, so a few bytes could claim any size."""
-    known = hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names
-    if nbytes > (os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else 2**40):
-        raise BadFile(f"is damaged, or too large for this machine: it needs {nbytes:,} bytes")
