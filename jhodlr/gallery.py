@@ -13,7 +13,12 @@ from ._dense.arrays import adj
 from ._failure import Report
 from ._matrix.blocks import Blocks
 from ._matrix.hodlr import HODLR
-from ._matrix.partition import Axis, parse_partition
+from ._matrix.partition import (
+    Axis,
+    parse_partition,
+    require_memory_for_factors,
+    require_memory_for_leaves,
+)
 from ._ranks import MaxRank
 from ._tracing import compiled
 
@@ -23,6 +28,7 @@ _X_INTERVAL = -1.25, 998.25
 _Y_INTERVALS = {1: (-0.7, 998.9), 2: (-0.45, 999.15), 3: (-0.15, 999.45)}
 _POINTS = 2000  # the paper's n, which sets the spacing
 _JITTER = 2e-2
+_HARMLESS_RANK = 2048  # a rank up to here may exceed the size of a small matrix
 
 
 def random(
@@ -49,7 +55,15 @@ def random(
         ((1000, 1000), 2, (3, 3))
     """
     rows, cols = parse_partition(as_shape(shape), leaf_size, None)
-    return _random(as_key(key), rows, cols, rank=as_count(rank, "rank", 0), dtype=as_dtype(dtype))
+    rank, dtype = as_count(rank, "rank", 0), as_dtype(dtype)
+    if rank > max(min(rows.size, cols.size), _HARMLESS_RANK):
+        raise ValueError(
+            f"`rank` is too large: no block of a matrix of shape {(rows.size, cols.size)} has "
+            f"rank {rank:,}. Lower it."
+        )
+    require_memory_for_leaves(rows, cols, dtype)
+    require_memory_for_factors(rows, cols, (rank,) * rows.depth, dtype, "Lower `rank`.")
+    return _random(as_key(key), rows, cols, rank=rank, dtype=dtype)
 
 
 @compiled
@@ -94,7 +108,9 @@ def cauchy(
     """
     if variant not in tuple(_Y_INTERVALS):
         raise ValueError(f"`variant` must be 1, 2 or 3, not {variant!r}.")
-    x, y = _points(as_key(key), n=as_count(n, "n", 1), variant=variant)
+    n = as_count(n, "n", 1)
+    parse_partition((n, n), leaf_size, None)  # refuses a huge size before its points are drawn
+    x, y = _points(as_key(key), n=n, variant=variant)
     return from_kernel(_reciprocal, x, y, leaf_size=leaf_size, tol=tol, max_rank=max_rank)
 
 

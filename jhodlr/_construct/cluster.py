@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 from .._call import leave, settle
 from .._callables import Traced
 from .._failure import Report
-from .._matrix.partition import Axis, partition_points
+from .._matrix.partition import Axis, points_by_leaf
 from .._tracing import compiled, scan
 from .decay import decay_rates
 from .points import as_points, coordinates, count, trace_kernel
@@ -41,9 +41,9 @@ def cluster(
     """
     points = as_points(x, "x")
     traced = None if kernel is None else trace_kernel(kernel, "kernel", points, points)
-    shape = (1, 1) if traced is None else traced.result.shape
-    _, cols = partition_points((count(points),) * 2, shape, leaf_size, None)
-    return settle("cluster", *_cluster(points, traced, axis=cols.per_point(shape[1])))
+    width = 1 if traced is None else traced.result.shape[1]
+    _, leaves = points_by_leaf((count(points),) * 2, width, leaf_size)
+    return settle("cluster", *_cluster(points, traced, axis=leaves))
 
 
 @compiled

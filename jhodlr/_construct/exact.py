@@ -12,7 +12,13 @@ from .._matrix.blocks import Blocks
 from .._matrix.caps import with_feasible_caps
 from .._matrix.entries import superdiagonal
 from .._matrix.hodlr import HODLR, layout
-from .._matrix.partition import Axis, Partition, parse_partition, require_square_leaves
+from .._matrix.partition import (
+    Axis,
+    Partition,
+    parse_partition,
+    require_memory_for_leaves,
+    require_square_leaves,
+)
 from .._tracing import compiled
 from .sparse import banded
 
@@ -39,6 +45,7 @@ def eye(
     """
     rows, cols = parse_partition((as_count(n, "n", 1),) * 2, leaf_size, partition)
     require_square_leaves(rows, cols, "eye")
+    require_memory_for_leaves(rows, cols, dtype)
     return _eye(axis=rows, dtype=as_dtype(dtype))
 
 
@@ -65,6 +72,12 @@ def block_diag(A: HODLR, B: HODLR) -> HODLR:
             f"`block_diag` needs two matrices of one depth, not of depths {A.depth} and {B.depth}. "
             "Build them with a `leaf_size` or `partition` that gives both as many leaves."
         )
+    first, second = layout(A), layout(B)
+    rows, cols = (
+        Axis(first.rows.sizes + second.rows.sizes),
+        Axis(first.cols.sizes + second.cols.sizes),
+    )
+    require_memory_for_leaves(rows, cols, A.dtype)
     return _block_diag("block_diag", A, B)
 
 

@@ -14,7 +14,7 @@ from .._failure import Report
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR
 from .._matrix.levels import from_levels
-from .._matrix.partition import Axis, parse_partition
+from .._matrix.partition import Axis, parse_partition, require_memory_for_factors
 from .._tracing import has_tracer
 
 
@@ -52,6 +52,8 @@ def from_factors(
                 f"U[{depth}] and V[{depth}] have shapes {u.shape} and {v.shape}, but leaves that "
                 f"make shape {(rows.size, cols.size)} need ({rows.size}, k) and ({cols.size}, k)."
             )
+    remedy = "Each leaf's rows are padded to those of the largest, so make the leaves alike."
+    require_memory_for_factors(rows, cols, [u.shape[1] for u in left], stack.dtype, remedy)
     return assemble("from_factors", stack, left, right, rows=rows, cols=cols)
 
 

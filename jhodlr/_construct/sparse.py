@@ -1,6 +1,6 @@
 """HODLR matrices that equal sparse and banded ones exactly."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,13 @@ from .._failure import Report
 from .._matrix.blocks import Blocks
 from .._matrix.columns import Columns
 from .._matrix.hodlr import HODLR
-from .._matrix.partition import Axis, Partition, parse_partition, require_square_leaves
+from .._matrix.partition import (
+    Axis,
+    Partition,
+    parse_partition,
+    require_memory_for_factors,
+    require_square_leaves,
+)
 from .factors import assemble
 
 
@@ -50,29 +56,45 @@ def from_sparse(S: Any, *, leaf_size: int | None = None, partition: Partition = 
     (row_leaf, row_place), (col_leaf, col_place) = (np.nonzero(axis.mask) for axis in (rows, cols))
     apart = row_leaf[i] ^ col_leaf[j]
 
+    depths = []
+    for beneath in reversed(range(rows.depth)):
+        here = apart >> beneath == 1
+        depths.append(_Entries.of(i[here], j[here], values[here], row_leaf[i[here]] >> beneath))
+    remedy = "Order the unknowns for a small bandwidth, as `reverse_cuthill_mckee` in SciPy does."
+    require_memory_for_factors(rows, cols, [x.rank for x in depths], values.dtype, remedy)
+
     leaves = np.zeros((rows.count, rows.padded_size, cols.padded_size), values.dtype)
     near = apart == 0
     leaves[row_leaf[i[near]], row_place[i[near]], col_place[j[near]]] = values[near]
-    U, V = [], []
-    for beneath in reversed(range(rows.depth)):
-        here = apart >> beneath == 1
-        u, v = _factors(i[here], j[here], values[here], row_leaf[i[here]] >> beneath, S.shape)
-        U.append(u)
-        V.append(v)
+    factors = [x.factors(S.shape) for x in depths]
+    U, V = [u for u, _ in factors], [v for _, v in factors]
     return assemble("from_sparse", jnp.asarray(leaves), U, V, rows=rows, cols=cols)
 
 
-def _factors(
-    i: np.ndarray, j: np.ndarray, values: np.ndarray, block: np.ndarray, shape: tuple[int, int]
-) -> tuple[Array, Array]:
-    """One depth's factors: in each block, unit vectors pick its nonzero rows or its columns."""
-    (row_slot, row_count), (col_slot, col_count) = _slots(i, block), _slots(j, block)
-    by_rows = row_count <= col_count
-    slot = np.where(by_rows, row_slot, col_slot)
-    U, V = (np.zeros((size, slot.max(initial=-1) + 1), values.dtype) for size in shape)
-    U[i, slot] = np.where(by_rows, 1, values)
-    V[j, slot] = np.where(by_rows, values.conj(), 1)
-    return jnp.asarray(U), jnp.asarray(V)
+class _Entries(NamedTuple):
+    """One depth's nonzeros. In each block, unit vectors pick its nonzero rows or its columns."""
+
+    i: np.ndarray
+    j: np.ndarray
+    values: np.ndarray
+    by_rows: np.ndarray
+    slot: np.ndarray  # the column of the factors that holds each
+
+    @classmethod
+    def of(cls, i: np.ndarray, j: np.ndarray, values: np.ndarray, block: np.ndarray) -> "_Entries":
+        (row_slot, row_count), (col_slot, col_count) = _slots(i, block), _slots(j, block)
+        by_rows = row_count <= col_count
+        return cls(i, j, values, by_rows, np.where(by_rows, row_slot, col_slot))
+
+    @property
+    def rank(self) -> int:
+        return int(self.slot.max(initial=-1)) + 1
+
+    def factors(self, shape: tuple[int, int]) -> tuple[Array, Array]:
+        U, V = (np.zeros((size, self.rank), self.values.dtype) for size in shape)
+        U[self.i, self.slot] = np.where(self.by_rows, 1, self.values)
+        V[self.j, self.slot] = np.where(self.by_rows, self.values.conj(), 1)
+        return jnp.asarray(U), jnp.asarray(V)
 
 
 def _slots(index: np.ndarray, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -115,6 +137,8 @@ def from_banded(
         )
     rows, cols = parse_partition((ab.shape[1],) * 2, leaf_size, partition)
     require_square_leaves(rows, cols, "from_banded")
+    remedy = "The ranks are the bandwidth, so use `from_sparse` if most of the band is zero."
+    require_memory_for_factors(rows, cols, _band_caps(lower, upper, rows), ab.dtype, remedy)
     return _from_banded("from_banded", ab, lower=lower, upper=upper, axis=rows)
 
 
@@ -126,6 +150,10 @@ def _from_banded(
     return A, Report.on(A.dtype, A)  # not `report`, which has also read the corners
 
 
+def _band_caps(lower: int, upper: int, axis: Axis) -> tuple[int, ...]:
+    return tuple(min(max(lower, upper), size) for size in axis.largest_siblings)
+
+
 def banded(ab: Array, lower: int, upper: int, axis: Axis) -> Blocks:
     def entries(i: Array, j: Array, valid: Array) -> Array:
         valid &= (i - j <= lower) & (j - i <= upper)
@@ -135,7 +163,7 @@ def banded(ab: Array, lower: int, upper: int, axis: Axis) -> Blocks:
     leaves = entries(index.mT, index, present.mT & present)
 
     # Unit vectors pick the rows of each sibling that are within reach of the other one.
-    columns = Columns(tuple(min(max(lower, upper), size) for size in axis.largest_siblings))
+    columns = Columns(_band_caps(lower, upper, axis))
     starts, leaf = jnp.asarray(np.cumsum((0, *axis.sizes))), jnp.arange(axis.count)[:, None, None]
     span, slot = columns.spans[:, None], columns.slots[:, None]
 

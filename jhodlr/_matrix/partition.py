@@ -11,8 +11,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Inexact, Int, Shaped
 
-from .._arguments import as_count
+from .._arguments import as_count, as_dtype
 from .._dense.arrays import diagonal_matrix, halvings, pad_rows
+from .._limits import require_leaf_count, require_memory, require_size
 
 Partition: TypeAlias = Sequence[int] | tuple[Sequence[int], Sequence[int]] | None
 Padded: TypeAlias = Inexact[Array, "leaves size k"]  # columns by leaf, with zeros in the padding
@@ -147,23 +148,33 @@ def parse_partition(
         raise ValueError(f"Expected a matrix, not shape {shape}. Batch with `jax.vmap`.")
     if 0 in shape:
         raise ValueError(f"The matrix is empty (shape {shape}): it needs a row and a column.")
+    require_size(shape)
     if partition is None:
-        limit = (
-            default_leaf_size(shape[1])
-            if leaf_size is None
-            else as_count(leaf_size, "leaf_size", 1)
-        )
-        depth = halvings(shape[1], limit)
-        return Axis.split(shape[0], depth), Axis.split(shape[1], depth)
+        limit = default_leaf_size(shape[1]) if leaf_size is None else leaf_size
+        rows, cols = _even_leaves(shape, as_count(limit, "leaf_size", 1))
+    else:
+        rows, cols = _listed_leaves(shape, leaf_size, partition)
+    require_memory_for_leaves(rows, cols)
+    return rows, cols
+
+
+def _even_leaves(shape: tuple[int, ...], leaf_size: int) -> tuple[Axis, Axis]:
+    depth = halvings(shape[1], leaf_size)
+    require_leaf_count(1 << depth)
+    return Axis.split(shape[0], depth), Axis.split(shape[1], depth)
+
+
+def _listed_leaves(
+    shape: tuple[int, ...], leaf_size: int | None, partition: Any
+) -> tuple[Axis, Axis]:
     if leaf_size is not None:
         raise ValueError("Give `leaf_size` or `partition`, not both.")
     if not hasattr(partition, "__len__"):
         raise TypeError(f"`partition` lists the leaf sizes; for {partition!r}, use `leaf_size`.")
     both = len(partition) == 2 and all(np.ndim(sizes) == 1 for sizes in partition)
-    rows, cols = (
-        Axis(tuple(as_count(size, "partition", 0) for size in sizes))
-        for sizes in (partition if both else (partition, partition))
-    )
+    lists = partition if both else (partition, partition)
+    require_leaf_count(max(map(len, lists)))
+    rows, cols = (Axis(tuple(as_count(size, "partition", 0) for size in sizes)) for sizes in lists)
     if rows.count != cols.count or rows.count.bit_count() != 1:
         raise ValueError(
             f"The partition has {rows.count} row and {cols.count} column leaves: "
@@ -190,13 +201,40 @@ def partition_points(
                 "it counts rows and columns, and those of one point stay in one leaf."
             )
         return axes
-    columns = max(default_leaf_size(shape[1]), sizes[1]) if leaf_size is None else leaf_size
-    points = parse_partition(counts, as_count(columns, "leaf_size", sizes[1]) // sizes[1], None)
+    require_size(shape)
     rows, cols = (
         Axis(tuple(count * size for count in axis.sizes))
-        for axis, size in zip(points, sizes, strict=True)
+        for axis, size in zip(points_by_leaf(counts, sizes[1], leaf_size), sizes, strict=True)
     )
+    require_memory_for_leaves(rows, cols)
     return rows, cols
+
+
+def points_by_leaf(counts: tuple[int, int], width: int, leaf_size: int | None) -> tuple[Axis, Axis]:
+    """The leaves that `leaf_size` asks for, counted in points of `width` columns."""
+    columns = max(default_leaf_size(counts[1] * width), width) if leaf_size is None else leaf_size
+    return _even_leaves(counts, as_count(columns, "leaf_size", width) // width)
+
+
+def require_memory_for_leaves(rows: Axis, cols: Axis, dtype: DTypeLike | None = None) -> None:
+    require_memory(
+        f"The dense leaves, {rows.count:,} stored at {rows.padded_size:,} x {cols.padded_size:,},",
+        rows.count * rows.padded_size * cols.padded_size,
+        as_dtype(dtype).itemsize,
+        "Use a smaller `leaf_size`, a `partition` into leaves that are alike, or a smaller matrix.",
+    )
+
+
+def require_memory_for_factors(
+    rows: Axis, cols: Axis, caps: Sequence[int], dtype: DTypeLike, remedy: str
+) -> None:
+    require_memory(
+        f"The factors of a matrix of shape {(rows.size, cols.size)} with ranks up to "
+        f"{max(caps, default=0):,}",
+        rows.count * (rows.padded_size + cols.padded_size) * sum(caps),
+        as_dtype(dtype).itemsize,
+        remedy,
+    )
 
 
 def require_square_leaves(rows: Axis, cols: Axis, name: str) -> None:
