@@ -20,10 +20,11 @@ NESTED = {
     primitives.cond_p: ("branches",),
     primitives.while_p: ("cond_jaxpr", "body_jaxpr"),
 }
+INLINED = primitives.jit_p, primitives.remat_p  # whose value is that of their one program
 WITH_RULES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     equation: core.JaxprEqn
     inputs: tuple[int, ...]
     nested: tuple["Program", ...]
@@ -32,7 +33,7 @@ class _Step(NamedTuple):
 class Program(NamedTuple):
     """A jaxpr without its numbers. Index i reads its i-th value, and `~i` the i-th number."""
 
-    steps: tuple[_Step, ...]
+    steps: tuple[Step, ...]
     outputs: tuple[int, ...]
     avals: tuple[Any, ...]  # of its arguments
 
@@ -53,7 +54,7 @@ def split(closed: Any, numbers: list[Any]) -> Program:
     made = [*jaxpr.invars, *(var for equation in jaxpr.eqns for var in equation.outvars)]
     index |= {var: i for i, var in enumerate(made)}
     steps = (
-        _Step(e, tuple(map(read, e.invars)), tuple(split(x, numbers) for x in _nested(e)))
+        Step(e, tuple(map(read, e.invars)), tuple(split(x, numbers) for x in _nested(e)))
         for e in jaxpr.eqns
     )
     avals = tuple(var.aval for var in jaxpr.invars)
@@ -72,11 +73,18 @@ def run(program: Program, numbers: Sequence[Array], *args: Array) -> list[Array]
     def read(index: int) -> Array:
         return values[index] if index >= 0 else numbers[~index]
 
-    for equation, inputs, nested in program.steps:
-        bodies = [functools.partial(run, body, numbers) for body in nested]
-        given = list(map(read, inputs))
-        values += _control(equation, bodies, given) if bodies else _bind_here(equation, *given)
+    for step in program.steps:
+        values += run_step(step, numbers, list(map(read, step.inputs)))
     return list(map(read, program.outputs))
+
+
+def run_step(step: Step, numbers: Sequence[Array], args: list[Array]) -> list[Array]:
+    bodies = [functools.partial(run, body, numbers) for body in step.nested]
+    return _control(step.equation, bodies, args) if bodies else _bind_here(step.equation, *args)
+
+
+def is_ref(x: Any) -> bool:
+    return isinstance(jax.typeof(x), jax.ref.AbstractRef)
 
 
 def bind(equation: core.JaxprEqn, *args: Array) -> list[Array]:
@@ -153,17 +161,23 @@ def _control(equation: core.JaxprEqn, bodies: Sequence[Callable], args: list[Arr
         return lax.while_loop(
             lambda x: bodies[0](*args[:a], *x)[0], lambda x: body(*args[a:b], *x), args[b:]
         )
+    fixed, carried = scan_layout(equation)
+    end = fixed + carried
+
+    def step(carry: list[Array], x: list[Array]) -> tuple[list[Array], list[Array]]:
+        results = body(*args[:fixed], *carry, *x)
+        return results[:carried], results[carried:]
+
+    options = {name: params[name] for name in ("length", "reverse", "unroll")}
+    carry, stacked = lax.scan(step, args[fixed:end], args[end:], **options)
+    return [*carry, *stacked]
+
+
+def scan_layout(equation: core.JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's first inputs are fixed, and how many after those are carried."""
 
     def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
         return sum(x.aval.ndim == aval.ndim for x, aval in zip(outer, inner, strict=True))
 
-    carried = unstacked(equation.outvars, params["jaxpr"].out_avals)
-    end = unstacked(equation.invars, params["jaxpr"].in_avals)
-
-    def step(carry: list[Array], x: list[Array]) -> tuple[list[Array], list[Array]]:
-        results = body(*args[: end - carried], *carry, *x)
-        return results[:carried], results[carried:]
-
-    options = {name: params[name] for name in ("length", "reverse", "unroll")}
-    carry, stacked = lax.scan(step, args[end - carried : end], args[end:], **options)
-    return [*carry, *stacked]
+    carried = unstacked(equation.outvars, equation.params["jaxpr"].out_avals)
+    return unstacked(equation.invars, equation.params["jaxpr"].in_avals) - carried, carried

@@ -41,6 +41,7 @@ class Findings(NamedTuple):
     per_unit: Float[Array, ""]  # its reciprocal
     fourth: Float[Array, " tiles"]  # the fourth power of each block's estimated 2-norm
     suspicion: Float[Array, "tiles m"]  # the largest entry of the residual in each row
+    asymmetry: Float[Array, ""] | None  # the largest `asymmetry_at` the entries that were read
 
     @property
     def residual(self) -> Float[Array, " tiles"]:
@@ -50,6 +51,21 @@ class Findings(NamedTuple):
         flat = self.suspicion.ravel().at[rows]
         raised = flat.max(peaks, **IN_BOUNDS)
         return raised.reshape(self.suspicion.shape)
+
+
+def asymmetry_at(
+    blocks: Sampler, rows: Int[Array, "tiles a"], cols: Array | None, before: Array | None
+) -> Float[Array, ""] | None:
+    """How far the blocks are from the adjoints of their mirror images, and at least `before`.
+
+    It is the largest sum along one of these rows, which stands for a norm. With `cols`, which may
+    repeat, it is the largest entry. It is None if symmetry is not checked.
+    """
+    if not blocks.asymmetries:
+        return None
+    sizes = blocks.asymmetries[0](rows, cols)
+    largest = jnp.max(blocks.runs.sum(sizes.sum(2)) if cols is None else sizes)
+    return largest if before is None else jnp.maximum(largest, before)
 
 
 def _in_units(E: Array, per_unit: Float[Array, ""]) -> Array:
@@ -119,7 +135,8 @@ def read_columns(
     cols = hstack([_within(blocks.runs, fit.right.shape[2], count, place), *unusual])
     peaks, gram = _measure_lines(residual(blocks.T, fit.T, cols), per_unit, 1)
     weights = jnp.maximum(pad_columns(weights, cols.shape[1]), 1)
-    return Findings(per_unit, _fourth_power(blocks.runs, gram, weights), peaks)
+    asymmetry = asymmetry_at(blocks.T, cols, None, None)
+    return Findings(per_unit, _fourth_power(blocks.runs, gram, weights), peaks, asymmetry)
 
 
 def _tile_side(size: int, fit: Crosses) -> int:
@@ -151,7 +168,8 @@ def read_tiles(blocks: Sampler, fit: Crosses, found: Findings, seed: Array) -> F
         E = residual(blocks, fit, rows, cols)
         peaks, squares = _measure_tiles(E, found.per_unit, has_row, has_col)
         fourth = jnp.maximum(found.fourth, runs.sum(squares) ** 2)
-        return Findings(found.per_unit, fourth, found.suspecting(rows, peaks))
+        asymmetry = asymmetry_at(blocks, rows, cols, found.asymmetry)
+        return Findings(found.per_unit, fourth, found.suspecting(rows, peaks), asymmetry)
 
     return lax.fori_loop(np.int32(_NEAR), np.int32(_RANDOM + 1), read, vary_like(found, found))
 
@@ -202,7 +220,9 @@ def read_rows(
 
         peaks, gram = _measure_lines(residual(blocks, fit, rows), found.per_unit, 2)
         rest += _fourth_power(runs, gram, jnp.repeat(weights, point_size, 1))
-        return batch + 1, found._replace(suspicion=found.suspecting(rows, peaks)), rest
+        asymmetry = asymmetry_at(blocks, rows, None, found.asymmetry)
+        found = found._replace(suspicion=found.suspecting(rows, peaks), asymmetry=asymmetry)
+        return batch + 1, found, rest
 
     most = jnp.minimum(budget, runs.size * size)
     start = vary_like((np.int32(_SAMPLED), found, jnp.zeros_like(found.fourth)), found)

@@ -30,10 +30,13 @@ class Sampler(NamedTuple):
     runs: Runs
     counts: tuple[Int[Array, " tiles"], ...]  # each block's rows and columns. Padding comes last
     room: Int[Array, ""]  # the most crosses for one block
+    # Those of the entries and of the transposed ones, if `hermitian=True` is to be checked.
+    asymmetries: tuple[Entries, ...] = ()
 
     @property
     def T(self) -> "Sampler":
-        return Sampler(self.transposed, self.entries, self.runs, self.counts[::-1], self.room)
+        flipped = self.counts[::-1], self.room, self.asymmetries[::-1]
+        return Sampler(self.transposed, self.entries, self.runs, *flipped)
 
 
 class Crosses(NamedTuple):

@@ -29,6 +29,7 @@ class Sampled(NamedTuple):
     goal: Goal
     # The largest singular value dropped, the largest residual of crosses, and one for a surprise.
     findings: Float[Array, "depth 3"]
+    asymmetry: Float[Array, ""] | None  # the largest that a check saw, if they look for it
 
 
 class Depths(eqx.Module):
@@ -47,7 +48,9 @@ class Depths(eqx.Module):
     rooms: tuple[int, ...] = eqx.field(static=True)
 
     def start(self, goal: Goal) -> Sampled:
-        return Sampled(self._nothing(), goal, jnp.zeros((len(self.rooms), 3), goal.peak.dtype))
+        findings = jnp.zeros((len(self.rooms), 3), goal.peak.dtype)
+        asymmetry = jnp.zeros((), goal.peak.dtype) if self.source.checks_symmetry else None
+        return Sampled(self._nothing(), goal, findings, asymmetry)
 
     def sample(self, state: Sampled, budget: Int[Array, ""]) -> tuple[Sampled, list[Pivots]]:
         """Add all blocks to the state. The last check of each reads the rows of `budget` points."""
@@ -79,9 +82,12 @@ class Depths(eqx.Module):
         room = pick(jnp.asarray(self.rooms, np.int32), tiles.depth)
         entries = source.entries(rows.side, cols.side), source.transposed(rows.side, cols.side)
         blocks = Sampler(*entries, runs, (rows.length, cols.length), room)
+        if state.asymmetry is not None:
+            both_ways = (rows.side, cols.side), (cols.side, rows.side)
+            blocks = blocks._replace(asymmetries=tuple(source.asymmetries(*x) for x in both_ways))
         shape = len(runs.first), max(self.rooms[depth] for depth in tiles.band)
         empty = Crosses.empty(*shape, rows.order.shape[1], cols.order.shape[1], source.dtype)
-        fit, goal, residual, surprised = cross_approximate(
+        fit, goal, residual, surprised, asymmetry = cross_approximate(
             blocks, empty, state.goal, traits, budget
         )
 
@@ -97,7 +103,8 @@ class Depths(eqx.Module):
         stored = fold_strips(store, state.stored, jnp.minimum(fit.used, width), width, reads)
         found = jnp.asarray(loss.error), residual, surprised.astype(residual.dtype)
         worst = jnp.stack(reduce_each(*((jax.lax.max, x) for x in found), axis=0))
-        sampled = Sampled(stored, goal, put(state.findings, tiles.depth, worst))
+        asymmetry = jax.tree.map(jnp.maximum, state.asymmetry, asymmetry)
+        sampled = Sampled(stored, goal, put(state.findings, tiles.depth, worst), asymmetry)
         return sampled, self._kept(Pivots.of(fit, rows.order, cols.order), tiles)
 
     # The rest is what differs for depths whose blocks span devices.

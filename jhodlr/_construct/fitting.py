@@ -7,6 +7,7 @@ wrong. Here fitting alternates with checks on fresh entries, and only a check ca
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -27,6 +28,7 @@ class Fitted(NamedTuple):
     goal: Goal  # whose estimates the blocks may have raised
     residual: Float[Array, " tiles"]  # each block's estimated 2-norm
     surprised: Bool[Array, " tiles"]  # whether a check found what another could have missed
+    asymmetry: Float[Array, ""] | None  # the largest that a check saw, if they look for it
 
 
 class _Round(NamedTuple):
@@ -74,7 +76,8 @@ def cross_approximate(
         surprised = roomy & (residual > _SURPRISE * goal.for_crosses)
         surprised &= checks.is_hidden(blocks, fit, found)
         wanted = roomy & (residual > goal.for_crosses)
-        fitted = Fitted(fit, goal, residual, before.surprised | surprised)
+        asymmetry = jax.tree.map(jnp.maximum, before.asymmetry, found.asymmetry)
+        fitted = Fitted(fit, goal, residual, before.surprised | surprised, asymmetry)
         return _Round(fitted, found.suspicion, distances, wanted, seed + 4, stalls)
 
     # Before any check, the nearest row leads, and then random ones, which no cross explains.
@@ -82,16 +85,21 @@ def cross_approximate(
     present = [place < count[:, None] for place, count in zip(places, blocks.counts, strict=True)]
     suspicion = jnp.where(places[0] == 0, 2, jnp.abs(probes((tiles, m), real))) * present[0]
     distances = (jnp.where(x[:, ::k], np.inf, -1) for x, k in zip(present, sizes, strict=False))
+    asymmetry = jnp.zeros((), real) if blocks.asymmetries else None
     start = _Round(
-        Fitted(empty, goal, jnp.zeros(tiles, real), jnp.zeros(tiles, bool)),
+        Fitted(empty, goal, jnp.zeros(tiles, real), jnp.zeros(tiles, bool), asymmetry),
         suspicion * (jnp.finfo(real).max / 2),
         tuple(x.astype(traits[0].dtype) for x in distances),
         jnp.ones(tiles, bool),
         jnp.int32(0),
         jnp.int32(0),
     )
-    return lax.while_loop(
+    fitted = lax.while_loop(
         lambda state: jnp.any(state.wanted) & (state.stalls < 2),
         fit_then_check,
         vary_like(start, goal, traits, budget),
     ).fitted
+    # What the crosses fitted shows at their pivots, even if no check read it.
+    pivots = fitted.crosses.pivots
+    asymmetry = checks.asymmetry_at(blocks, pivots[..., 0], pivots[..., 1], fitted.asymmetry)
+    return fitted._replace(asymmetry=asymmetry)

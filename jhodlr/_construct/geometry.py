@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int, Real
 
 from .._dense.arrays import IN_BOUNDS, concatenate, hstack, nonzero, pad_columns, pick, vstack
 from .._matrix.tiles import Tiles
@@ -23,11 +23,14 @@ class Geometry(eqx.Module):
 
     In those a point with a rare label stands apart. They are how many points share its values, and
     its size on the diagonal, which shows any semidefinite term, even if no coordinate tells of it.
+    Last come the labels that the kernel itself gives to the points. If there are any, `weights`
+    says how much each trait counts, for the rows and for the columns.
     """
 
     traits: Float[Array, "m+n dim+more"]
     dim: int = eqx.field(static=True)
     rows: int = eqx.field(static=True)
+    weights: Float[Array, "2 dim+more"] | None = None
 
     @classmethod
     def of(
@@ -40,13 +43,50 @@ class Geometry(eqx.Module):
             own = hstack([own, rounded.astype(x.dtype)])
         return cls(vstack([own, pad_columns(other, own.shape[1])]), x.shape[1], len(x))
 
+    def with_labels(self, of_rows: list[Array], of_cols: list[Array]) -> "Geometry":
+        """With each label as a further trait, and how many points share it as another."""
+        if not (of_rows or of_cols):
+            return self
+        counts, dtype = (self.rows, len(self.traits) - self.rows), self.traits.dtype
+        sides = [
+            _label_traits(labels).astype(dtype) if labels else jnp.zeros((count, 1), dtype)
+            for labels, count in zip((of_rows, of_cols), counts, strict=True)
+        ]
+        sides = [pad_columns(x, max(side.shape[1] for side in sides)) for x in sides]
+        weights = [jnp.ones((2, self.traits.shape[1]), dtype), jnp.stack([*map(_weights, sides)])]
+        return Geometry(hstack([self.traits, vstack(sides)]), self.dim, self.rows, hstack(weights))
+
+
+def _label_traits(labels: list[Array]) -> Float[Array, "n traits"]:
+    """Their values, scaled to at most one, and the logarithms of their frequencies."""
+    real, integer = map(jax.dtypes.canonicalize_dtype, (np.float64, np.int64))
+
+    def as_key(x: Array) -> Array:
+        """Integers may be too long for a float, and NaN must equal itself."""
+        floating = jnp.issubdtype(x.dtype, jnp.floating)
+        return jnp.where(x == 0, 0, x).astype(real).view(integer) if floating else x.astype(integer)
+
+    shared = lax.map(_frequency, hstack([*map(as_key, labels)]).T).T
+    values = hstack([x.astype(real) for x in labels])
+    finite = jnp.where(jnp.isfinite(values), values, 0)
+    return hstack([finite / nonzero(jnp.abs(finite).max(0)), jnp.log(shared.astype(real))])
+
+
+def _weights(traits: Float[Array, "n traits"]) -> Float[Array, " traits"]:
+    """Range over standard deviation, so that many common traits cannot hide a rare one.
+
+    It is one for a uniform trait, and about `sqrt(n / 12 k)` for one that sets k points apart.
+    """
+    shifted = traits - traits[0]  # so that a constant has no variance from roundoff
+    return jnp.ptp(shifted, 0) / nonzero(12**0.5 * jnp.std(shifted, 0))
+
 
 def _with_rarity(x: Float[Array, "n dim"]) -> Float[Array, "n dim+1"]:
     shared = lax.map(_frequency, x.T).astype(x.dtype)
     return jnp.column_stack([x, jnp.log(shared).sum(0)])
 
 
-def _frequency(x: Float[Array, " n"]) -> Int[Array, " n"]:
+def _frequency(x: Real[Array, " n"]) -> Int[Array, " n"]:
     first = jnp.searchsorted(jnp.sort(x), x)
     return jnp.bincount(first, length=len(x))[first]
 
@@ -86,7 +126,7 @@ def arrange(
     """Both sides sorted by distance from the box around the other, and their traits.
 
     Each trait is scaled to its range in the block, so that its unit does not matter. On a line no
-    column is unusual, so only the rows have traits.
+    column is unusual, so only the rows have traits, unless there are labels.
     """
     sides, first = source.sides(tiles), tiles.runs.first
     (rows, cols), count = sides, len(first)
@@ -124,6 +164,8 @@ def arrange(
     wanted = (by_row.side.point, first), (by_col.side.point + geometry.rows, first + count)
     traits = [
         pick(geometry.traits, points) / nonzero(pick(boxes, box).sum(1, keepdims=True))
-        for points, box in wanted[: geometry.dim]
+        for points, box in wanted[: geometry.dim if geometry.weights is None else 2]
     ]
+    if geometry.weights is not None:
+        traits = [x * weights for x, weights in zip(traits, geometry.weights, strict=True)]
     return by_row, by_col, traits

@@ -19,6 +19,7 @@ from .._matrix.sharding import parts_of_mesh, shard
 from .._ranks import MaxRank, parse_options
 from .._tracing import compiled, is_traced, on_current_mesh
 from .adaptive import construct
+from .labels import largest_table
 from .points import as_points, count, one_of, trace_kernel
 from .rounding import nan_if_rounded
 from .sampling import sample
@@ -27,6 +28,7 @@ from .source import Side, Source
 Verify = Literal["auto", "all", "sample"]
 
 _CHEAP_TO_VERIFY = 4096**2  # pairs of points
+_PAIRS_PER_STORED = 16  # and so are this many for each entry of an array that the kernel indexes
 
 
 def from_kernel(
@@ -58,16 +60,17 @@ def from_kernel(
         y: The points of the columns. By default they are `x`.
         diag: A scalar or a vector to add to the diagonal. Without `tol`, all that exceeds 1e-4 of
             its smallest magnitude is kept too.
-        hermitian: A promise, which is not checked, that `kernel(s, t)` is the adjoint of
-            `kernel(t, s)`. It halves the work, and makes the blocks above the leaves exactly the
-            adjoints of those beneath.
+        hermitian: A promise that `kernel(s, t)` is the adjoint of `kernel(t, s)`, to `tol`. It is
+            checked on the entries that are read, and a false one is a failure. Only half of the
+            blocks are then fitted, and the matrix is exactly Hermitian, unless `diag` is complex.
         leaf_size: As for `from_dense`. It counts columns, and not points.
         partition: As for `from_dense`.
         tol: As for `from_dense`.
         max_rank: As for `from_dense`.
         strict: As for `from_dense`.
         verify: "all" checks every entry, in O(m n) time. "sample" checks some, and can miss a few
-            isolated entries between ordinary points. "auto" checks all up to 4,096 points.
+            isolated entries between ordinary points. "auto" checks all up to 4,096 points, and
+            also if the kernel indexes an array that is nearly as large as the matrix.
         mesh: A mesh as for `shard`. The matrix is then built already spread, and no device ever
             holds it whole. Each still needs all points, and scratch for the blocks of one depth.
 
@@ -192,7 +195,7 @@ def _from_samples(
         tol, max_rank, strict, shape=shape, depth=rows.depth, dtype=dtype,
         traced=is_traced(source, added), truncates=True,
     )  # fmt: skip
-    cheap = count(x) * count(y) <= _CHEAP_TO_VERIFY
+    cheap = count(x) * count(y) <= max(_CHEAP_TO_VERIFY, _PAIRS_PER_STORED * largest_table(kernel))
     settings: dict[str, Any] = {
         "parts": Parts(1) if mesh is None else parts_of_mesh(mesh, rows),
         "noise_rule": tol is None,

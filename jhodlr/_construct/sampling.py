@@ -11,8 +11,9 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float
 
+from .._arguments import roundoff
 from .._call import close, poisoned
-from .._dense.arrays import hstack, length, vstack
+from .._dense.arrays import adj, hstack, length, nonzero, vstack
 from .._devices import EVERYWHERE, Parts, automatically
 from .._failure import Cause, Loss, Report
 from .._matrix.accuracy import Goal, mean_row_sum, scale_of, scale_of_leaves
@@ -26,11 +27,16 @@ from .adaptive import Built, Outcome
 from .coarse import CoarseDepths
 from .depths import Depths, Sampled
 from .geometry import Geometry
+from .labels import COLUMN, ROW, labels
 from .points import coordinates, count
 from .skeleton import Pivots
-from .source import Source
+from .source import Source, asymmetry
 
 _AFTER_SURPRISE = 2**29  # calls of the kernel that a check of one depth may then spend
+
+# `hermitian=True` is false if the asymmetry exceeds both of these. It is measured by sums of
+# magnitudes, which overstate the norm of noise, and cancellation in a kernel amplifies roundoff.
+_ASYMMETRY_TOLS, _ASYMMETRY_ROUNDOFFS = 4, 256
 
 _Pass = tuple[list[Sampled], list[list[Pivots]]]  # of each loop over some depths
 
@@ -40,6 +46,7 @@ class _Found(NamedTuple):
 
     loss: Loss  # which is absolute
     goal: Goal  # that they were held to
+    asymmetry: Float[Array, ""] | None = None  # which is absolute too
     disagreed: Bool[Array, ""] | None = None
 
 
@@ -70,7 +77,9 @@ def _build(
 ) -> tuple[Built, Report]:
     rows, cols, caps = source.rows, source.cols, options.caps or ()
     A = Blocks.block_diagonal(_leaves(source, parts), rows, cols)
-    x, y, geometry, sizes = parts.everywhere(_survey, *lax.stop_gradient((source, diag)))
+    A, skew = _symmetrized(A, source) if source.checks_symmetry else (A, None)
+    survey = functools.partial(_survey, with_labels=bool(caps) and not verify_all)
+    x, y, geometry, sizes = parts.everywhere(survey, *lax.stop_gradient((source, diag)))
     A = A if diag is None else add_diagonal(A, diag)
     goal = Goal.of(scale_of_leaves(A, sizes), options.tol, diag if noise_rule else None)
     if parts.mesh is not None:  # or unlike inputs could end a loop on some devices alone
@@ -78,31 +87,66 @@ def _build(
     loss, disagreed = Loss(jnp.zeros_like(goal.peak), jnp.array(False)), None
     if caps:
         blocks = _blocks if parts.mesh is None else functools.partial(_spread_blocks, parts)
-        factors, (loss, goal, disagreed) = blocks(caps, verify_all, source, geometry, goal)
+        factors, found = blocks(caps, verify_all, source, geometry, goal)
+        loss, goal, disagreed = found.loss, found.goal, found.disagreed
+        skew = jax.tree.map(jnp.maximum, skew, found.asymmetry)
         # The one array of a lower triangle holds the U and the V of its adjoint too.
         A = A.with_factors(*factors[:1], *factors[-1:], caps=caps)
     # Only a loss at a cap is judged by the scale. Any other is merely reported in its terms.
     plausible = jnp.where(loss.at_cap, np.inf, goal.plausible_norm)
     known = mean_row_sum(A) if source.hermitian else None  # covariances are mostly positive
     scale = scale_of(A, sizes, plausible=plausible, known=known)
-    report = Report.on(A.dtype, (x, y, scale.norm, loss.error))  # any NaN in A reaches its norm
+    # Any NaN in A reaches its norm.
+    report = Report.on(A.dtype, (x, y, scale.norm, loss.error, skew))
     outcome = Outcome.of(loss, scale, options, wished=goal.attainable)
+    if skew is not None:
+        unit = roundoff(source.kernel.result.dtype)
+        allowed = max(_ASYMMETRY_TOLS * options.tol, _ASYMMETRY_ROUNDOFFS * unit)
+        false = skew > allowed * jnp.maximum(scale.level, goal.level)
+        report = report.fail(false, Cause.NOT_HERMITIAN)
+        outcome = outcome._replace(wants_room=outcome.wants_room & ~false)
     report = report.truncated(scale.relative(loss), options, A.depth)
+    if skew is not None:  # what is tolerated counts as error, but no cap is to blame for it
+        report = Report(jnp.maximum(report.error, skew / nonzero(scale.norm)), report.cause)
     report = report if disagreed is None else report.fail(disagreed, Cause.DISAGREED)
     # As `leave` would, but without a copy: the padding is zero already.
     A = poisoned(A.with_factors(A.Uh) if source.hermitian else A, report)
     return (HODLR(A.with_factors(A.Uh, A.Vh), report), close(outcome, report)), report
 
 
-def _survey(source: Source, diag: Array | None) -> tuple[Array, Array, Geometry, Array | None]:
+def _symmetrized(A: Blocks, source: Source) -> tuple[Blocks, Float[Array, ""]]:
+    """The Hermitian part of the leaves, and the largest sum of their `asymmetry` along a row."""
+    D = lax.stop_gradient(A.leaves)
+    largest = asymmetry(D, adj(D), source.kernel.result.dtype).sum(2).max()
+    return Blocks.block_diagonal(A.leaves / 2 + adj(A.leaves) / 2, A.rows, A.cols), largest
+
+
+def _survey(
+    source: Source, diag: Array | None, *, with_labels: bool
+) -> tuple[Array, Array, Geometry, Array | None]:
     """The points' coordinates, their geometry, and the magnitudes on the diagonal, if any."""
     x, y = coordinates(source.x, source.y)
+    found = _labels(source) if with_labels else ([], [])
     if source.rows != source.cols:
-        return x, y, Geometry.of(x, y, None), None
+        return x, y, Geometry.of(x, y, None).with_labels(*found), None
     # Read from the leaves, these would make XLA keep them with and without `diag`.
     variances = source.variances()
     sizes = source.rows.pad(jnp.abs(variances.ravel() + (0 if diag is None else diag)))
-    return x, y, Geometry.of(x, y, variances), sizes
+    return x, y, Geometry.of(x, y, variances).with_labels(*found), sizes
+
+
+def _labels(source: Source) -> tuple[list[Array], list[Array]]:
+    """Those of the rows and of the columns, from the entries along the diagonal."""
+    kernel, x, y = source.kernel, source.x, source.y
+    if source.hermitian:  # a check reads each point as a row and as a column
+        both = labels(kernel, x, x, ROW | COLUMN if source.checks_symmetry else ROW)
+        return both, both
+
+    def partners(points: Any, others: Any) -> Any:
+        index = np.arange(count(points)) * count(others) // count(points)
+        return others if len(index) == count(others) else jax.tree.map(lambda z: z[index], others)
+
+    return labels(kernel, x, partners(x, y), ROW), labels(kernel, partners(y, x), y, COLUMN)
 
 
 def _leaves(source: Source, parts: Parts) -> Array:
@@ -120,7 +164,8 @@ def _blocks(
     into = _empty(source, source.rows, source.cols, caps)
     depths = Depths(source, geometry, into, _rooms(source, caps))
     (end,), (pivots,) = _sample([depths], goal, verify_all, lambda x: x)
-    return depths.finish(end, pivots, end.goal.peak).factors, _found(end.findings, end.goal)
+    found = _found(end.findings, end.goal)._replace(asymmetry=end.asymmetry)
+    return depths.finish(end, pivots, end.goal.peak).factors, found
 
 
 def _spread_blocks(
@@ -141,6 +186,9 @@ def _spread_blocks(
         ends, pivots = _sample(loops, goal, verify_all, largest)
         goal = goal.including(largest(ends[-1].goal.peak))
         found = _found(largest(vstack([end.findings for end in ends])), goal)
+        if source.checks_symmetry:
+            skews = jax.tree.leaves([end.asymmetry for end in ends])
+            found = found._replace(asymmetry=largest(jnp.stack(skews).max()))
         if outer:
             found = found._replace(disagreed=coarse.disagreement(ends[0]) > goal.attainable)
         blocks = map(lambda depths, *end: depths.finish(*end, goal.peak), loops, ends, pivots)

@@ -11,13 +11,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
+from .._arguments import roundoff
 from .._callables import Traced
-from .._dense.arrays import diagonal, pick
+from .._dense.arrays import adj, diagonal, pick
 from .._devices import Parts
 from .._matrix.columns import leaf_numbers
 from .._matrix.levels import regroup
 from .._matrix.partition import Axis
 from .._matrix.tiles import Tiles
+from .symmetry import is_symmetric
+
+_ENTRY_ROUNDOFFS = 8  # by which an entry may differ from its mirror image, however large it is
 
 # For each tile, the entries at these row and column positions (None: its own, whose padding
 # is zero). A position is `tile * size + place`, counted over all tiles.
@@ -56,6 +60,12 @@ class Side(NamedTuple):
         return Side(*(regroup(pick(x, leaves), tiles) for x in self))
 
 
+def asymmetry(entries: Array, mirrored: Array, dtype: np.dtype) -> Array:
+    """By how much they differ beyond the roundoff of `dtype`, entry by entry."""
+    slack = _ENTRY_ROUNDOFFS * roundoff(dtype) * jnp.abs(entries)
+    return jnp.maximum(jnp.abs(entries - mirrored) - slack, 0)
+
+
 class Source(eqx.Module):
     """The matrix whose p x q blocks are `kernel(x[i], y[j])`, or its block on the `held` leaves."""
 
@@ -77,6 +87,11 @@ class Source(eqx.Module):
     @property
     def point_shape(self) -> tuple[int, ...]:
         return self.kernel.result.shape
+
+    @property
+    def checks_symmetry(self) -> bool:
+        """Whether `hermitian=True` was promised, and the trace does not prove it."""
+        return self.hermitian and not is_symmetric(self.kernel)
 
     def sides(self, tiles: Tiles | None = None) -> tuple[Side, Side]:
         """Those of the leaves, or of one depth's blocks."""
@@ -115,6 +130,15 @@ class Source(eqx.Module):
         """The entries of the transpose, computed in its own order."""
         kernel, shape = lambda t, s: self.kernel(s, t).T, self.point_shape[::-1]
         return self._entries(kernel, (self.y, self.x), (cols, rows), shape)
+
+    def asymmetries(self, rows: Side, cols: Side) -> Entries:
+        """The `asymmetry` of each entry, for one set of points. It is its own transpose."""
+
+        def kernel(s: Any, t: Any) -> Array:
+            return asymmetry(self.kernel(s, t), adj(self.kernel(t, s)), self.kernel.result.dtype)
+
+        entries = self._entries(kernel, (self.x, self.x), (rows, cols), self.point_shape)
+        return lambda i, j: entries(i, j).real
 
     def _entries(
         self, kernel: Callable, points: tuple, sides: tuple[Side, Side], shape: tuple[int, ...]
