@@ -26,6 +26,13 @@ class Parts:
     count: int
     mesh: Mesh | AbstractMesh | None = None
 
+    def __deepcopy__(self, _memo: Any) -> "Parts":
+        return self  # devices cannot be copied
+
+    def __reduce__(self) -> tuple:
+        """A pickle holds no devices. Its arrays are loaded on one, where the parts are a batch."""
+        return Parts, (self.count,)
+
     @property
     def depth(self) -> int:
         """The number of *coarse* depths, whose blocks couple different parts."""

@@ -47,6 +47,14 @@ class _Stored(eqx.Module):
         every = (next(arrays) if shape is None else jnp.zeros(shape, dtype) for shape in self.empty)
         return self.tree.unflatten(every)
 
+    def __reduce__(self) -> tuple:
+        """A copy of `tree` cannot unflatten, since Equinox knows its markers by their identity."""
+        return _restored, (self.arrays, self.empty, self.tree.unflatten(range(len(self.empty))))
+
+
+def _restored(arrays: list[Array], empty: tuple, outline: PartFactors) -> _Stored:
+    return _Stored(arrays, empty, jax.tree.structure(outline))
+
 
 close.register(_Stored, lambda factors, _: factors)  # the report guards all reading
 
