@@ -3,11 +3,13 @@
 A public function validates its arguments and calls an `Operation`. That opens the operands, casts
 them to one dtype, and starts a `Report` from them. The computation adds what it truncated and what
 went wrong. `leave` then poisons and closes its results, and `settle` raises if it can.
+
+Operands that are plain arrays are checked apart from that, so that a solve stays linear in b.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,9 +19,9 @@ from jax import lax
 from jaxtyping import Array
 
 from ._arguments import common_dtype
-from ._failure import Report, Result, raise_if_failed
+from ._failure import Cause, Report, Result, all_finite, raise_if_failed
 from ._ranks import Options
-from ._tracing import Tree, compiled, on_current_mesh, unless_transformed, vary_like
+from ._tracing import Tree, compiled, on_current_mesh, scoped, unless_transformed, vary_like
 
 
 class Operation:
@@ -41,7 +43,13 @@ class Operation:
             opened = jax.tree.map(
                 lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, opened
             )
-            return leave(*compute(Report.on(dtype, *operands), *opened, **static))
+            arrays = [x for x in operands if isinstance(x, Array)]
+            start = Report.on(dtype, *(x for x in operands if not isinstance(x, Array)))
+            results, report = compute(start, *opened, **static)
+            whole = _with_check_of(arrays, start, report)
+            if isinstance(results, Array | Poisoned):  # which may be linear in one of the arrays
+                return functools.reduce(_nan_unless_finite, arrays, close(results, report)), whole
+            return leave(results, whole)
 
         self.attempt = compiled(attempt)  # gives NaN and the report where the call would raise
         self._finite = finite
@@ -49,6 +57,34 @@ class Operation:
     def __call__(self, name: str, *operands: Any, **static: Any) -> Any:
         attempt = self.attempt(*on_current_mesh(operands), **static)
         return settle(name, *attempt, static.get("options"), self._finite)
+
+
+class Poisoned(NamedTuple):
+    """An array that a computation has multiplied by the poison of its failures already."""
+
+    array: Array
+
+
+def _with_check_of(arrays: list[Array], start: Report, end: Report) -> Report:
+    """`end`, as if these operands had been checked at the `start` of the computation."""
+    if not arrays:
+        return end
+    checked = Report(end.error, start.cause).fail(~all_finite(arrays), Cause.NOT_FINITE)
+    return checked.fail(True, end.cause)
+
+
+@jax.custom_jvp
+def _nan_unless_finite(result: Array, operand: Array) -> Array:
+    """Unlike a product with the poison, this is linear in both, so JAX can transpose it."""
+    return result + jnp.sum(0 * operand).real.astype(result.dtype)
+
+
+@_nan_unless_finite.defjvp
+@scoped
+def _nan_unless_finite_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    result, operand = primals
+    poison = jnp.where(all_finite(operand), 1, np.nan).astype(result.dtype)
+    return result * poison, tangents[0] * poison
 
 
 def leave(results: Any, report: Report) -> tuple[Any, Report]:
@@ -88,6 +124,7 @@ def close(result: Any, report: Report) -> Any:
 
 
 close.register(Report, lambda report, _: report)  # a factorization keeps its own
+close.register(Poisoned, lambda result, _: result.array)
 
 
 @functools.singledispatch

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import jaxlib.version
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from ._devices import automatically, explicitly_spread
 
@@ -71,6 +73,16 @@ def compiled(function: Function) -> Function:
         return automatically(call, args, *spread) if spread else call(*args)
 
     return cast(Function, jax.jit(scoped(on_any_mesh), static_argnames=static))
+
+
+@contextlib.contextmanager
+def without_debugging() -> Iterator[None]:
+    """Hide results that may be discarded from `jax_debug_nans` and `jax_debug_infs`."""
+    with contextlib.ExitStack() as stack:
+        for setting in jax.debug_nans, jax.debug_infs:
+            if setting.value:  # merely entering weakens a check that the user turns on later
+                stack.enter_context(setting(False))
+        yield
 
 
 def has_tracer(tree: Any) -> bool:
@@ -170,8 +182,13 @@ def durable(function: Callable[..., Any], *args: Any) -> Any:
 
 
 def unless_transformed(quick: Tree, general: Tree) -> Tree:
-    """`quick`, or the equal `general` under `vmap` and derivatives. XLA drops the unused one."""
-    return durable(_unless_transformed, *vary_like((quick, general), quick, general))
+    """`quick`, or the equal `general` under `vmap`, derivatives and `jax.linear_transpose`.
+
+    XLA drops the unused one. A transposition skips the steps that made `quick` only if they are
+    one compiled function.
+    """
+    both = jax.tree.leaves(vary_like((quick, general), quick, general))
+    return jax.tree.unflatten(jax.tree.structure(general), _unless_transformed.bind(*both))
 
 
 def unless_differentiated(quick: Tree, general: Tree) -> Tree:
@@ -184,19 +201,36 @@ def _unless_differentiated(quick: Any, general: Any) -> Any:
     return quick
 
 
-@jax.custom_jvp
-def _unless_transformed(quick: Any, general: Any) -> Any:
-    return _unless_batched(quick, general)
-
-
-@custom_vmap
-def _unless_batched(quick: Any, general: Any) -> Any:
-    return quick
-
-
 _unless_differentiated.defjvp(lambda x, dx: (durable(_unless_differentiated, *x), dx[1]))
-_unless_transformed.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
-_unless_batched.def_vmap(lambda _size, batched, _quick, general: (general, batched[1]))
+
+
+def _quick(both: Sequence[Any]) -> list[Any]:
+    return list(both[: len(both) // 2])
+
+
+def _general(both: Sequence[Any]) -> list[Any]:
+    return list(both[len(both) // 2 :])
+
+
+def _transpose_general(cotangents: Sequence[Any], *both: Any) -> list[Any]:
+    pairs = zip(cotangents, _general(both), strict=True)
+    return [None] * len(cotangents) + [y if ad.is_undefined_primal(x) else None for y, x in pairs]
+
+
+def _batch_general(_axis: Any, both: Sequence[Any], axes: Sequence[Any]) -> tuple[list, list]:
+    batched = any(axis is not None for axis in axes)
+    return _general(both) if batched else _unless_transformed.bind(*both), _general(axes)
+
+
+# A primitive, because `custom_jvp` and `custom_vmap` have no say in a transposition.
+_unless_transformed = Primitive("jhodlr_unless_transformed")
+_unless_transformed.multiple_results = True
+_unless_transformed.def_impl(lambda *both: _quick(both))
+_unless_transformed.def_abstract_eval(lambda *both: _general(both))
+mlir.register_lowering(_unless_transformed, lambda _context, *both: _quick(both))
+ad.primitive_jvps[_unless_transformed] = lambda x, dx: (_general(x), _general(dx))
+ad.primitive_transposes[_unless_transformed] = _transpose_general
+batching.fancy_primitive_batchers[_unless_transformed] = _batch_general
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from .._arguments import as_array, as_operand
-from .._call import Operation
+from .._call import Operation, Poisoned
 from .._chain.chain import Chained, substitute
 from .._chain.compression import compress
 from .._failure import Report
@@ -30,7 +30,7 @@ from .._qr.sweep import SweepInverter, sweep, sweep_system, widths_for
 from .._ranks import MaxRank, Options, Widths, care_for, warn_if_chains_are_costly
 from .._rules.implicit import fail_if_singular
 from .._rules.trace import SignAndLog, with_trace_rule
-from .._tracing import unless_transformed
+from .._tracing import compiled, unless_transformed
 
 
 @overload
@@ -174,7 +174,7 @@ def _run(
 @Operation
 def _solve(
     report: Report, A: Blocks, b: Array, damp: Array | None, *, options: Options, widths: Widths
-) -> tuple[Array, Report]:
+) -> tuple[Array | Poisoned, Report]:
     wide = A.shape[0] < A.shape[1]
     tall = A.H if wide else A
     # For wide A, stacking A itself is inaccurate at small damp. The least-norm solution of
@@ -182,15 +182,21 @@ def _solve(
     stacked = tall if damp is None else stack_on_identity(tall, damp)
     if damp is not None and not wide:
         zeros = jnp.zeros_like(b, shape=(sum(A.shape), *b.shape[1:]))
-        b = zeros.at[upper_rows(A.rows, A.cols)].set(b)
+        b = zeros.at[upper_rows(A.rows, A.cols)].set(b, unique_indices=True)
     chained, report = _compress(report, stacked, options, widths)
     x, checked = pseudo_solve(report, stacked, Factors(*sweep(chained)), b, adjoint=wide)
-    if stacked.rows == stacked.cols:  # only a derivative or a batch of b needs Q again
-        columns = A.rows.pad(lax.stop_gradient(b if b.ndim == 2 else b[:, None]))
-        R, c = sweep_system(chained, columns)
-        quick = A.cols.unpad(substitute(R, c)).reshape(b.shape), fail_if_singular(report, R)
-        return unless_transformed(quick, (x, checked))
+    if stacked.rows == stacked.cols:  # only a transformation needs Q again
+        quick = _solve_without_Q(report, chained, b)
+        return unless_transformed(quick, (Poisoned(x * checked.poison), checked))
     return x[upper_rows(A.cols, A.rows)] if damp is not None and wide else x, checked
+
+
+@compiled
+def _solve_without_Q(report: Report, A: Chained, b: Array) -> tuple[Poisoned, Report]:
+    """b joins the sweep, so to JAX even the pivots, and their poison, seem to depend on it."""
+    R, c = sweep_system(A, A.rows.pad(lax.stop_gradient(b if b.ndim == 2 else b[:, None])))
+    report = fail_if_singular(report, R)
+    return Poisoned(A.cols.unpad(substitute(R, c)).reshape(b.shape) * report.poison), report
 
 
 @functools.partial(Operation, finite=operator.itemgetter(0))
