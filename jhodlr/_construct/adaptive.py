@@ -17,6 +17,7 @@ from .._matrix.cautions import Dropped, Lines, warn_of_lost_details
 from .._matrix.hodlr import HODLR, layout
 from .._matrix.partition import Axis, full_ranks
 from .._ranks import Options, require_caps, trial_caps
+from .._tracing import without_debugging
 
 _WORTH_A_WARNING = 200  # a smaller matrix costs next to nothing, whatever its ranks
 _WORTH_MORE_ROOM = 10  # a loss that larger caps do not divide by this is noise in the entries
@@ -61,7 +62,8 @@ def search_caps(name: str, attempt: Attempt, rows: Axis, cols: Axis, options: Op
     limits, adequate = full_ranks(rows, cols), None
     for caps in trial_caps(limits):
         trial = dataclasses.replace(options, caps=caps, strict=options.strict or caps != limits)
-        results, report = attempt(trial)
+        with without_debugging():  # an attempt that overflows is NaN
+            results, report = attempt(trial)
         outcome: Any = results[-1] if isinstance(results, tuple) else None
         if report.cause == Cause.OVERFLOW and adequate is None:
             continue
