@@ -1,22 +1,15 @@
-"""Exact sums, products and triangular solves of `Chained` matrices.
+"""Exact sums and products of `Chained` matrices.
 
 Widths add up. In the formulas a lower chain's block (i, j) is `h[i] t[i-1]^H ... t[j+1]^H g[j]^H`.
 """
 
-from collections.abc import Callable
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._dense import lapack
-from .._dense.arrays import adj, concatenate, pad_rows, quadrants
-from .._matrix.partition import Axis, identity_leaves
-from .._tracing import Static, durable, scan, scoped, vary_like
-from .balancing import balanced_scan
+from .._dense.arrays import adj, concatenate, quadrants
+from .._matrix.partition import identity_leaves
+from .._tracing import scan
 from .chain import Chain, Chained
-from .compression import orthonormal_scan
 
 
 def _beside(*parts: Array) -> Array:
@@ -83,68 +76,3 @@ def _product_above(A: Chained, B: Chained, before: Array, after: Array) -> Chain
     g = _beside(a.g, D @ b.g + a_below.h @ (before @ b.transitions))
     h = _beside(adj(E) @ a.h + b_below.g @ adj(a.transitions @ after), b.h)
     return Chain(g, _coupled(a, b, adj(a.h) @ b.g), h, a.since + b.since)
-
-
-def solve_upper(R: Chained, B: Chained) -> Chained:
-    """`R^-1 B` by back substitution, reading the upper triangle of R alone."""
-    return durable(_substitute, (R, B), Static(False))
-
-
-def solve_lower(L: Chained, B: Chained) -> Chained:
-    """`L^-1 B` by forward substitution, which is back substitution over the leaves in reverse."""
-    return _reverse(durable(_substitute, (_reverse(L), _reverse(B)), Static(True)))
-
-
-@jax.custom_jvp
-def _substitute(system: tuple[Chained, Chained], lower: Static) -> Chained:
-    """Solve with the chain above R's leaves, which are `lower` or upper triangular."""
-    R, B = system
-    return _in_basis(R, B, lower.value, *orthonormal_scan(R.upper, R.rows, R.cols, R.dtype))
-
-
-@_substitute.defjvp
-@scoped
-def _substitute_jvp(primals: tuple, tangents: tuple) -> tuple[Chained, Chained]:
-    def solve(R: Chained, B: Chained) -> Chained:
-        return _in_basis(R, B, primals[1].value, *balanced_scan(R.upper, R.dtype))
-
-    return jax.jvp(solve, primals[0], tangents[0])
-
-
-def _in_basis(
-    R: Chained, B: Chained, lower: bool, in_basis: Callable, basis: Any, steps: Any
-) -> Chained:
-    """Substitute, in step with a scan that changes the basis of R's chain.
-
-    In a redundant basis the terms of that chain cancel. The transitions of the solution,
-    `t - h^H D^-1 g`, would then be as large as R's condition number, and lose its square.
-    """
-    n, width = B.cols.padded_size, R.upper.width
-
-    def step(carry: tuple, leaf: tuple) -> tuple[tuple, tuple[Array, Chain, Chain]]:
-        """`after` takes the state of B's lower chain to that of R's, through the later leaves."""
-        (basis, r), after = in_basis(carry[0], leaf[0]), carry[1]
-        D, (E, above, below) = leaf[1].read(), leaf[2:]
-        reach, passed = r.g @ after, r.t @ after
-        right = _beside(
-            E - reach @ adj(below.g), -r.g, above.g, below.h - reach @ adj(below.transitions)
-        )
-        solved = lapack.triangular_solve(D, right, lower=lower)
-        X, g, h_below = jnp.split(solved, [n, n + width + above.width], axis=1)
-        t = _coupled(r, above) + pad_rows(adj(r.h) @ g, g.shape[1])
-        h = _beside(adj(X) @ r.h + below.g @ adj(passed), above.h)
-        links = Chain(g, t, h, r.since + above.since), Chain(below.g, below.t, h_below, below.since)
-        return (basis, passed @ adj(below.transitions) + adj(r.h) @ h_below), (X, *links)
-
-    start = basis, jnp.zeros((width, B.lower.width), R.dtype)
-    inputs = steps, R.pivot_leaves, *B.read()
-    _, (leaves, upper, beneath) = scan(step, start, inputs, reverse=True)
-    return vary_like(Chained(leaves, upper, beneath, B.rows, B.cols), R, B)
-
-
-def _reverse(A: Chained) -> Chained:
-    """A with its leaves in reverse order."""
-
-    rows, cols = Axis(A.rows.sizes[::-1]), Axis(A.cols.sizes[::-1])
-    leaves, upper, lower = jax.tree.map(lambda x: x[::-1], A.read())
-    return Chained(leaves, lower.flipped(), upper.flipped(), rows, cols)

@@ -9,8 +9,10 @@ from jaxtyping import Array, Inexact
 
 from .._dense import lapack
 from .._dense.arrays import adj, by_rows, overwrite
-from .._tracing import scan
+from .._matrix.partition import identity_leaves
+from .algebra import multiply
 from .chain import Chain, Chained, Leaves
+from .substitution import solve_lower
 
 
 def cholesky(A: Chained, poison: ArrayLike = 1) -> Chained:
@@ -35,22 +37,11 @@ def cholesky(A: Chained, poison: ArrayLike = 1) -> Chained:
 
 
 def inverse(L: Chained) -> Chained:
-    """`L^-H L^-1` for a result of `cholesky`, in one backward scan and at the same width.
+    """`L^-H L^-1` for a result of `cholesky`, at the same width.
 
-    With W for the inverse of a leaf, `L^-1` has the lower chain `(W^H g, t - (W h)^H g, -W h)`.
+    As in LAPACK it squares the inverse of L, which keeps it Hermitian. One triangle of a second
+    solve would not do: its error is harmless only together with that of the other.
     """
-
-    def step(gram: Inexact[Array, "K K"], leaf: tuple[Array, Chain]) -> tuple[Array, tuple]:
-        """`gram` is that of the rows of `L^-1` beneath the leaf, in the state's coordinates."""
-        W, link = lapack.triangular_inverse(leaf[0], lower=True), leaf[1]
-        Wh, h = by_rows(adj(W)), W @ link.h
-        g, t = Wh @ link.g, link.t - by_rows(adj(h)) @ link.g
-        beneath = g @ gram
-        own = Wh @ W + beneath @ adj(g)
-        above = Chain(g, t, beneath @ adj(t) - Wh @ h, link.since)
-        return t @ gram @ adj(t) + by_rows(adj(h)) @ h, (own, above)
-
-    chain = L.lower.read()
-    start = jnp.zeros((chain.width,) * 2, L.dtype)
-    _, (leaves, chain) = scan(step, start, (L.leaves, chain), reverse=True)
-    return Chained(leaves, chain, chain, L.rows, L.cols)
+    identity = identity_leaves(L.rows, L.cols, L.dtype)
+    W = solve_lower(L, Chained.triangular(identity, Chain.empty(identity), L.rows))
+    return multiply(W.H, W)

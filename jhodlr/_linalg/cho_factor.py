@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, Inexact
 
 from .._arguments import as_operand
 from .._call import Operation, close
-from .._chain import definite
+from .._chain import algebra, definite
 from .._chain.chain import Chain, Chained, pivots, substitute
 from .._chain.compression import find_widths, orthonormalize
+from .._chain.spreading import pull_back
 from .._failure import Report, Result
 from .._matrix.blocks import Blocks
 from .._matrix.cautions import Dropped, warn_of_lost_pivots
@@ -189,6 +190,10 @@ class _Inverter(eqx.Module):
     def matrix(self, A: Blocks) -> Chained:
         chain = Chained.of(A).lower
         return Chained(A.leaves + A.H.leaves, chain, chain, A.rows, A.cols)
+
+    def pull_back(self, Z: Chained, A: Blocks) -> Blocks:
+        """Both triangles count, since the rounding errors in Z are not Hermitian."""
+        return pull_back(algebra.combine(0.5, Z, 0.5, Z.H), A)
 
 
 @Operation

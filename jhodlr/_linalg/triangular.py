@@ -8,8 +8,8 @@ from jaxtyping import Array
 
 from .._arguments import as_operand
 from .._call import Operation
-from .._chain import algebra
 from .._chain.compression import compress_if_wider
+from .._chain.substitution import solve_lower, solve_upper
 from .._chain.writing import to_blocks
 from .._failure import Report
 from .._matrix.blocks import Blocks
@@ -59,7 +59,7 @@ def solve_triangular(  # type: ignore[misc]
         raise ValueError(f'`trans` must be "N", "T" or "C" (or 0, 1 or 2), not {trans!r}.')
     form = _Form(bool(lower), _TRANS[trans], bool(unit_diagonal))
     if isinstance(B, HODLR):
-        require_inner_match(T, B)
+        require_inner_match(T, B, "solve")
         options = options_for(B, tol, max_rank, strict, T)
         warn_if_chains_are_costly("solve_triangular", layout(B), options)
         T, B = with_room(T, options), with_room(B, options)
@@ -98,7 +98,7 @@ def _with_matrix(
     R, loss_R = compress_if_wider(triangle, operand_width(options))
     right, loss_B = compress_if_wider(B, operand_width(options))
     forward = form.lower == (form.trans == "N")
-    X = algebra.solve_lower(R.H, right) if forward else algebra.solve_upper(R, right)
+    X = solve_lower(R.H, right) if forward else solve_upper(R, right)
     blocks, loss = to_blocks(X, options)
     report = fail_if_singular(report, triangle)
     return blocks, report.truncated(loss.plus(loss_R.worst(loss_B)), options, T.depth)

@@ -3,6 +3,7 @@
 from .._call import Operation
 from .._chain import algebra
 from .._chain.compression import compress_if_wider
+from .._chain.substitution import solve_upper
 from .._chain.writing import to_blocks
 from .._failure import Report
 from .._matrix.blocks import Blocks
@@ -32,6 +33,6 @@ def _solve(
     swept, loss_A = sweep_within(A, sweep_widths(operand_width(options)))
     right, loss_B = compress_if_wider(B, operand_width(options))
     report = fail_if_singular(report.truncated(loss_A.worst(loss_B), options, A.depth), swept.R)
-    X = algebra.solve_upper(swept.R, algebra.multiply(swept.Q.chained().H, right))
+    X = solve_upper(swept.R, algebra.multiply(swept.Q.chained().H, right))
     blocks, loss = to_blocks(X, options)
     return blocks, report.truncated(loss, options, A.depth)

@@ -8,9 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from .._chain import algebra
 from .._chain.chain import AnyChain, Chain, Chained, Leaves, boundary_depths, live, states
 from .._chain.compression import basis_sizes, compress, find_widths
+from .._chain.spreading import pull_back
+from .._chain.substitution import solve_upper_as_is
 from .._dense.arrays import (
     adj,
     block_diagonal,
@@ -38,7 +39,7 @@ class Swept(NamedTuple):
     R: Chained
 
     def inverse(self) -> Chained:
-        return algebra.solve_upper(self.R, self.Q.chained().H)
+        return solve_upper_as_is(self.R, self.Q.chained().H)
 
 
 def widths_for(A: Blocks, options: Options) -> Widths:
@@ -67,6 +68,9 @@ class SweepInverter(eqx.Module):
 
     def matrix(self, A: Blocks) -> Chained:
         return Chained.of(A)
+
+    def pull_back(self, Z: Chained, A: Blocks) -> Blocks:
+        return pull_back(Z, A)
 
 
 class _Carry(NamedTuple):

@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, Inexact
 
 from .._chain import algebra
 from .._chain.chain import Chained
+from .._chain.reachable import with_reachable_states
 from .._chain.spreading import pull_back
 from .._matrix.blocks import Blocks
-from .._tracing import Static, compiled, durable, scoped
+from .._tracing import Static, compiled, durable, scoped, unless_differentiated
 
 SignAndLog: TypeAlias = tuple[Inexact[Array, ""], Float[Array, ""]]
 
@@ -24,6 +25,9 @@ class Inverter(Protocol):
 
     def matrix(self, A: Blocks) -> Chained:
         """What it inverts, which is linear in A."""
+
+    def pull_back(self, Z: Chained, A: Blocks) -> Blocks:
+        """`spreading.pull_back` of any Z, as that of `A^-H` would be taken."""
 
 
 def with_trace_rule(value: SignAndLog, A: Blocks, invert: Inverter) -> SignAndLog:
@@ -65,12 +69,21 @@ def _gradient(A: Blocks, invert: Inverter) -> Blocks:
 @_gradient.defjvp
 @scoped
 def _hessian_rule(primals: tuple, tangents: tuple) -> tuple[Blocks, Blocks]:
-    """`Z = A^-H` moves by `-Z dA^H Z`, which is linear in A's place and needs no basis."""
-    A, invert = primals
-    Z = invert(A, afresh=True).H
+    return moving_gradient(durable(_gradient, *primals), primals[0], tangents[0], primals[1])
 
-    def to_first_order(B: Blocks) -> Blocks:
-        moved = algebra.multiply(Z, algebra.multiply(invert.matrix(B).H, Z))
-        return jax.tree.map(jnp.subtract, pull_back(Z, B), pull_back(moved, A))
 
-    return durable(_gradient, *primals), jax.jvp(to_first_order, (A,), tangents[:1])[1]
+@compiled
+def moving_gradient(G: Blocks, A: Blocks, dA: Blocks, invert: Inverter) -> tuple[Blocks, Blocks]:
+    """`G = pull_back(X^H, A)` and its tangent. `X = A^-1` moves by `-X (dA X)`.
+
+    `dA X` is often far smaller than its terms, so it is brought to its true size before X meets it.
+    Terms of G and of its tangent cancel too, so G's value is taken again from the same X.
+    """
+    X = invert(A, afresh=True)
+
+    def to_first_order(B: Blocks) -> tuple[Blocks, Blocks]:
+        relative = with_reachable_states(algebra.multiply(invert.matrix(B), X))
+        return pull_back(X.H, B), invert.pull_back(algebra.multiply(X, relative).H, A)
+
+    (again, _), moved = jax.jvp(to_first_order, (A,), (dA,))
+    return unless_differentiated(again, G), jax.tree.map(jnp.subtract, *moved)
