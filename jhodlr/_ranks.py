@@ -25,9 +25,7 @@ FACTOR_ROOM = 8  # A's chains may exceed caps that only its inverse or Cholesky 
 _UPPER_ROOM = 4  # only R depends on the upper chain, so it may be wider than the caps
 _CHEAP = 32  # up to this rank or width, overheads cost more than arithmetic
 _GROWTH = 3  # each try at finding caps is compiled, so few large steps beat many small ones
-_AS_GIVEN = (
-    2048  # caps up to here are kept even beyond a block's size, so that loops can carry them
-)
+_AS_GIVEN = 2048  # caps up to here stay even beyond a block's size, so that loops can carry them
 
 
 @jax.tree_util.register_static

@@ -15,7 +15,7 @@ from .._failure import Cause, Loss, Report
 from .._matrix.accuracy import Scale
 from .._matrix.cautions import Dropped, Lines, warn_of_lost_details
 from .._matrix.hodlr import HODLR, layout
-from .._matrix.partition import Axis, full_ranks
+from .._matrix.partition import Axis, full_ranks, require_memory_for_factors
 from .._ranks import Options, require_caps, trial_caps
 from .._tracing import without_debugging
 
@@ -61,6 +61,8 @@ def search_caps(name: str, attempt: Attempt, rows: Axis, cols: Axis, options: Op
         return settle(name, *attempt(options), options)
     limits, adequate = full_ranks(rows, cols), None
     for caps in trial_caps(limits):
+        remedy = "Pass a smaller `max_rank`, loosen `tol`, or order points with `jhodlr.cluster`."
+        require_memory_for_factors(rows, cols, caps, float, remedy)
         trial = dataclasses.replace(options, caps=caps, strict=options.strict or caps != limits)
         with without_debugging():  # an attempt that overflows is NaN
             results, report = attempt(trial)

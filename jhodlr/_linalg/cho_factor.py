@@ -136,7 +136,7 @@ def cho_factor(
         True
     """
     require_square_leaves(layout(A).rows, layout(A).cols, "cho_factor")
-    options = options_for(A, tol, max_rank, strict)
+    options = options_for(A, tol, max_rank, strict, stores=False)
     warn_if_chains_are_costly("cho_factor", layout(A), options)
     roomy, width = with_room(A, options), kept_width(A.max_rank, options)
     if options.adaptive:

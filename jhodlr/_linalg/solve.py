@@ -147,7 +147,7 @@ def slogdet(
     require_square_leaves(layout(A).rows, layout(A).cols, "slogdet")
     if method != "sweep":
         return hqr(A, tol=tol, max_rank=max_rank, strict=strict, method=method).slogdet()
-    options = options_for(A, tol, max_rank, strict)
+    options = options_for(A, tol, max_rank, strict, stores=False)
     warn_if_chains_are_costly("slogdet", layout(A), options)
     A = with_room(A)
     return _slogdet("slogdet", A, options=options, widths=widths_for(layout(A), options))
@@ -163,7 +163,7 @@ def _run(
     strict: bool,
 ) -> Array:
     b = as_operand(b, "b", A.shape, 0, A.dtype)
-    options = options_for(A, tol, max_rank, strict, b)
+    options = options_for(A, tol, max_rank, strict, b, stores=False)
     warn_if_chains_are_costly(name, layout(A), options)
     A = with_room(A)
     widths = widths_for(layout(A.H if A.shape[0] < A.shape[1] else A), options)

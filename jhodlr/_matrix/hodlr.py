@@ -21,7 +21,7 @@ from . import exact
 from .blocks import Blocks
 from .entries import look_up
 from .ladder import for_products, off_ladder, on_ladder, with_used_caps
-from .partition import require_square_leaves
+from .partition import require_memory_for_factors, require_square_leaves
 
 
 class HODLR(Result):
@@ -283,14 +283,22 @@ def options_for(
     *others: Any,
     shape: tuple[int, int] | None = None,
     truncates: bool = False,
+    stores: bool = True,
 ) -> Options:
-    """The options of a call on A and `others`, whose result has A's shape unless given."""
+    """The options of a call on A and `others`, whose result has A's shape unless given.
+
+    A call that `stores` gives its result the caps, so their factors must fit the memory.
+    """
     depth = layout(A).depth
     dtype = common_dtype(A.dtype, *(x.dtype for x in others))
-    return parse_options(
+    options = parse_options(
         tol, max_rank, strict, shape=shape or A.shape, depth=depth, dtype=dtype,
         traced=is_traced(A, others), truncates=truncates,
     )  # fmt: skip
+    if stores and options.caps:
+        remedy = "Lower `max_rank`, or leave it out."
+        require_memory_for_factors(layout(A).rows, layout(A).cols, options.caps, dtype, remedy)
+    return options
 
 
 def require_inner_match(A: HODLR, B: HODLR, verb: str = "multiply") -> None:

@@ -91,7 +91,7 @@ def _between_parts(caps: tuple[int, ...], Y: Chained, Uh: Array, Vh: Array) -> t
 
 
 def _through_interface(given: tuple, small: tuple[Array, ...]) -> tuple[tuple, tuple]:
-    """Add what that gradient means for A: `N G (X Z)^H` in the part's own block, and coarse factors."""
+    """Add what that gradient means for A: `N G (X Z)^H` within the part, and coarse factors."""
     part, N, X, (leaves, Uh, Vh) = given
     D, Y = part.D, X @ adj(small[0])
     spans = D.columns.spans[:, None]

@@ -134,7 +134,7 @@ def parallel_qr(
     """
     require_square_leaves(layout(A).rows, layout(A).cols, "parallel_qr")
     split = parse_parts(parts, layout(A).rows)
-    options = options_for(A, tol, max_rank, strict)
+    options = options_for(A, tol, max_rank, strict, stores=False)
     warn_if_chains_are_costly("parallel_qr", layout(A), options)
     A = with_room(A, options)
     A = shard(A, parts) if isinstance(parts, Mesh | AbstractMesh) else A
