@@ -158,7 +158,9 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     factor = cholesky(*primals)
     half = lower_half(tangents[0])
     left = triangular_solve(factor, half + adj(half), lower=True)
-    return factor, factor @ lower_half(triangular_solve(factor, adj(left), lower=True))
+    rate = triangular_solve(factor, adj(left), lower=True)
+    # One triangle of the solves' errors, without the other, would spoil later Schur complements.
+    return factor, factor @ lower_half((rate + adj(rate)) / 2)
 
 
 def lu(a: Inexact[Array, "n n"]) -> tuple[Int[Array, " n"], Array, Array]:
