@@ -69,7 +69,7 @@ def _with_check_of(arrays: list[Array], start: Report, end: Report) -> Report:
     """`end`, as if these operands had been checked at the `start` of the computation."""
     if not arrays:
         return end
-    checked = Report(end.error, start.cause).fail(~all_finite(arrays), Cause.NOT_FINITE)
+    checked = end.replace(cause=start.cause).fail(~all_finite(arrays), Cause.NOT_FINITE)
     return checked.fail(True, end.cause)
 
 

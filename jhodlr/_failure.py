@@ -1,6 +1,7 @@
 """How a call fails: an exception where values are concrete, and NaN where they are traced."""
 
 import abc
+import dataclasses
 import enum
 import functools
 import operator
@@ -14,10 +15,14 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float
 
+from ._arguments import roundoff
 from ._ranks import Options
 from ._tracing import is_traced, scoped
 
 Tree = TypeVar("Tree")
+
+NO_DIGIT = 0.25  # a relative error that makes a result worthless
+_CAP_ROUNDOFFS = 32  # a cap that drops fewer has dropped rounding errors
 
 
 class RankOverflowError(ValueError):
@@ -46,6 +51,9 @@ class Cause(enum.IntEnum):
     INACCURATE = 13
     TOO_LARGE = 14
     NOT_HERMITIAN = 15
+    NOISE_LOST = 16
+    UNSYMMETRIC = 17
+    NOT_CONVERGED = 18
 
 
 _FAILURES: dict[Cause, tuple[type[Exception], str]] = {
@@ -65,11 +73,13 @@ _FAILURES: dict[Cause, tuple[type[Exception], str]] = {
     Cause.NOT_POSITIVE: (
         np.linalg.LinAlgError,
         "the matrix is not positive definite: a pivot is not positive. Shift it with "
-        "`add_diagonal`, build it with a smaller `tol`, or factor it with `jhodlr.hqr`.",
+        "`add_diagonal`, pass a smaller `tol` or a larger `max_rank`, or factor it with "
+        "`jhodlr.hqr`.",
     ),
     Cause.RANK_DEFICIENT: (
         np.linalg.LinAlgError,
-        "the matrix is rank deficient: a pivot is at roundoff. Regularize with a larger `damp`.",
+        "the matrix is rank deficient, to roundoff or to the error that it was compressed to. "
+        "Regularize with a larger `damp`, or compress it with a smaller `tol`.",
     ),
     Cause.NOT_ADJOINT: (
         ValueError,
@@ -111,8 +121,9 @@ _FAILURES: dict[Cause, tuple[type[Exception], str]] = {
     Cause.INACCURATE: (
         np.linalg.LinAlgError,
         "roundoff spoils the result: the problem is too ill conditioned, or its norm too large, "
-        "for this precision. Loosen `tol` or use double precision. For the root of a positive "
-        "definite matrix, pass `hermitian=True`.",
+        "for this precision. Shift or scale the matrix, or use double precision in place of "
+        "single. A matrix function may do with a looser `tol`, and the root of a positive definite "
+        "matrix with `hermitian=True`.",
     ),
     Cause.TOO_LARGE: (
         ValueError,
@@ -123,6 +134,23 @@ _FAILURES: dict[Cause, tuple[type[Exception], str]] = {
         ValueError,
         "`hermitian=True` is false: `kernel(s, t)` differs from the adjoint of `kernel(t, s)`. "
         "Leave the option out, or make the kernel Hermitian.",
+    ),
+    Cause.NOISE_LOST: (
+        RankOverflowError,
+        "rank overflow: a cap lost little beside the norm, but too much for so ill conditioned a "
+        "matrix, whose solutions would be far off. Raise `max_rank`, here or in the call that "
+        "made the matrix, or pass `strict=False` there to accept the error.",
+    ),
+    Cause.UNSYMMETRIC: (
+        np.linalg.LinAlgError,
+        "the matrix is not Hermitian: its upper triangle is neither zero nor the adjoint of its "
+        "lower one. Pass `jhodlr.tril(A)` to read the lower triangle alone, or `jhodlr.triu(A).H` "
+        "for the upper one. `jhodlr.hqr` factors any matrix.",
+    ),
+    Cause.NOT_CONVERGED: (
+        np.linalg.LinAlgError,
+        "the iteration did not converge: the matrix is singular, or too near that for this "
+        "precision. Shift it with `add_diagonal`.",
     ),
 }
 
@@ -152,6 +180,10 @@ class Loss(NamedTuple):
             return self.plus(other)
         return self.plus(other)._replace(error=jnp.maximum(self.error, other.error))
 
+    def beyond(self, error: Float[Array, ""]) -> "Loss":
+        """No cap is to blame for dropping less than the `error` that a result has anyway."""
+        return self._replace(at_cap=self.at_cap & (self.error > error))
+
     def largest(self) -> "Loss":
         """Of the losses of blocks side by side."""
         return self if self.nothing else jax.tree.map(jnp.max, self)
@@ -161,6 +193,11 @@ class Loss(NamedTuple):
         return self if self.nothing else self.largest()._replace(error=jnp.sum(self.error))
 
 
+def beyond_roundoff(error: Float[Array, ""]) -> Float[Array, ""]:
+    """A relative error, or zero below eps^(3/4), as roundoff leaves on any ordinary problem."""
+    return jnp.where(error < jnp.finfo(error.dtype).eps ** 0.75, 0, error)
+
+
 class Report(eqx.Module):
     """The error of one call and the cause of its failure.
 
@@ -168,37 +205,62 @@ class Report(eqx.Module):
         error: The relative 2-norm of what the call truncated.
         cause: Zero, a `Cause`, or minus the `Cause` that an input failed with. It is a float
             because `jax.grad` accepts no other leaves.
+        inherited: The largest `error` of any call that led to this one.
+        capped: The most that a cap has dropped, here or in one of those, though the user gave
+            neither `tol` nor `strict=False`. Only a later solve can tell if that was too much.
     """
 
     error: Float[Array, ""]
     cause: Float[Array, ""]
+    inherited: Float[Array, ""]
+    capped: Float[Array, ""]
 
     @classmethod
     def on(cls, dtype: DTypeLike, *inputs: Any) -> "Report":
         """The report of a call on `inputs`, each a `Result` or a pytree of arrays."""
         zero = jnp.zeros((), jnp.finfo(dtype).dtype)
-        report = cls(zero, zero)
+        report = cls(zero, zero, zero, zero)
         for x in inputs:
             if isinstance(x, Result):
                 earlier = jnp.round(jnp.abs(x._report.cause))
                 report = report.fail(~x.ok, jnp.where(earlier > 0, -earlier, Cause.NOT_FINITE))
+                report = report.after(x._report)
             else:
                 report = report.fail(~all_finite(x), Cause.NOT_FINITE)
         return report
 
+    def replace(self, **fields: ArrayLike) -> "Report":
+        """With these fields, which have no derivative."""
+        new = {name: jnp.asarray(x, self.error.dtype) for name, x in fields.items()}
+        return dataclasses.replace(self, **lax.stop_gradient(new))
+
+    def after(self, earlier: "Report") -> "Report":
+        """Take over what an input has lost."""
+        inherited = jnp.maximum(self.inherited, jnp.maximum(earlier.inherited, earlier.error))
+        return self.replace(inherited=inherited, capped=jnp.maximum(self.capped, earlier.capped))
+
     def fail(self, failed: ArrayLike, cause: ArrayLike) -> "Report":
         """Record `cause` if `failed`, unless something failed before."""
-        cause = jnp.where(failed & (self.cause == 0), cause, self.cause)
-        return Report(self.error, lax.stop_gradient(cause.astype(self.cause.dtype)))
+        return self.replace(cause=jnp.where(failed & (self.cause == 0), cause, self.cause))
 
     def truncated(self, loss: Loss, options: Options, depth: int) -> "Report":
         """Record a relative loss, and an overflow if a cap pushed it beyond the tolerance."""
-        error = lax.stop_gradient(self.error + loss.error).astype(self.error.dtype)
-        allowed = options.allowed(depth)
-        exceeded = (error > allowed) | (False if loss.ruinous is None else loss.ruinous)
-        # The first term is static: where nothing is enforced, XLA can then drop an unread loss.
-        overflow = (allowed < np.inf) & loss.at_cap & exceeded
-        return Report(error, self.cause).fail(overflow, Cause.OVERFLOW)
+        report, allowed = self.replace(error=self.error + loss.error), options.allowed(depth)
+        if allowed == np.inf:  # which is static, so that XLA can drop an unread loss
+            return report
+        if options.keeps_noise and not options.adaptive and not loss.nothing:
+            harmless = jnp.maximum(self.inherited, _CAP_ROUNDOFFS * roundoff(self.error.dtype))
+            capped = jnp.where(loss.at_cap & (loss.error > harmless), loss.error, 0)
+            report = report.replace(capped=jnp.maximum(self.capped, capped))
+        exceeded = (report.error > allowed) | (False if loss.ruinous is None else loss.ruinous)
+        return report.fail(loss.at_cap & exceeded, Cause.OVERFLOW)
+
+    def amplified(
+        self, error: Float[Array, ""], options: Options, cause: ArrayLike = Cause.INACCURATE
+    ) -> "Report":
+        """Record the relative error that conditioning adds, and fail if it leaves no digit."""
+        report = self.replace(error=self.error + error)
+        return report.fail(~(error < NO_DIGIT), cause) if options.strict else report
 
     @property
     def poison(self) -> Float[Array, ""]:

@@ -38,12 +38,14 @@ class Options:
         caps: The cap at each depth, if `max_rank` was given and some block could exceed it.
         strict: Whether exceeding the tolerance at a cap is a failure.
         adaptive: Whether values are concrete and the caps are to be what `tol` needs.
+        keeps_noise: Whether no `tol` was given, so that what the conditioning needs is kept too.
     """
 
     tol: float
     caps: tuple[int, ...] | None = None
     strict: bool = True
     adaptive: bool = False
+    keeps_noise: bool = False
 
     @property
     def lossless(self) -> bool:
@@ -79,7 +81,7 @@ def parse_options(
             "Lower `max_rank`: outside `jax.jit`, a call without it shows what `tol` needs.",
         )
     adaptive = caps is None and not traced and (truncates or tol is not None)
-    return Options(_parse_tol(tol, dtype), caps, bool(strict), adaptive)
+    return Options(_parse_tol(tol, dtype), caps, bool(strict), adaptive, tol is None)
 
 
 def require_caps(options: Options, name: str) -> None:
@@ -160,8 +162,9 @@ EXACTING = Care()
 
 
 def care_for(options: Options, depth: int, reported: bool = True) -> Care:
-    """An error that is not `reported` only has to tell whether a cap overflowed."""
-    return Care(min(options.tol, 1e-10) / 100, 0.0 if reported else options.allowed(depth))
+    """An error that is not `reported` only has to tell whether a cap overflowed `tol`."""
+    compared = reported or (options.keeps_noise and options.strict)  # the latter with the noise
+    return Care(min(options.tol, 1e-10) / 100, 0.0 if compared else options.allowed(depth))
 
 
 def chain_width(options: Options, room: int = 0) -> int | None:

@@ -175,14 +175,14 @@ class HQR(lx.AbstractLinearSolver):
         operator = lx.linearise(operator)
         adjoint = lx.conj(operator.transpose())
         rows, cols = shared_partition(target, source, self.leaf_size)
-        coarsest = max(map(default_tol, source.dtypes + target.dtypes))
+        defaults = set(map(default_tol, source.dtypes + target.dtypes))
         return from_matvec(
             lambda x: target.flatten(operator.mv(source.unflatten(x))),
             lambda y: source.flatten(adjoint.mv(target.unflatten(y))),
             (rows.size, cols.size),
             dtype=source.dtype,
             partition=(rows.sizes, cols.sizes),
-            tol=coarsest if self.tol is None else self.tol,
+            tol=max(defaults) if self.tol is None and len(defaults) > 1 else self.tol,
             max_rank=self.max_rank,
             strict=self.strict,
         )
@@ -191,7 +191,8 @@ class HQR(lx.AbstractLinearSolver):
         self, state: _State, vector: Any, options: dict[str, Any]
     ) -> tuple[Any, lx.RESULTS, dict[str, Any]]:
         b = state.target.flatten(vector).astype(state.qr.R.dtype)
-        x, _ = solve_with.attempt(state.qr, b, adjoint=state.adjoint)
+        m, n = state.qr.Y.shape
+        x, _ = solve_with.attempt(state.qr, b, adjoint=state.adjoint, full_rank=m > n)
         return state.source.unflatten(x), lx.RESULTS.successful, {}
 
     def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:

@@ -62,7 +62,7 @@ def inverse_operator(qr: QR | Cholesky) -> LinearOperator:
 
     def solve(b: np.ndarray, adjoint: bool) -> Array:
         operands = qr._with_room(), as_array(b, "b", dtype)
-        return solve_with("inverse_operator", *operands, adjoint=adjoint)
+        return solve_with("inverse_operator", *operands, adjoint=adjoint, full_rank=False)
 
     return _operator((n, m), dtype, lambda b: solve(b, False), lambda b: solve(b, True))
 

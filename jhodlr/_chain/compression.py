@@ -194,7 +194,7 @@ def compress_and_measure(
     error, scale = lax.cond(
         negligible, lambda *_: rough, partial(_measure, allowed=care.allowed), *frozen
     )
-    return result, Loss(error, seen[0] > 0), scale
+    return result, Loss(error, ~negligible), scale
 
 
 def compress_if_wider(A: Blocks | Chained, width: int | None) -> tuple[Chained, Loss]:

@@ -5,6 +5,8 @@ are states that no right side of norm one can reach: their solutions are huge, a
 the scan carries the reachable states instead. docs/sweep.md has the formulas.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
@@ -57,8 +59,8 @@ def _substitute(reach: Reach, R: Chained, B: Chained, lower: Static) -> Chained:
         states, link = reach.step(g, stack, since, at)
         return (states, after), (X, link, Chain(below.g, below.t, h, below.since))
 
-    shapes = (len(since), len(since)), (R.upper.width, B.lower.width)
-    start = tuple(jnp.zeros(shape, R.dtype) for shape in shapes)
+    zeros = functools.partial(jnp.zeros, dtype=R.dtype)
+    start = zeros((len(since), len(since))), zeros((R.upper.width, B.lower.width))
     inputs = R.pivot_leaves, R.upper, *B.read(), boundaries(R.upper, B.upper)
     _, (leaves, upper, beneath) = scan(step, start, inputs, reverse=True)
     return Chained(leaves, upper, beneath, B.rows, B.cols)

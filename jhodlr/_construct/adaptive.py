@@ -1,6 +1,7 @@
 """Finding caps for a function that has no lossless ones, when the user gave none."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,12 +10,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
-from .._arguments import warn
+from .._arguments import roundoff, warn
 from .._call import settle
 from .._failure import Cause, Loss, Report
 from .._matrix.accuracy import Scale
 from .._matrix.cautions import Dropped, Lines, warn_of_lost_details
 from .._matrix.hodlr import HODLR, layout
+from .._matrix.noise import fail_if_noise_is_lost
 from .._matrix.partition import Axis, full_ranks, require_memory_for_factors
 from .._ranks import Options, require_caps, trial_caps
 from .._tracing import without_debugging
@@ -47,6 +49,12 @@ class Outcome(NamedTuple):
         return cls(Dropped(error, scale.norm), short & (error > noise), wants_room)
 
 
+def judged(report: Report, loss: Loss, scale: Scale, noise: Array, options: Options) -> Report:
+    """With a constructor's absolute loss, and an overflow if a cap missed `tol` or the `noise`."""
+    report = report.truncated(scale.relative(loss), options, len(options.caps or ()))
+    return fail_if_noise_is_lost(report, noise, scale.norm)
+
+
 Built = tuple[HODLR, Outcome]
 Attempt = Callable[[Options], tuple[Any, Report]]
 
@@ -71,13 +79,23 @@ def search_caps(name: str, attempt: Attempt, rows: Axis, cols: Axis, options: Op
             continue
         if report.cause == Cause.UNDECIDED and max(caps) < _ENOUGH_TO_DECIDE:
             continue
-        if adequate and not _WORTH_MORE_ROOM * outcome.dropped.size < adequate[0][-1].dropped.size:
-            results, report = adequate
+        if adequate and not _WORTH_MORE_ROOM * outcome.dropped.size < adequate[1][-1].dropped.size:
+            results, report = (
+                attempt(_above_noise(*adequate)) if options.keeps_noise else adequate[1:]
+            )
             break
         if not (isinstance(outcome, Outcome) and outcome.wants_room):
             break
-        adequate = None if outcome.needs_room else (results, report)
+        adequate = None if outcome.needs_room else (trial, results, report)
     return settle(name, results, report, trial)
+
+
+def _above_noise(trial: Options, results: Built, _: Report) -> Options:
+    """An attempt has filled its caps with noise in the entries. This one stops short of that."""
+    size, norm = map(float, results[1].dropped)
+    tol = min(10.0 ** math.ceil(math.log10(2 * size / norm)), trial.tol)
+    tol = max(tol, roundoff(results[0].dtype))
+    return dataclasses.replace(trial, tol=tol, strict=False, keeps_noise=False)
 
 
 def construct(

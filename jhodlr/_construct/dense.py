@@ -15,12 +15,14 @@ from .._matrix.accuracy import scale_of
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR
 from .._matrix.levels import from_pairs
+from .._matrix.noise import noise_of, threshold
 from .._matrix.partition import Axis, Padded, Partition, parse_partition
 from .._ranks import MaxRank, Options, parse_options
 from .._tracing import is_traced
-from .adaptive import Built, Outcome, construct
+from .adaptive import Built, Outcome, construct, judged
 
 _POWER_STEPS = 8
+_SVD_ROUNDOFFS = 2  # of the norm, below which a block's singular values are rounding errors
 
 
 def from_dense(
@@ -36,6 +38,8 @@ def from_dense(
 
     Every singular value of an off-diagonal block below `tol` times the norm of M is dropped, so the
     result is within `depth * tol` of M. A few huge diagonal entries do not count toward that norm.
+    Without `tol`, more is kept if the leaves are ill conditioned, as those of a covariance with
+    little noise are.
     Derivatives pass on only what lies within the rank kept.
 
     Args:
@@ -96,21 +100,23 @@ def _from_dense(
     scale = scale_of(_Array(M, rows, cols), magnitudes, _POWER_STEPS)
     by_rows = rows.pad(M).reshape(-1, cols.size)
     diagonal_blocks = cols.pad(by_rows.T).reshape(-1, len(by_rows)).T[None]
-    pairs, loss = [], Loss()
-    for cap in options.caps or ():
+    off_diagonal = []
+    for _ in range(rows.depth):
         count, m, n = diagonal_blocks.shape
         quarters = diagonal_blocks.reshape(count, 2, m // 2, n).reshape(count, 2, m // 2, 2, n // 2)
-        diagonal_blocks, off_diagonal = (
+        diagonal_blocks, blocks = (
             jnp.stack([quarters[:, 0, :, j], quarters[:, 1, :, 1 - j]], 1).reshape(
                 -1, m // 2, n // 2
             )
             for j in (0, 1)
         )
-        pair, dropped = truncate(off_diagonal, cap, options.tol * scale.level)
+        off_diagonal.append(blocks)
+    noise = noise_of(Blocks.block_diagonal(diagonal_blocks, rows, cols), options)
+    least = threshold(scale, options.tol, noise, _SVD_ROUNDOFFS)
+    pairs, loss = [], Loss()
+    for blocks, cap in zip(off_diagonal, options.caps or (), strict=True):
+        pair, dropped = truncate(blocks, cap, least)
         pairs.append(pair)
         loss = loss.plus(dropped)
-    report = report.truncated(scale.relative(loss), options, rows.depth)
-    return (
-        from_pairs(diagonal_blocks, pairs, rows, cols),
-        Outcome.of(loss, scale, options),
-    ), report
+    built = from_pairs(diagonal_blocks, pairs, rows, cols), Outcome.of(loss, scale, options, least)
+    return built, judged(report, loss, scale, noise, options)

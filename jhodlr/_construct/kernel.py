@@ -58,8 +58,8 @@ def from_kernel(
         x: The m points of the rows: an array of shape (m,) or (m, dim), or a record. That is a
             dict, a named tuple or an Equinox module of arrays of length m, whose dtypes are kept.
         y: The points of the columns. By default they are `x`.
-        diag: A scalar or a vector to add to the diagonal. Without `tol`, all that exceeds 1e-4 of
-            its smallest magnitude is kept too.
+        diag: A scalar or a vector to add to the diagonal. Its smallest magnitude is the noise
+            that is kept without `tol`, and then the leaves need not be searched for that.
         hermitian: A promise that `kernel(s, t)` is the adjoint of `kernel(t, s)`, to `tol`. It is
             checked on the entries that are read, and a false one is a failure. Only half of the
             blocks are then fitted, and the matrix is exactly Hermitian, unless `diag` is complex.
@@ -198,7 +198,6 @@ def _from_samples(
     cheap = count(x) * count(y) <= max(_CHEAP_TO_VERIFY, _PAIRS_PER_STORED * largest_table(kernel))
     settings: dict[str, Any] = {
         "parts": Parts(1) if mesh is None else parts_of_mesh(mesh, rows),
-        "noise_rule": tol is None,
         "verify_all": verify == "all" or (verify == "auto" and cheap),
     }
     A = construct(

@@ -20,6 +20,7 @@ from .._matrix.accuracy import Scale, scale_of
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR
 from .._matrix.levels import from_levels, regroup, to_levels
+from .._matrix.noise import noise_of, threshold
 from .._matrix.partition import (
     Axis,
     Padded,
@@ -31,12 +32,13 @@ from .._matrix.partition import (
 from .._matrix.truncation import truncate_blocks
 from .._ranks import OVERSAMPLING, MaxRank, Options, parse_options
 from .._tracing import compiled, is_traced, vary_like
-from .adaptive import Built, Outcome, construct
+from .adaptive import Built, Outcome, construct, judged
 
 Product = Callable[[Array], ArrayLike]
 
 _POWER_STEPS = 4
 _PRODUCT_ROUNDOFFS = 16  # a product may spread this many roundoffs of the norm over all entries
+_PEELED_ROUNDOFFS = 4  # and a block's singular values below so many are made of that
 
 
 def from_matvec(
@@ -189,7 +191,9 @@ def peel(operator: Products, key: PRNGKeyArray, *, options: Options) -> tuple[Bu
     norm = power_norm(operator.apply, operator.H.apply, x, _POWER_STEPS)
     peeled = scale_of(A)
     scale = Scale(norm, jnp.where(peeled.graded, peeled.rest, norm))
-    A, loss = truncate_blocks(A, caps, options.tol * scale.level)
+    noise = noise_of(A, options)
+    least = threshold(scale, options.tol, noise, _PEELED_ROUNDOFFS)
+    A, loss = truncate_blocks(A, caps, least)
     frozen = lax.stop_gradient(A)
     error = power_norm(
         _difference(operator, frozen), _difference(operator.H, frozen.H), x, _POWER_STEPS
@@ -198,8 +202,9 @@ def peel(operator: Products, key: PRNGKeyArray, *, options: Options) -> tuple[Bu
     allowed = 100 * max(options.tol, float(jnp.finfo(dtype).eps) ** 0.75) * norm * length(x)
     report = Report.on(dtype, A, error).fail(mismatch > allowed, Cause.NOT_ADJOINT)
     loss = Loss(error, jnp.any(loss.at_cap))
-    outcome = Outcome.of(loss, scale, options, noise=_PRODUCT_ROUNDOFFS * roundoff(dtype) * norm)
-    return leave((A, outcome), report.truncated(scale.relative(loss), options, A.depth))
+    rounding = _PRODUCT_ROUNDOFFS * roundoff(dtype) * norm
+    outcome = Outcome.of(loss, scale, options, jnp.maximum(least, rounding), rounding)
+    return leave((A, outcome), judged(report, loss, scale, noise, options))
 
 
 def _difference(operator: Products, A: Blocks) -> Callable[[Padded], Padded]:

@@ -20,10 +20,11 @@ from .._matrix.accuracy import Goal, mean_row_sum, scale_of, scale_of_leaves
 from .._matrix.arithmetic import add_diagonal
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR
+from .._matrix.noise import kept_beside, noise_of
 from .._matrix.partition import Axis, full_ranks
 from .._ranks import Options, cross_room
 from .._tracing import compiled, vary_like
-from .adaptive import Built, Outcome
+from .adaptive import Built, Outcome, judged
 from .coarse import CoarseDepths
 from .depths import Depths, Sampled
 from .geometry import Geometry
@@ -56,12 +57,11 @@ def sample(
     diag: Array | None,
     *,
     options: Options,
-    noise_rule: bool,
     verify_all: bool,
     parts: Parts,
 ) -> tuple[Built, Report]:
     """The matrix at the caps of `options`. On a mesh, each device builds its own part."""
-    build = functools.partial(_build, options, noise_rule, verify_all, parts)
+    build = functools.partial(_build, options, verify_all, parts)
     if parts.mesh is None:
         return build(source, diag)
     return automatically(build, (source, diag), parts.mesh, source.rows.count)
@@ -69,7 +69,6 @@ def sample(
 
 def _build(
     options: Options,
-    noise_rule: bool,
     verify_all: bool,
     parts: Parts,
     source: Source,
@@ -81,7 +80,8 @@ def _build(
     survey = functools.partial(_survey, with_labels=bool(caps) and not verify_all)
     x, y, geometry, sizes = parts.everywhere(survey, *lax.stop_gradient((source, diag)))
     A = A if diag is None else add_diagonal(A, diag)
-    goal = Goal.of(scale_of_leaves(A, sizes), options.tol, diag if noise_rule else None)
+    noise = noise_of(A, options, diag, parts)
+    goal = Goal(scale_of_leaves(A, sizes), jnp.zeros_like(noise), kept_beside(noise), options.tol)
     if parts.mesh is not None:  # or unlike inputs could end a loop on some devices alone
         goal, (sizes, _) = parts.agreed(lambda x: x, goal), parts.each(lambda *x: x, sizes)
     loss, disagreed = Loss(jnp.zeros_like(goal.peak), jnp.array(False)), None
@@ -105,9 +105,9 @@ def _build(
         false = skew > allowed * jnp.maximum(scale.level, goal.level)
         report = report.fail(false, Cause.NOT_HERMITIAN)
         outcome = outcome._replace(wants_room=outcome.wants_room & ~false)
-    report = report.truncated(scale.relative(loss), options, A.depth)
+    report = judged(report, loss, scale, noise, options)
     if skew is not None:  # what is tolerated counts as error, but no cap is to blame for it
-        report = Report(jnp.maximum(report.error, skew / nonzero(scale.norm)), report.cause)
+        report = report.replace(error=jnp.maximum(report.error, skew / nonzero(scale.norm)))
     report = report if disagreed is None else report.fail(disagreed, Cause.DISAGREED)
     # As `leave` would, but without a copy: the padding is zero already.
     A = poisoned(A.with_factors(A.Uh) if source.hermitian else A, report)

@@ -24,11 +24,12 @@ from .._failure import Loss, Report
 from .._matrix.accuracy import Scale
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR
+from .._matrix.noise import noise_of, threshold
 from .._matrix.partition import Axis, Partition, parse_partition
 from .._matrix.tiles import Tiles, fold_depths
 from .._ranks import OVERSAMPLING, MaxRank, Options, parse_options
 from .._tracing import is_traced, vary_like
-from .adaptive import Built, Outcome, construct
+from .adaptive import Built, Outcome, construct, judged
 from .matvec import peel
 
 _POWER_STEPS = 4
@@ -139,15 +140,16 @@ def _from_corners(
     start = vary_like(axis.clear(probes((*index.shape, 1), T.dtype)), T)
     scale = Scale.plain(power_norm(frozen.apply, frozen.H.apply, start, _POWER_STEPS))
     A = Blocks.block_diagonal(T.at(index[:, :, None], index[:, None]), axis, axis)
-    loss = Loss()
+    loss, noise = Loss(), noise_of(A.cleared(), options)
+    tol = max(options.tol, _FFT_ROUNDOFFS * roundoff(T.dtype))
+    least = threshold(scale, tol, noise, _FFT_ROUNDOFFS)
     if axis.depth:
-        threshold = max(options.tol, _FFT_ROUNDOFFS * roundoff(T.dtype)) * scale.norm
-        A, loss = _with_blocks(A.with_zero_factors(options.caps or ()), T, threshold)
-    report = report.truncated(scale.relative(loss), options, axis.depth)
-    return (A, Outcome.of(loss, scale, options)), report
+        A, loss = _with_blocks(A.with_zero_factors(options.caps or ()), T, least)
+    outcome = Outcome.of(loss, scale, options, least)
+    return (A, outcome), judged(report, loss, scale, noise, options)
 
 
-def _with_blocks(A: Blocks, T: _Toeplitz, threshold: Float[Array, ""]) -> tuple[Blocks, Loss]:
+def _with_blocks(A: Blocks, T: _Toeplitz, least: Float[Array, ""]) -> tuple[Blocks, Loss]:
     """A with the blocks of T, and the absolute loss. Those of `T^H` stand for the lower ones."""
     axis, sizes = A.rows, _siblings(A.rows)
     above = jnp.stack([M.diagonals[: axis.size - 1][::-1] for M in (T, T.H)])
@@ -160,7 +162,7 @@ def _with_blocks(A: Blocks, T: _Toeplitz, threshold: Float[Array, ""]) -> tuple[
         def corner(sketch: LowRank) -> tuple[LowRank, Loss]:
             limits = zip(sketch, pick(jnp.asarray(sizes), tiles.depth), strict=True)
             block = LowRank(*(jnp.where(np.arange(len(x))[:, None] < n, x, 0) for x, n in limits))
-            return truncate(block, tiles.largest_cap(A), threshold, tiles.cap(A))
+            return truncate(block, tiles.largest_cap(A), least, tiles.cap(A))
 
         (U, V), loss = lax.map(corner, sketches)
         near = concatenate([U, V], 1)  # the factor of a first sibling, then that of a second
@@ -173,7 +175,7 @@ def _with_blocks(A: Blocks, T: _Toeplitz, threshold: Float[Array, ""]) -> tuple[
 
     A, losses = fold_depths(write, A, A, A.caps, range(A.depth), reads=T)
     dropped = jax.tree.map(lambda *x: concatenate(x), *losses).total()
-    return A, dropped.plus(Loss(A.depth * missed.max(), missed.max() > threshold))
+    return A, dropped.plus(Loss(A.depth * missed.max(), missed.max() > least))
 
 
 def _sketch(h: Array, m: int, n: int, size: int) -> tuple[LowRank, Float[Array, ""]]:

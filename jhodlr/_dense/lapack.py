@@ -173,6 +173,11 @@ def lu(a: Inexact[Array, "n n"]) -> tuple[Int[Array, " n"], Array, Array]:
 _getrf = one_at_a_time(lambda a: lax.linalg.lu(a)[::2])
 
 
+def packed_lu(a: Inexact[Array, "... m n"]) -> Inexact[Array, "... m n"]:
+    """L and U of partial pivoting in one array, with the pivots on its diagonal."""
+    return _getrf(a)[0]
+
+
 @jax.custom_jvp
 def _lu(factors: tuple[Array, Array], a: Array) -> tuple[Array, Array]:
     return factors

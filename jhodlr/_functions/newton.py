@@ -16,7 +16,7 @@ from .._arguments import roundoff
 from .._chain import algebra
 from .._chain.chain import Chained
 from .._dense.arrays import length, nonzero, probes
-from .._failure import Cause, Loss, Report
+from .._failure import Cause, Loss, Report, beyond_roundoff
 from .._matrix.blocks import Blocks
 from .._ranks import Options, default_tol
 from .._tracing import scan
@@ -30,6 +30,18 @@ _SINGULAR = 4  # an eigenvalue within this many roundoffs of the largest is zero
 _NEAR = 0.1  # from this distance between M^2 and I on, convergence is quadratic
 _PROBES = 8  # so many vectors do not all miss one eigenvector by a factor of `_NEAR`
 _RESIDUAL = 20  # the multiple of `tol` that a result must meet
+
+
+class Errors(NamedTuple):
+    """What the iterates lost, and the condition number that amplifies this and roundoff."""
+
+    lost: Float[Array, ""]
+    condition: Float[Array, ""]
+
+    @property
+    def rounded(self) -> Float[Array, ""]:
+        """The relative error that roundoff may leave in a result whose residual is tiny."""
+        return beyond_roundoff(jnp.finfo(self.lost.dtype).eps * self.condition)
 
 
 class _State(NamedTuple):
@@ -58,8 +70,8 @@ def newton(
     cycles: Sequence[tuple[int, ...]],
     cause: Cause,
     options: Options,
-) -> tuple[Sign, Float[Array, ""], Report]:
-    """The blocks of the sign, what the iterates lost, and the failure if they did not converge.
+) -> tuple[Sign, Errors, Report]:
+    """The blocks of the sign, their errors, and the failure if the iterates did not converge.
 
     Args:
         report: The call's report so far.
@@ -105,19 +117,25 @@ def newton(
     start = _State(first, one, one, jnp.stack(losses).max(), one, jnp.array(False))
     last, _ = iterate(step, start, _MOST_STEPS[precision.bits], going)
     found = jnp.where((last.lost > 0) & ~last.singular, Cause.UNDECIDED, cause)
-    return last.M, last.lost, report.fail(~last.converged | last.singular, found)
+    return (
+        last.M,
+        Errors(last.lost, last.condition),
+        report.fail(~last.converged | last.singular, found),
+    )
 
 
 def judge(
-    report: Report, residual: Array, lost: Array, written: Loss, options: Options, depth: int
+    report: Report, residual: Array, errors: Errors, written: Loss, options: Options, depth: int
 ) -> Report:
-    """Record a relative residual. Caps are blamed if iterates `lost` anything, or `written` did."""
+    """Record a relative residual. Caps are blamed if iterates lost anything, or `written` did."""
+    lost = errors.lost
     unexplained = jnp.maximum(residual - 2 * written.error, 0)
     report = report.truncated(written, options, depth)
     report = report.truncated(Loss(unexplained, lost > 0), options, depth)
     attainable = _RESIDUAL * max(options.tol, default_tol(residual.dtype))
     spoiled = ~(residual <= attainable + 2 * jnp.where(written.at_cap, written.error, 0))
-    return report.fail(spoiled & (options.strict | (lost == 0)), Cause.INACCURATE)
+    report = report.fail(spoiled & (options.strict | (lost == 0)), Cause.INACCURATE)
+    return report.amplified(errors.rounded, options)
 
 
 def _squares(M: Sign, cycles: Sequence[tuple[int, ...]]) -> tuple[Array, Array]:

@@ -78,7 +78,7 @@ def _polar(report: Report, A: Blocks, *, options: Options) -> tuple[tuple[Blocks
     report = report.truncated(Loss(beyond_writing, loss + lost + also_lost > 0), options, A.depth)
     defect = departure(U if U.rows.size >= U.cols.size else U.H)
     converged = defect <= 100 * jnp.maximum(options.tol, report.error)
-    return (U, H), report.fail(~converged, Cause.SINGULAR)
+    return (U, H), report.fail(~converged, Cause.NOT_CONVERGED)
 
 
 def unitary_factor(A: Chained, norm: Float[Array, ""], options: Options) -> Fitted:

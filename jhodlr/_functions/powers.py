@@ -14,6 +14,7 @@ from .._arguments import as_count, roundoff
 from .._call import Operation
 from .._chain import algebra
 from .._chain.chain import Chained
+from .._chain.quotient import quotient_error
 from .._chain.writing import to_blocks
 from .._dense.arrays import nonzero, pick
 from .._failure import Cause, Loss, Report, all_finite
@@ -23,9 +24,10 @@ from .._matrix.hodlr import HODLR, layout
 from .._matrix.norms import rough_norm
 from .._matrix.partition import require_square_leaves
 from .._matrix.truncation import truncate_as_asked
+from .._qr.solver import Factors, solve_square
 from .._qr.sweep import sweep
 from .._ranks import MaxRank, Options
-from .._rules.implicit import fail_if_singular
+from .._rules.pivots import fail_if_singular
 from .iteration import first_iterate, fit, iterate, run
 
 _TAYLOR = {32: (8, 1 / 2), 64: (10, 1 / 8)}  # by precision: a degree, and a norm that it suits
@@ -64,6 +66,8 @@ def matrix_power(
 ) -> HODLR:
     """`A^p` in at most `2 log2 |p|` products. `error` includes what they amplify.
 
+    It is a failure if that leaves no digit, as where the power is far smaller than its factors.
+
     Args:
         A: A matrix with square leaves.
         p: A Python integer. If it is negative, A must be invertible.
@@ -94,8 +98,7 @@ def _expm(report: Report, A: Blocks, *, options: Options) -> tuple[Blocks, Repor
     # Horner's rule is `X <- I + B X / k` for k from the degree down, and squarings follow it.
     k = np.arange(degree - 1, -most, -1)
     plan = _Plan(k <= 0, 1 / np.maximum(k, 1), k > 0, degree - 1 + squarings)
-    X, rounded, report = _multiply_out(report, B, algebra.shift(1 / degree, B), lost, plan, options)
-    return X, report.fail(rounded > _WORTHLESS, Cause.INACCURATE)
+    return _multiply_out(report, B, algebra.shift(1 / degree, B), lost, 0 * lost, plan, options)
 
 
 @Operation
@@ -104,16 +107,19 @@ def _matrix_power(report: Report, A: Blocks, *, p: int, options: Options) -> tup
         X, loss = truncate_as_asked(A if p else identity(A.rows, A.dtype), options)
         return X, report.truncated(loss, options, A.depth)
     B, lost = first_iterate(A, options)
+    inverted = jnp.zeros_like(lost)
     if p < 0:
         swept = sweep(B)
         report = fail_if_singular(report, swept.R)
         B, _ = fit(swept.inverse(), B.width)  # its ranks are those of A
+        solve = partial(solve_square, Factors(*lax.stop_gradient(swept)))
+        inverted = quotient_error(B, A, None, solve, rough_norm(B))
 
     # Each binary digit after the first squares X, and a one then multiplies it by B.
     digits = f"{abs(p):b}"[1:]
     squares = np.array([x for digit in digits for x in (True, False)[: 1 + int(digit)]], bool)
     plan = _Plan(squares, np.ones(len(squares)), np.zeros(len(squares)), len(squares))
-    X, _, report = _multiply_out(report, B, B, lost, plan, options)
+    X, report = _multiply_out(report, B, B, lost, inverted, plan, options)
     return X, report.fail(abs(p) > _WORTHLESS / roundoff(A.dtype), Cause.INACCURATE)
 
 
@@ -138,9 +144,15 @@ class _State(NamedTuple):
 
 
 def _multiply_out(
-    report: Report, B: Chained, X: Chained, lost: Float[Array, ""], plan: _Plan, options: Options
-) -> tuple[Blocks, Float[Array, ""], Report]:
-    """Follow the plan from X, given what B `lost`. Roundoff's part of the error comes second."""
+    report: Report,
+    B: Chained,
+    X: Chained,
+    lost: Float[Array, ""],
+    inverted: Float[Array, ""],
+    plan: _Plan,
+    options: Options,
+) -> tuple[Blocks, Report]:
+    """Follow the plan from X, given what B `lost`, and its error from being `inverted`."""
     steps, norm_of_B = len(plan.squares), rough_norm(B)
 
     def step(number: Array, state: _State) -> tuple[_State, Array]:
@@ -158,8 +170,11 @@ def _multiply_out(
     # Each later squaring doubles a step's error, and cancellation raises it beside the norm.
     factors = jnp.where(plan.squares & (np.arange(steps) < plan.taken), 2, 1).astype(lost.dtype)
     gains = lax.cumprod(jnp.append(factors, last.measured()[1]), reverse=True)
-    truncated, rounded = jnp.append(lost, losses) @ gains, roundoff(lost.dtype) * gains[0]
+    truncated = jnp.append(lost, losses) @ gains
+    rounded = roundoff(lost.dtype) * gains[0]
+    amplified = inverted * gains[0] / gains[-1]
     report = report.fail(~all_finite(last.X), Cause.TOO_LARGE)
-    for loss in written.plus(Loss(truncated, truncated > 0)), Loss(rounded):
-        report = report.truncated(loss, options, B.rows.depth)
-    return result, rounded, report
+    written = written.beyond(amplified)
+    report = report.truncated(written.plus(Loss(truncated, truncated > 0)), options, B.rows.depth)
+    report = report.amplified(rounded + amplified, options)
+    return result, report.fail(rounded > _WORTHLESS, Cause.INACCURATE)

@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
 
 from .._call import Operation
 from .._chain import definite
@@ -12,17 +11,18 @@ from .._dense.arrays import nonzero
 from .._failure import Cause, Loss, Report, all_finite
 from .._matrix.arithmetic import identity, scale
 from .._matrix.blocks import Blocks
-from .._matrix.hermitian import Hermitian
+from .._matrix.hermitian import Hermitian, fail_if_unsymmetric
 from .._matrix.hodlr import HODLR, layout
 from .._matrix.norms import rough_norm, two_norm
 from .._matrix.partition import require_square_leaves
 from .._matrix.residuals import residual_norm
 from .._ranks import MaxRank, Options
+from .._rules.pivots import least_pivot
 from .iteration import first_iterate, fit, inverse, run
-from .newton import judge, newton
+from .newton import Errors, judge, newton
 from .polar import hermitian_factor, unitary_factor
 
-_Root = tuple[Blocks, Loss, Array, Report]  # with what writing it and its iterates lost
+_Root = tuple[Blocks, Loss, Errors, Report]  # with what writing it lost
 
 
 def sqrtm(
@@ -37,7 +37,7 @@ def sqrtm(
 
     Args:
         A: A matrix with square leaves, and no eigenvalue that is zero or negative.
-        hermitian: Promises that A is positive definite, and reads only its lower triangle. Pass it
+        hermitian: Says that A is positive definite, or the lower triangle of such a matrix. Pass it
             whenever that holds: without it, an ill-conditioned covariance needs far larger caps,
             and from a condition number of about 1e8 on it fails.
         tol: The tolerance, relative to the norm of the result.
@@ -61,17 +61,18 @@ def sqrtm(
 def _sqrtm(
     report: Report, A: Blocks, *, hermitian: bool, options: Options
 ) -> tuple[Blocks, Report]:
-    A = Hermitian.of(A).blocks() if hermitian else A
+    if hermitian:
+        report, A = fail_if_unsymmetric(report, A, options), Hermitian.of(A).blocks()
     norm = nonzero(rough_norm(A))
     A = scale(A, 1 / norm)
-    X, written, lost, report = (_by_polar if hermitian else _by_sign)(report, A, options)
+    X, written, errors, report = (_by_polar if hermitian else _by_sign)(report, A, options)
     residual = residual_norm(lambda x, X, A: X(X(x)) - A(x), X, A) / rough_norm(X) ** 2
-    return scale(X, jnp.sqrt(norm)), judge(report, residual, lost, written, options, A.depth)
+    return scale(X, jnp.sqrt(norm)), judge(report, residual, errors, written, options, A.depth)
 
 
 def _by_sign(report: Report, A: Blocks, options: Options) -> _Root:
     """After Denman and Beavers: the sign of `[[0, A], [I, 0]]` is `[[0, X], [X^-1, 0]]`."""
-    (X, _), lost, report = newton(
+    (X, _), (lost, condition), report = newton(
         report,
         [A, identity(A.rows, A.dtype)],
         lambda Y, Z: (inverse(Z), inverse(Y)),
@@ -79,7 +80,7 @@ def _by_sign(report: Report, A: Blocks, options: Options) -> _Root:
         Cause.NEGATIVE_AXIS,
         options,
     )
-    return *to_blocks(X, options), lost, report
+    return *to_blocks(X, options), Errors(lost, jnp.sqrt(condition)), report
 
 
 def _by_polar(report: Report, A: Blocks, options: Options) -> _Root:
@@ -91,4 +92,4 @@ def _by_polar(report: Report, A: Blocks, options: Options) -> _Root:
     R, _ = fit(L.H, start.width)
     U, in_steps = unitary_factor(R, jnp.sqrt(two_norm(lax.stop_gradient(A))), options)
     X, written, at_last = hermitian_factor(U, R, options)
-    return X, written, lost + in_steps + at_last, report
+    return X, written, Errors(lost + in_steps + at_last, 1 / least_pivot(L)), report

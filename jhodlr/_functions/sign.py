@@ -45,11 +45,11 @@ def signm(
 @Operation
 def _signm(report: Report, A: Blocks, *, options: Options) -> tuple[Blocks, Report]:
     A = scale(A, 1 / nonzero(rough_norm(A)))
-    (X,), lost, report = newton(
+    (X,), errors, report = newton(
         report, [A], lambda X: (inverse(X),), [(0,)], Cause.IMAGINARY_AXIS, options
     )
     norm = rough_norm(X)
     S, written = to_blocks(X, options, Scale.plain(norm))
     squared = residual_norm(lambda x, S: S(S(x)) - x, S) / norm**2
     commuted = residual_norm(lambda x, S, A: S(A(x)) - A(S(x)), S, A) / norm
-    return S, judge(report, jnp.maximum(squared, commuted), lost, written, options, A.depth)
+    return S, judge(report, jnp.maximum(squared, commuted), errors, written, options, A.depth)

@@ -24,7 +24,9 @@ from .._matrix.partition import require_square_leaves
 from .._matrix.residuals import residual_norm
 from .._ranks import MaxRank, Options
 from .iteration import inverse, narrowed, run
-from .newton import Sign, judge, newton
+from .newton import Errors, Sign, judge, newton
+
+_CROSSING = 1e-3  # of the smallest eigenvalue, since both it and the errors are rough estimates
 
 
 def solve_sylvester(
@@ -101,7 +103,7 @@ def _sylvester(report: Report, *operands: Blocks, options: Options) -> tuple[Blo
     norm = nonzero(norms.max())
     sides, C = [scale(x, 1 / norm) for x in sides], scale(C, 1 / size)
     cycles = [(i,) for i in range(len(sides))]
-    (*signs, twice), lost, report = newton(
+    (*signs, twice), errors, report = newton(
         report, [*sides, C], _invert, cycles, Cause.IMAGINARY_AXIS, options
     )
     side, mixed = _half_plane(signs)
@@ -111,7 +113,8 @@ def _sylvester(report: Report, *operands: Blocks, options: Options) -> tuple[Blo
     A, B = sides[0], sides[1] if sides[1:] else sides[0].H
     residual = residual_norm(lambda x, A, B, C, X: A(X(x)) + X(B(x)) - C(x), A, B, C, X)
     residual /= nonzero((norms[0] + norms[-1]) / norm * rough_norm(X))
-    report = judge(report.fail(mixed, Cause.HALF_PLANES), residual, lost, written, options, A.depth)
+    report = report.fail(mixed, _why_mixed(errors))
+    report = judge(report, residual, errors, written, options, A.depth)
     return scale(X, size / norm), report
 
 
@@ -121,6 +124,12 @@ def _invert(*M: Chained) -> Sign:
     inverses = [narrowed(inverse(X), X.width)[0] for X in sides]  # ranks are those of X: no loss
     left, right = inverses[0], inverses[1] if inverses[1:] else inverses[0].H
     return *inverses, algebra.multiply(algebra.multiply(left, C), right)
+
+
+def _why_mixed(errors: Errors) -> Array:
+    """Errors that are near the smallest eigenvalue in size may have taken it across the axis."""
+    by_roundoff = jnp.where(errors.rounded > _CROSSING, Cause.INACCURATE, Cause.HALF_PLANES)
+    return jnp.where(errors.lost * errors.condition > _CROSSING, Cause.UNDECIDED, by_roundoff)
 
 
 def _half_plane(signs: list[Chained]) -> tuple[Array, Array]:

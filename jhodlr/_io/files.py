@@ -22,6 +22,8 @@ from .archive import Archive, BadFile, File
 
 VERSION = 1
 
+_HISTORY = "inherited", "capped"  # the fields of a report that a file holds unless they are zero
+
 _INDEX_BYTES = 16  # for each leaf's size, and each of its rows and columns, in masks and lists
 
 
@@ -120,6 +122,8 @@ def _describe(A: HODLR) -> dict[str, Any]:
         "failure": np.asarray(A._report.cause),
         "leaves": np.asarray(blocks.leaves)[..., _leaf_mask(blocks.rows, blocks.cols)],
     }
+    history = {name: np.asarray(getattr(A._report, name)) for name in _HISTORY}
+    arrays |= {name: x for name, x in history.items() if x.any()}
     for name, axis, adjoint in ("U", blocks.rows, blocks.Uh), ("V", blocks.cols, blocks.Vh):
         factor = np.asarray(adjoint).conj().mT
         for depth in range(blocks.depth):
@@ -182,7 +186,10 @@ def _read_matrix(file: Archive, letter: str) -> HODLR:
     blocks = Blocks.block_diagonal(jnp.asarray(leaves), rows, cols, part).with_factors(
         by_leaf("U", rows, U), by_leaf("V", cols, V), caps=columns.caps
     )
-    return _close(blocks, Report(*(jnp.asarray(x, jnp.finfo(dtype).dtype) for x in (error, cause))))
+    names = (f"{letter}.{name}" for name in _HISTORY)
+    history = (file.read(x, "f", batch) if x in file else np.zeros(batch) for x in names)
+    fields = (jnp.asarray(x, jnp.finfo(dtype).dtype) for x in (error, cause, *history))
+    return _close(blocks, Report(*fields))
 
 
 _close = compiled(lambda blocks, report: HODLR(blocks.packed(), report))

@@ -20,9 +20,11 @@ from .._matrix.blocks import Blocks
 from .._matrix.cautions import Dropped, warn_of_lost_pivots
 from .._matrix.hermitian import Hermitian
 from .._matrix.hodlr import HODLR, layout, options_for, with_room
+from .._matrix.noise import fail_if_noise_is_lost, level_if_capped
 from .._matrix.partition import Padded, on_columns, require_square_leaves
 from .._ranks import MaxRank, Options, kept_width, warn_if_chains_are_costly
 from .._rules.implicit import implicit_solve, solve_triangle
+from .._rules.pivots import least_pivot
 from .._rules.trace import SignAndLog, with_trace_rule
 from .._tracing import vary_like
 from .cholesky import chained_cholesky, write_factor
@@ -118,11 +120,12 @@ def cho_factor(
 ) -> Cholesky:
     """Factor a Hermitian positive definite matrix, to solve with it and take its determinant.
 
-    It is the fastest way to a Gaussian likelihood. As in LAPACK, only A's lower triangle is read,
-    also by derivatives.
+    It is the fastest way to a Gaussian likelihood. As in LAPACK, it factors A's lower triangle, and
+    derivatives read that alone.
 
     Args:
-        A: A matrix with square leaves.
+        A: A Hermitian matrix with square leaves, or its lower triangle. Any other upper triangle is
+            a failure: pass `tril(A)` to ignore it.
         tol: The tolerance, relative to the norm of A. Given alone, outside JAX transformations, it
             shrinks the factor to what it needs.
         max_rank: The cap. For points along a line, pass the one that A was built with. Without it
@@ -151,6 +154,7 @@ def _cho_factor(
     report: Report, A: Blocks, *, options: Options, width: int | None
 ) -> tuple[tuple[Array, _Factor, Dropped, Report], Report]:
     L, dropped, report = chained_cholesky(report, A, width, options)
+    report = fail_if_noise_is_lost(report, least_pivot(L) ** 2, level_if_capped(report, A))
     factor = _Factor(L.leaves, L.lower.read() if L.lower.width else None)
     return (pivots(L).real.min(), factor, dropped, report), report
 

@@ -14,18 +14,22 @@ from .._failure import Cause, Report, all_finite
 from .._matrix.accuracy import pivot_weights, scale_of
 from .._matrix.blocks import Blocks
 from .._matrix.cautions import Dropped, warn_of_lost_pivots
+from .._matrix.hermitian import fail_if_unsymmetric
 from .._matrix.hodlr import HODLR, layout, options_for, with_room
+from .._matrix.noise import fail_if_noise_is_lost
 from .._matrix.partition import require_square_leaves
 from .._ranks import MaxRank, Options, Widths, care_for, cholesky_width, warn_if_chains_are_costly
+from .._rules.pivots import least_pivot
 
 
 def cholesky(
     A: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
 ) -> HODLR:
-    """The lower triangular L with `A = L L^H`. As in LAPACK, only A's lower triangle is read.
+    """The lower triangular L with `A = L L^H`.
 
     Args:
-        A: A Hermitian positive definite matrix with square leaves.
+        A: A Hermitian positive definite matrix with square leaves, or its lower triangle. Any other
+            upper triangle is a failure: pass `tril(A)` to ignore it.
         tol: The relative tolerance.
         max_rank: The cap, or one per depth. Without it or `tol` the caps are lossless.
         strict: Whether a cap too small for `tol` is a failure.
@@ -56,8 +60,10 @@ def chained_cholesky(
     report: Report, A: Blocks, width: int | None, options: Options
 ) -> tuple[Chained, Dropped, Report]:
     """L as a chain no wider than `width`, what that dropped, and what it may have failed on."""
-    A, care = A.restrict("lower"), care_for(options, A.depth)
-    chained, loss, scale = compress_and_measure(A, Widths(lower=width), None, care)
+    report, care = fail_if_unsymmetric(report, A, options), care_for(options, A.depth)
+    chained, loss, scale = compress_and_measure(
+        A.restrict("lower"), Widths(lower=width), None, care
+    )
     report = report.truncated(scale.relative(loss), options, A.depth)
     L = definite.cholesky(chained, report.poison)
     report = report.fail(~all_finite(pivots(L)), Cause.NOT_POSITIVE)
@@ -80,4 +86,5 @@ def write_factor(
     [(blocks, loss)] = in_turn(Job(L, options, scale, pivot_weights(L, scale)))
     if not loss.nothing:  # A changes by the loss of L times L
         dropped = Dropped(dropped.size + loss.error * scale.norm * scale.level, scale.norm**2)
-    return (blocks, dropped), report.truncated(loss, options, L.rows.depth)
+    report = report.truncated(loss, options, L.rows.depth)
+    return (blocks, dropped), fail_if_noise_is_lost(report, least_pivot(L) ** 2, scale.level**2)

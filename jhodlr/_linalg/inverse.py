@@ -1,11 +1,11 @@
 """The inverse of a HODLR matrix."""
 
 from .._call import Operation
-from .._chain.writing import to_blocks
 from .._failure import Report
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for, with_room
 from .._matrix.partition import require_square_leaves
+from .._qr.quotient import write_solution
 from .._qr.sweep import sweep_within
 from .._ranks import (
     FACTOR_ROOM,
@@ -15,7 +15,6 @@ from .._ranks import (
     sweep_widths,
     warn_if_chains_are_costly,
 )
-from .._rules.implicit import fail_if_singular
 
 
 def inv(
@@ -23,7 +22,8 @@ def inv(
 ) -> HODLR:
     """The inverse, as `R^-1 Q^H`. It is stable for any invertible A, whatever its leaves are.
 
-    To apply the inverse to arrays, `solve` is faster and more accurate.
+    Its `error` is measured, and so includes what the condition number makes of roundoff. It is a
+    failure if that leaves no digit. To apply the inverse to arrays, `solve` is faster.
 
     Args:
         A: A matrix with square leaves.
@@ -47,6 +47,4 @@ def inv(
 def _inv(report: Report, A: Blocks, *, options: Options) -> tuple[Blocks, Report]:
     swept, loss = sweep_within(A, sweep_widths(chain_width(options, FACTOR_ROOM)))
     report = report.truncated(loss, options, A.depth)
-    report = fail_if_singular(report, swept.R)
-    blocks, loss = to_blocks(swept.inverse(), options)
-    return blocks, report.truncated(loss, options, A.depth)
+    return write_solution(report, swept.inverse(), A, None, swept, options)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from .._arguments import roundoff
@@ -17,7 +18,8 @@ from .._failure import Cause, Report
 from .._matrix.accuracy import pivot_weights, scale_of
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for, with_room
-from .._matrix.norms import rough_norm
+from .._matrix.noise import fail_if_noise_is_lost
+from .._matrix.norms import column_norms, rough_norm
 from .._matrix.partition import Padded, require_square_leaves
 from .._matrix.residuals import residual_norm
 from .._ranks import (
@@ -29,6 +31,7 @@ from .._ranks import (
     chain_width,
     warn_if_chains_are_costly,
 )
+from .._rules.pivots import least_pivot
 from .._tracing import scan
 
 _ATTAINABLE = 64  # a residual of this many roundoffs is no sign of growth, however small `tol` is
@@ -86,10 +89,14 @@ def _lu(report: Report, A: Blocks, *, options: Options) -> tuple[tuple, Report]:
 
     missed = residual_norm(residual, L, U, A) / nonzero(scale.norm)
     allowed = max(max(A.depth, 1) * options.tol, _ATTAINABLE * roundoff(A.dtype))
+    # A probe can miss rounding errors, which grow with the largest term `l_k u_k^H` of the product.
+    columns, rows = (column_norms(lax.stop_gradient(x)) for x in (L, U.H))
+    rounded = roundoff(A.dtype) / 4 * jnp.max(columns * rows) / nonzero(scale.norm)
     by_roundoff = roundoff(A.dtype) * of_L * of_U.norm > allowed * scale.norm
     by_cap = loss.at_cap & (missed <= allowed + 2 * loss.error) & ~by_roundoff
-    report = report.fail(~(missed <= allowed) & ~by_cap, Cause.GROWTH)
+    report = report.fail((~(missed <= allowed) & ~by_cap) | (rounded > allowed), Cause.GROWTH)
     report = report.truncated(loss._replace(error=missed, at_cap=by_cap), options, A.depth)
+    report = fail_if_noise_is_lost(report, least_pivot(upper), scale.level)
     return (A.rows.unpad(order + A.rows.index[:, :1]), L, U), report
 
 

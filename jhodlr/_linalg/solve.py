@@ -21,14 +21,15 @@ from .._chain.compression import compress
 from .._failure import Report
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for, with_room
+from .._matrix.noise import level_if_capped
 from .._matrix.partition import no_leaf_wide, require_square_leaves
 from .._matrix.stacking import stack_on_identity, upper_rows
 from .._qr.hqr import Method, hqr
 from .._qr.quotient import solve_for_matrix
-from .._qr.solver import Factors, pseudo_solve, sign_and_log
+from .._qr.solver import Factors, fail_if_cap_spoils, pseudo_solve, sign_and_log
 from .._qr.sweep import SweepInverter, sweep, sweep_system, widths_for
 from .._ranks import MaxRank, Options, Widths, care_for, warn_if_chains_are_costly
-from .._rules.implicit import fail_if_singular
+from .._rules.pivots import fail_if_rank_deficient, fail_if_unsolvable
 from .._rules.trace import SignAndLog, with_trace_rule
 from .._tracing import compiled, unless_transformed
 
@@ -89,7 +90,8 @@ def lstsq(
     """The x that minimizes `|A x - b|^2 + damp^2 |x|^2`, and the shortest such x if A is wide.
 
     Args:
-        A: A matrix. Without `damp` it must have full rank, and no leaf wide or no leaf tall.
+        A: A matrix. Without `damp` it must have no leaf wide or no leaf tall, and full rank: one
+            that is deficient to roundoff, or to the error that A was compressed to, is a failure.
         b: A vector or a matrix.
         damp: The weight of Tikhonov regularization, a real scalar that may be traced.
         tol: As for `hqr`.
@@ -112,13 +114,14 @@ def lstsq(
             raise ValueError(f'`damp` makes the matrix tall, so it needs "sweep", not {method!r}.')
         return hqr(A, tol=tol, max_rank=max_rank, strict=strict, method=method).lstsq(b)
     if damped:
-        return _run("lstsq", A, b, as_array(damp, "damp"), tol, max_rank, strict)
+        may_be_zero = isinstance(damp, jax.core.Tracer)
+        return _run("lstsq", A, b, as_array(damp, "damp"), tol, max_rank, strict, may_be_zero)
     if not (no_leaf_wide(rows, cols) or no_leaf_wide(cols, rows)):
         raise ValueError(
             f"`lstsq` without `damp` needs no leaf wide or no leaf tall, but A has shape "
             f"{A.shape}, with partition ({rows}, {cols}). Repartition, or pass `damp`."
         )
-    return _run("lstsq", A, b, None, tol, max_rank, strict)
+    return _run("lstsq", A, b, None, tol, max_rank, strict, full_rank=True)
 
 
 def slogdet(
@@ -161,19 +164,28 @@ def _run(
     tol: float | None,
     max_rank: MaxRank,
     strict: bool,
+    full_rank: bool = False,
 ) -> Array:
+    """With `full_rank`, a deficient rank is a failure unless `damp` is nonzero."""
     b = as_operand(b, "b", A.shape, 0, A.dtype)
     options = options_for(A, tol, max_rank, strict, b, stores=False)
     warn_if_chains_are_costly(name, layout(A), options)
     A = with_room(A)
     widths = widths_for(layout(A.H if A.shape[0] < A.shape[1] else A), options)
     damp = None if damp is None else damp.astype(b.dtype)
-    return _solve(name, A, b, damp, options=options, widths=widths)
+    return _solve(name, A, b, damp, options=options, widths=widths, full_rank=full_rank)
 
 
 @Operation
 def _solve(
-    report: Report, A: Blocks, b: Array, damp: Array | None, *, options: Options, widths: Widths
+    report: Report,
+    A: Blocks,
+    b: Array,
+    damp: Array | None,
+    *,
+    options: Options,
+    widths: Widths,
+    full_rank: bool,
 ) -> tuple[Array | Poisoned, Report]:
     wide = A.shape[0] < A.shape[1]
     tall = A.H if wide else A
@@ -184,18 +196,22 @@ def _solve(
         zeros = jnp.zeros_like(b, shape=(sum(A.shape), *b.shape[1:]))
         b = zeros.at[upper_rows(A.rows, A.cols)].set(b, unique_indices=True)
     chained, report = _compress(report, stacked, options, widths)
-    x, checked = pseudo_solve(report, stacked, Factors(*sweep(chained)), b, adjoint=wide)
-    if stacked.rows == stacked.cols:  # only a transformation needs Q again
-        quick = _solve_without_Q(report, chained, b)
+    Q, R = sweep(chained)
+    if full_rank:
+        error, undamped = report.error if options.strict else 0, damp is None or damp == 0
+        report = fail_if_rank_deficient(report, stacked, R, error, undamped)
+    x, checked = pseudo_solve(report, stacked, Factors(Q, R), b, adjoint=wide)
+    if stacked.rows == stacked.cols and not full_rank:  # only a transformation needs Q again
+        quick = _solve_without_Q(report, chained, level_if_capped(report, A), b)
         return unless_transformed(quick, (Poisoned(x * checked.poison), checked))
     return x[upper_rows(A.cols, A.rows)] if damp is not None and wide else x, checked
 
 
 @compiled
-def _solve_without_Q(report: Report, A: Chained, b: Array) -> tuple[Poisoned, Report]:
+def _solve_without_Q(report: Report, A: Chained, level: Array, b: Array) -> tuple[Poisoned, Report]:
     """b joins the sweep, so to JAX even the pivots, and their poison, seem to depend on it."""
     R, c = sweep_system(A, A.rows.pad(lax.stop_gradient(b if b.ndim == 2 else b[:, None])))
-    report = fail_if_singular(report, R)
+    report = fail_if_unsolvable(report, R, level)
     return Poisoned(A.cols.unpad(substitute(R, c)).reshape(b.shape) * report.poison), report
 
 
@@ -206,6 +222,7 @@ def _slogdet(
     chained, report = _compress(report, A, options, widths)
     swept = sweep(chained)
     value = sign_and_log(swept.Q.fronts.T, swept.R)
+    report = fail_if_cap_spoils(report, A, swept.R)
     return with_trace_rule(value, A, SweepInverter(swept, widths)), report
 
 

@@ -3,20 +3,23 @@
 from typing import Any, NamedTuple, overload
 
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from .._arguments import as_operand
 from .._call import Operation
+from .._chain.chain import substitute
 from .._chain.compression import compress_if_wider
+from .._chain.quotient import write_quotient
 from .._chain.substitution import solve_lower, solve_upper
-from .._chain.writing import to_blocks
 from .._failure import Report
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for, require_inner_match, with_room
 from .._matrix.partition import on_columns, require_square_leaves
 from .._ranks import MaxRank, Options, operand_width, warn_if_chains_are_costly
-from .._rules.implicit import fail_if_singular, solve_triangle, with_triangular_leaves
+from .._rules.implicit import solve_triangle, with_triangular_leaves
+from .._rules.pivots import fail_if_singular
 
 _TRANS = {"N": "N", 0: "N", "T": "T", 1: "T", "C": "C", 2: "C"}
 
@@ -99,6 +102,9 @@ def _with_matrix(
     right, loss_B = compress_if_wider(B, operand_width(options))
     forward = form.lower == (form.trans == "N")
     X = solve_lower(R.H, right) if forward else solve_upper(R, right)
-    blocks, loss = to_blocks(X, options)
-    report = fail_if_singular(report, triangle)
-    return blocks, report.truncated(loss.plus(loss_R.worst(loss_B)), options, T.depth)
+    report = fail_if_singular(report.truncated(loss_R.worst(loss_B), options, T.depth), triangle)
+
+    def solve(b: Array, adjoint: bool) -> Array:
+        return substitute(lax.stop_gradient(R), b, adjoint != forward)
+
+    return write_quotient(report, X, triangle.H if forward else triangle, B, solve, options)

@@ -1,7 +1,7 @@
 """What a truncation must keep where `tol` times the norm is too coarse.
 
 docs/choosing.md states these rules for users. Everything that truncates takes them from here, and
-`cautions.py` warns where they did not suffice.
+from `noise.py`. `cautions.py` warns where they did not suffice.
 """
 
 from typing import Any, NamedTuple
@@ -24,7 +24,6 @@ from .partition import Axis
 
 DOMINANCE = 10  # a diagonal is huge if the norm is this many times all the rest
 RUINOUS = 1e-3  # no cap may then lose this much of that rest
-_BELOW_NOISE = 1e-4  # what is kept, relative to the smallest magnitude added to the diagonal
 _CHECK_ROUNDOFFS = 16  # a measured residual may be this many roundoffs of a perfect fit
 _COLUMN_ROUNDOFFS = 8  # how many of its own roundoffs a huge column may lose
 
@@ -167,20 +166,13 @@ class Goal(eqx.Module):
     Attributes:
         leaves: The scale of the leaves alone, from below.
         peak: The same for the norm of the largest block, which sets the roundoff in all of them.
-        noise: A further threshold, from what is added to the diagonal. It causes no overflow.
+        noise: A further threshold, which the noise asks for.
     """
 
     leaves: Scale
     peak: Float[Array, ""]
     noise: Float[Array, ""]
     tol: float = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, scale: Scale, tol: float, added: Array | None) -> "Goal":
-        """The goal for leaves of this scale, to whose diagonal noise may have been `added`."""
-        sizes = jnp.abs(lax.stop_gradient(jnp.zeros_like(scale.norm) if added is None else added))
-        noise = jnp.where(jnp.any(sizes > 0), _BELOW_NOISE * jnp.min(sizes), np.inf)
-        return cls(scale, jnp.zeros_like(scale.norm), noise, tol)
 
     def including(self, block: Float[Array, ""]) -> "Goal":
         """The goal, once an off-diagonal block is known to have this norm."""
@@ -216,6 +208,7 @@ class Goal(eqx.Module):
         return jnp.maximum(self.threshold, _CHECK_ROUNDOFFS * self._roundoff)
 
     def missed_by(self, dropped: Array, residual: Array) -> Bool[Array, ""]:
-        """Whether any depth lost more than `tol` allows, whatever the noise asks for."""
-        measurable = max(self.tol, _CHECK_ROUNDOFFS * roundoff(self.peak.dtype))
-        return jnp.any((dropped > self.tol * self.level) | (residual > measurable * self.level))
+        """Whether any depth lost more than `tol` allows, or than enough room would have."""
+        allowed = jnp.minimum(self.tol * self.level, self.attainable)
+        measurable = _CHECK_ROUNDOFFS * roundoff(self.peak.dtype) * self.level
+        return jnp.any((dropped > allowed) | (residual > jnp.maximum(allowed, measurable)))

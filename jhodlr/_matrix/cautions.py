@@ -16,9 +16,9 @@ from .._devices import on_host
 from .._tracing import compiled, is_traced
 from .accuracy import DOMINANCE
 from .blocks import Blocks
+from .noise import NOTICEABLE
 from .partition import Axis
 
-_NOTICEABLE = 1e-2  # a warning is due if this much of something small was dropped
 _AT_ONCE, _MOST = 16, 1024  # how many small rows, or columns, are compared with the true ones
 
 # The true rows of a matrix at these indices or, if the flag is set, those of its adjoint.
@@ -33,7 +33,7 @@ class Dropped(NamedTuple):
 
     def bound(self) -> float:
         """The size below which something is harmed. Nearer the norm, `error` itself tells."""
-        return min(float(self.size) / _NOTICEABLE, float(self.norm) / DOMINANCE)
+        return min(float(self.size) / NOTICEABLE, float(self.norm) / DOMINANCE)
 
     def warn(self, name: str, beside: str, size: float, scaling: bool = True) -> None:
         remedies = ["Pass a smaller `tol`, with a `max_rank` that allows it"]

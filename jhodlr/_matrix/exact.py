@@ -15,7 +15,7 @@ from .entries import entries
 
 @compiled
 def ranks(A: Blocks) -> Array:
-    return A.columns_in_use().max(0)
+    return A.columns_in_use().max(0) if A.factors else jnp.zeros(A.depth, int)
 
 
 @compiled

@@ -1,9 +1,19 @@
-"""The Hermitian matrix that a lower triangle stands for."""
+"""The Hermitian matrix that a lower triangle stands for, and whether a matrix is one."""
 
 from typing import NamedTuple
 
-from .._dense.arrays import adj, lower_half
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._arguments import roundoff
+from .._dense.arrays import adj, diagonal, length, lower_half
+from .._failure import Cause, Report
+from .._ranks import Options
+from .._tracing import in_any_member, vary_like
 from .blocks import Blocks
+from .norms import start_vector
 from .partition import Padded
 
 
@@ -29,3 +39,34 @@ class Hermitian(NamedTuple):
         half = self.half.packed()
         whole = Blocks.block_diagonal(half.leaves + adj(half.leaves), half.rows, half.cols)
         return whole.with_factors(half.Uh, half.Vh, caps=half.caps)
+
+
+def fail_if_unsymmetric(report: Report, A: Blocks, options: Options) -> Report:
+    """Unless A's upper triangle is zero or the adjoint of its lower one, as far as A is exact.
+
+    Sizes are Frobenius norms, from products with one vector. They leave out the diagonal, so that a
+    few huge entries there hide nothing.
+    """
+    A = lax.stop_gradient(A)
+    x, d = start_vector(A), A.rows.clear(diagonal(A.leaves))
+    y = A.apply(x)
+
+    def beside_diagonal(difference: Padded) -> Array:
+        return length(jnp.maximum(jnp.abs(difference) - 4 * roundoff(A.dtype) * jnp.abs(d * x), 0))
+
+    least = jnp.where(A.rows.mask, jnp.abs(d), np.inf).min()
+    size = jnp.maximum(beside_diagonal(y - d * x), least * A.rows.size**0.5)
+    # Each block may have been truncated on its own, and an inverse keeps half of its digits.
+    truncated = 10 * A.rows.count**0.5 * report.inherited * jnp.maximum(size, jnp.abs(d).max())
+    allowed = jnp.maximum(truncated, max(options.tol, np.finfo(A.dtype).eps ** 0.5) * size)
+
+    def has_upper(A: Blocks, x: Padded) -> Array:
+        above = A.restrict("upper").with_leaves(jnp.triu(A.leaves, 1))
+        return length(above.apply(x)) + length(A.rows.clear(diagonal(A.leaves)).imag)
+
+    unsymmetric = beside_diagonal(y - A.apply_adjoint(x)) > allowed
+    operands = vary_like((A, x, allowed), A, allowed)
+    upper = lax.cond(
+        in_any_member(unsymmetric), lambda A, x, _: has_upper(A, x), lambda *x: x[2], *operands
+    )
+    return report.fail(unsymmetric & (upper > allowed), Cause.UNSYMMETRIC)

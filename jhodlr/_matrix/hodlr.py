@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, overload
+from typing import Any, NoReturn, overload
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,12 @@ class HODLR(Result):
 
     __array_ufunc__ = None  # or a NumPy array on the left of an operator would swallow A
     __iter__ = None  # or Python would look up row after row. So would NumPy, given a `__len__`
+
+    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+        """NumPy would otherwise wrap A as one object, and `numpy.dot` multiply it by each entry."""
+        raise TypeError(
+            "A HODLR matrix is no array: call `to_dense` for one, or write `A @ x` for a product."
+        )
 
     def _entries(self) -> Blocks:
         return on_ladder(self._blocks)

@@ -1,7 +1,8 @@
 """Norms of a matrix in `Blocks`."""
 
-from typing import Protocol
+from typing import NoReturn, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, Inexact
 from .._dense import lapack
 from .._dense.arrays import adj, concatenate, length, nonzero, power_norm, probes
 from .._dense.lowrank import LowRank
-from .._tracing import vary_like
+from .._tracing import durable, vary_like
 from .blocks import Blocks
 from .partition import Padded, Partitioned
 from .tiles import Tiles, map_depths
@@ -58,7 +59,8 @@ def departure(Q: Operator) -> Float[Array, ""]:
 def two_norm(A: Blocks) -> Float[Array, ""]:
     """`|A v|` at the Ritz vector v of a Golub-Kahan bidiagonalization, never above the 2-norm.
 
-    The norm is stationary in v, so holding v fixed leaves the first derivative exact.
+    The norm is stationary in v, so holding v fixed leaves the first derivative exact. The second
+    would need the other singular vectors, and raises.
     """
     frozen = lax.stop_gradient(A)
 
@@ -79,7 +81,27 @@ def two_norm(A: Blocks) -> Float[Array, ""]:
     _, (vectors, alpha, beta) = lax.scan(step, vary_like(start, A), length=steps)
     weights = lapack.svd(jnp.diag(alpha) + jnp.diag(beta[:-1], 1))[2][:, 0]
     ritz = jnp.tensordot(weights.astype(A.dtype), vectors, 1)
-    return frobenius(A.apply(ritz / frobenius(ritz)))
+    return frobenius(durable(_to_first_order, A).apply(ritz / frobenius(ritz)))
+
+
+@jax.custom_jvp
+def _to_first_order(A: Blocks) -> Blocks:
+    return A
+
+
+@jax.custom_jvp
+def _without_derivative(A: Blocks) -> Blocks:
+    return A
+
+
+_to_first_order.defjvp(lambda x, dx: (durable(_without_derivative, *x), dx[0]))
+
+
+@_without_derivative.defjvp
+def _refuse(*_: object) -> NoReturn:
+    raise NotImplementedError(
+        'The 2-norm has first derivatives only. `jhodlr.norm(A, "fro")` has all.'
+    )
 
 
 def column_norms(A: Blocks) -> Float[Array, "leaves size"]:

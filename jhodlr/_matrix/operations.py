@@ -169,6 +169,8 @@ def _add_low_rank(
 def norm(A: HODLR, ord: Literal[2, "fro"] = 2) -> Float[Array, ""]:
     """The 2-norm of A, estimated from below by 40 Lanczos steps, or its exact Frobenius norm.
 
+    A second derivative of the 2-norm raises `NotImplementedError`.
+
     Args:
         A: The matrix.
         ord: 2 or "fro".

@@ -22,7 +22,7 @@ from .._matrix.partition import Axis, Padded
 from .._qr.solver import Factors, sign_and_log, solve_square
 from .._qr.sweep import Swept, sweep, sweep_within
 from .._ranks import Care, Options, Widths, part_widths
-from .._rules.implicit import fail_if_singular
+from .._rules.pivots import fail_if_singular
 from .._rules.trace import SignAndLog
 from .._tracing import compiled
 from .coupling import Coupling, balance, outgoing

@@ -36,13 +36,14 @@ def relative_loss(
         return Loss()
     missed, largest = length(seen[:, 0]) * math.sqrt(max(parts.depth, 1)), seen[:, 1].max()
     rough, *given = vary_like(((missed, Scale.plain(largest)), A, chains, coupling), A)
+    negligible = missed <= care.negligible * largest
     error, scale = lax.cond(
-        missed <= care.negligible * largest,
+        negligible,
         lambda *_: rough,
         lambda *given: _measure(*given, parts=parts),
         *given,
     )
-    return scale.relative(Loss(error, missed > 0))
+    return scale.relative(Loss(error, ~negligible))
 
 
 @compiled

@@ -1,16 +1,23 @@
 """`A^-1 B` for two HODLR matrices, which is `R^-1 Q^H B` in chains."""
 
+import functools
+
+from jax import lax
+
 from .._call import Operation
 from .._chain import algebra
+from .._chain.chain import Chained
 from .._chain.compression import compress_if_wider
+from .._chain.quotient import write_quotient
 from .._chain.substitution import solve_upper
-from .._chain.writing import to_blocks
 from .._failure import Report
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for, require_inner_match, with_room
+from .._matrix.noise import level_if_capped
 from .._ranks import MaxRank, Options, operand_width, sweep_widths, warn_if_chains_are_costly
-from .._rules.implicit import fail_if_singular
-from .sweep import sweep_within
+from .._rules.pivots import fail_if_unsolvable
+from .solver import Factors, solve_square
+from .sweep import Swept, sweep_within
 
 
 def solve_for_matrix(
@@ -32,7 +39,15 @@ def _solve(
 ) -> tuple[Blocks, Report]:
     swept, loss_A = sweep_within(A, sweep_widths(operand_width(options)))
     right, loss_B = compress_if_wider(B, operand_width(options))
-    report = fail_if_singular(report.truncated(loss_A.worst(loss_B), options, A.depth), swept.R)
+    report = report.truncated(loss_A.worst(loss_B), options, A.depth)
     X = solve_upper(swept.R, algebra.multiply(swept.Q.chained().H, right))
-    blocks, loss = to_blocks(X, options)
-    return blocks, report.truncated(loss, options, A.depth)
+    return write_solution(report, X, A, B, swept, options)
+
+
+def write_solution(
+    report: Report, X: Chained, A: Blocks, B: Blocks | None, swept: Swept, options: Options
+) -> tuple[Blocks, Report]:
+    """The blocks of `X = A^-1 B`, or of A's inverse, which was found from these factors of A."""
+    report = fail_if_unsolvable(report, swept.R, level_if_capped(report, A))
+    solve = functools.partial(solve_square, Factors(*lax.stop_gradient(swept)))
+    return write_quotient(report, X, A, B, solve, options)

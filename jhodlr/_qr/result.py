@@ -18,10 +18,11 @@ from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, with_room
 from .._matrix.partition import Axis, require_square_leaves
 from .._ranks import MaxRank, sweep_widths
+from .._rules.pivots import fail_if_rank_deficient
 from .._rules.trace import SignAndLog, with_trace_rule
 from .orthogonal import CompactWY, Orthogonal
 from .quotient import solve_for_matrix
-from .solver import Factors, pseudo_solve, sign_and_log
+from .solver import Factors, fail_if_cap_spoils, pseudo_solve, sign_and_log
 from .sweep import SweepInverter, Swept
 
 _Opened = tuple[Blocks, CompactWY, Blocks]  # A, Q and R
@@ -119,15 +120,15 @@ class QR(Result):
         require_square_leaves(layout(self.Y, "qr").rows, layout(self.Y).cols, "solve")
         if isinstance(b, HODLR):
             return solve_for_matrix(self._A, b, tol, max_rank, strict, self.R)
-        return self._least_squares("solve", b)
+        return self._least_squares("solve", b, full_rank=False)
 
     def lstsq(self, b: ArrayLike) -> Inexact[Array, "n ..."]:
-        """The x that minimizes `|A x - b|`. A must have full column rank."""
-        return self._least_squares("lstsq", b)
+        """The x that minimizes `|A x - b|`. A must have full column rank, as for `jhodlr.lstsq`."""
+        return self._least_squares("lstsq", b, full_rank=True)
 
-    def _least_squares(self, name: str, b: ArrayLike) -> Array:
+    def _least_squares(self, name: str, b: ArrayLike, full_rank: bool) -> Array:
         b = as_operand(b, "b", layout(self.Y, "qr").shape, 0, self.Y.dtype)
-        return solve_with(name, self._with_room(), b, adjoint=False)
+        return solve_with(name, self._with_room(), b, adjoint=False, full_rank=full_rank)
 
     def slogdet(self) -> SignAndLog:
         """`(sign, log abs det)` of A, which must be square. A zero pivot gives `(0, -inf)`."""
@@ -168,13 +169,16 @@ class _Invertible(Result):
 
 
 @Operation
-def solve_with(report: Report, qr: _Opened, b: Array, *, adjoint: bool) -> tuple[Array, Report]:
-    """`pinv(A) b` or `pinv(A^H) b`."""
+def solve_with(
+    report: Report, qr: _Opened, b: Array, *, adjoint: bool, full_rank: bool
+) -> tuple[Array, Report]:
+    """`pinv(A) b` or `pinv(A^H) b`, which may have to be of `full_rank` beyond A's errors."""
     A, Q, R = qr
+    report = fail_if_rank_deficient(report, A, R, 0) if full_rank else report
     return pseudo_solve(report, A, Factors(Q, R), b, adjoint)
 
 
 @functools.partial(Operation, finite=operator.itemgetter(0))
 def _slogdet(report: Report, opened: tuple[_Opened, SweepInverter]) -> tuple[SignAndLog, Report]:
     (A, Q, R), invert = opened
-    return with_trace_rule(sign_and_log(Q.T.leaves, R), A, invert), report
+    return with_trace_rule(sign_and_log(Q.T.leaves, R), A, invert), fail_if_cap_spoils(report, A, R)

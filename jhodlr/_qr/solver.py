@@ -1,20 +1,19 @@
 """Solves and determinants from `A = Q R`, with the failures that its pivots can cause."""
 
-import math
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._arguments import roundoff
 from .._chain.chain import pivots, substitute
 from .._dense.arrays import diagonal, hstack, nonzero
 from .._failure import Cause, Report
 from .._matrix.blocks import Blocks
-from .._matrix.norms import column_norms
+from .._matrix.noise import fail_if_noise_is_lost, level_if_capped
 from .._matrix.partition import Padded, on_columns
-from .._rules.implicit import Matrix, fail_if_singular, implicit_solve
+from .._rules.implicit import Matrix, implicit_solve
+from .._rules.pivots import column_roundoffs, fail_if_unsolvable, least_pivot
 from .._rules.trace import SignAndLog
 from .._tracing import linear_solve
 
@@ -45,12 +44,16 @@ def pseudo_solve(
             return _solve_augmented(A, factors, zero, b)[0]
         return _solve_augmented(A, factors, b, zero)[1]
 
-    if source == target:
-        report = fail_if_singular(report, factors.R)
-    else:  # a pivot must exceed the rounding error of its own column, which grows like sqrt(m)
-        noise = roundoff(A.dtype) * math.sqrt(A.rows.size) * column_norms(lax.stop_gradient(A))
-        report = report.fail(jnp.any(jnp.abs(pivots(factors.R)) <= noise), Cause.RANK_DEFICIENT)
+    if source != target:
+        small = jnp.abs(lax.stop_gradient(pivots(factors.R))) <= column_roundoffs(A)
+        report = report.fail(jnp.any(small), Cause.RANK_DEFICIENT)
+    report = fail_if_unsolvable(report, factors.R, level_if_capped(report, A))
     return on_columns(solve, b, source, target), report
+
+
+def fail_if_cap_spoils(report: Report, A: Blocks, R: Matrix) -> Report:
+    """For a determinant, which may well be zero."""
+    return fail_if_noise_is_lost(report, least_pivot(R), level_if_capped(report, A))
 
 
 def solve_square(factors: Factors, b: Padded, adjoint: bool) -> Padded:

@@ -1,4 +1,4 @@
-"""Derivatives that every factorization takes from A itself, and not from its factors.
+"""What all factorizations share: the failures of their pivots, and derivatives taken from A itself.
 
 Differentiating the factors would miss any tangent that changes a rank. These rules do not.
 """

@@ -6,8 +6,7 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 from jax import lax
 
-from .._chain.chain import Chained, pivots, substitute
-from .._failure import Cause, Report
+from .._chain.chain import Chained, substitute
 from .._matrix.blocks import Blocks
 from .._matrix.hermitian import Hermitian
 from .._matrix.partition import Padded
@@ -48,8 +47,3 @@ def with_triangular_leaves(T: Matrix, lower: bool, unit: bool) -> Matrix:
     return T.with_leaves(
         jnp.where(jnp.eye(leaves.shape[1], dtype=bool), 1, leaves) if unit else leaves
     )
-
-
-def fail_if_singular(report: Report, R: Matrix) -> Report:
-    """As in LAPACK, only a pivot that is exactly zero is a failure."""
-    return report.fail(jnp.abs(lax.stop_gradient(pivots(R))).min() == 0, Cause.SINGULAR)

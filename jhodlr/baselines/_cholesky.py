@@ -43,7 +43,7 @@ def cholqr(
 def _unless_collapsed(report: Report, Q: Blocks, error: Array) -> tuple[Blocks, Report]:
     """A pivot lost to roundoff may come out positive. Q then loses rank: a breakdown too."""
     report = report.fail(departure(Q) > _COLLAPSED, Cause.NOT_POSITIVE)
-    return Q, Report(error.real, report.cause)
+    return Q, report.replace(error=error.real)
 
 
 def cholqr2(

@@ -1,0 +1,54 @@
+"""The way out for `A^-1 B`: its error is measured, and then its blocks are written."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._dense.arrays import nonzero, power_norm
+from .._failure import Cause, Report, beyond_roundoff
+from .._matrix.accuracy import scale_of
+from .._matrix.blocks import Blocks
+from .._matrix.norms import Operator, start_vector
+from .._matrix.partition import Padded
+from .._ranks import Options
+from .._tracing import vary_like
+from .chain import Chained
+from .writing import to_blocks
+
+Solve = Callable[[Padded, bool], Padded]  # with A or, if the flag is set, with its adjoint
+
+_STEPS = 2
+
+
+def quotient_error(
+    X: Chained, A: Operator, B: Operator | None, solve: Solve, norm: Float[Array, ""]
+) -> Float[Array, ""]:
+    """The distance from X to `A^-1 B`, over X's `norm`. No B means the identity.
+
+    That is the size of the correction `A^-1 (B - A X)`.
+    """
+    X, A, B = lax.stop_gradient((X, A, B))
+
+    def correction(x: Padded) -> Padded:
+        return solve((x if B is None else B.apply(x)) - A.apply(X.apply(x)), False)
+
+    def adjoint(y: Padded) -> Padded:
+        z = solve(y, True)
+        return (z if B is None else B.apply_adjoint(z)) - X.apply_adjoint(A.apply_adjoint(z))
+
+    start = vary_like(start_vector(X)[..., None], A, B)
+    return beyond_roundoff(power_norm(correction, adjoint, start, _STEPS) / nonzero(norm))
+
+
+def write_quotient(
+    report: Report, X: Chained, A: Operator, B: Operator | None, solve: Solve, options: Options
+) -> tuple[Blocks, Report]:
+    """X's blocks. The report has what compressing A and B lost, which the solve has amplified."""
+    scale = scale_of(X)
+    amplified = quotient_error(X, A, B, solve, scale.norm)
+    blocks, loss = to_blocks(X, options, scale)
+    cause = jnp.where(beyond_roundoff(report.error) > 0, Cause.NOISE_LOST, Cause.INACCURATE)
+    report = report.truncated(loss.beyond(amplified), options, X.rows.depth)
+    return blocks, report.amplified(amplified, options, cause)
