@@ -6,7 +6,7 @@ global in an old one. So a function is traced on every call, and known by what t
 
 import dataclasses
 import types
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array
 
-from ._programs import NESTED, WITH_RULES, Program, bind, run, split
+from ._programs.program import NESTED, WITH_RULES, Program, bind, run, split
 from ._tracing import is_traced, scoped, vary_like, varying
 
 _RULE_DEPTH = 2  # custom rules are compared up to the second derivative
@@ -90,26 +90,43 @@ def _key(program: Program, depth: int | None) -> Hashable:
     """
 
     def of_step(equation: core.JaxprEqn, inputs: tuple, nested: tuple) -> Hashable:
-        has_rule = equation.primitive in WITH_RULES
-        apart = NESTED[equation.primitive] if nested else _RULES if has_rule else ()
-        params = tuple(
-            (name, _parameter(x, depth)) for name, x in equation.params.items() if name not in apart
-        )
-        inner = _rule(equation, depth) if has_rule else tuple(_key(x, depth) for x in nested)
-        return equation.primitive, inputs, params, inner
+        inner = tuple(_key(x, depth) for x in nested)
+        apart = NESTED[equation.primitive] if nested else ()
+        return operation_key(equation, depth, apart), inputs, inner
 
-    return program.avals, tuple(of_step(*step) for step in program.steps), program.outputs
+    steps = tuple(of_step(*step) for step in program.steps)
+    return program.avals, program.refs, steps, program.outputs
+
+
+def operation_key(
+    equation: core.JaxprEqn, depth: int | None, apart: Sequence[str] = ()
+) -> Hashable:
+    """The part of a key for one equation, without its inputs and the parameters set `apart`."""
+    has_rule = equation.primitive in WITH_RULES
+    skipped = _RULES if has_rule else apart
+    params = tuple(
+        (name, _parameter(x, depth)) for name, x in equation.params.items() if name not in skipped
+    )
+    # JAX interns the context, which holds settings such as `threefry_partitionable`.
+    return equation.primitive, equation.ctx, params, _rule(equation, depth) if has_rule else None
 
 
 def _parameter(x: Any, depth: int | None) -> Hashable:
+    """Stricter than `==`, for which 1, 1.0 and True are the same, and so are 0.0 and -0.0."""
+    kind: Any = type(x)
     if isinstance(x, core.ClosedJaxpr | core.Jaxpr):  # its numbers stay where they are
         numbers: list[Any] = []
         return _key(split(x, numbers), depth), tuple(map(_value, numbers))
-    if isinstance(x, tuple):
-        return tuple(_parameter(item, depth) for item in x)
+    if isinstance(x, tuple | list | Mapping):
+        items = x.items() if isinstance(x, Mapping) else x
+        return kind, tuple(_parameter(item, depth) for item in items)
+    if isinstance(x, float | complex | np.inexact | np.ndarray):
+        return kind, _value(np.asarray(x))
+    if isinstance(x, jax.tree_util.PyTreeDef):  # whose static data reach a callback
+        return _parameter((x.node_data(), x.children()), depth)
     if hasattr(x, "callback_func"):
-        return _callback(x.callback_func), x.in_tree
-    return x
+        return _callback(x.callback_func), _parameter(x.in_tree, depth)
+    return kind, x
 
 
 def _value(x: Any) -> Hashable:
@@ -119,12 +136,23 @@ def _value(x: Any) -> Hashable:
 
 
 def _callback(function: Any) -> Hashable:
-    """A lambda inside the user's function is a new object in each trace, with the same cells."""
-    if not isinstance(function, types.FunctionType) or function.__dict__:
+    """By the identity of all that it holds, since objects that are equal may still act differently.
+
+    A lambda inside the user's function is a new object in each trace, with the same cells. So is a
+    bound method, with the same owner.
+    """
+    if isinstance(function, types.MethodType):
+        return _callback(function.__func__), _identity(function.__self__)
+    if isinstance(function, types.BuiltinFunctionType):  # which compares its owner by identity
         return function
+    if not isinstance(function, types.FunctionType) or function.__dict__:
+        return _identity(function)
     shared = function.__globals__, function.__defaults__, function.__kwdefaults__
-    held = *shared, *(function.__closure__ or ())
-    return _Known((function.__code__, *map(id, held)), held)  # alive, so that no id is reused
+    return function.__code__, *map(_identity, (*shared, *(function.__closure__ or ())))
+
+
+def _identity(x: Any) -> Hashable:
+    return _Known(id(x), x)  # which keeps x alive, so that its id is not reused
 
 
 def _rule(equation: core.JaxprEqn, depth: int | None) -> Hashable:

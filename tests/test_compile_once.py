@@ -1,6 +1,7 @@
 """Users' functions are read afresh, and neither their numbers nor the caps found compile again."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 
@@ -145,6 +146,77 @@ def test_a_callback_that_is_an_object_is_told_from_another():
     for order in 0.4, 1.3:
         bessel = functools.partial(scipy.special.kv, order)
         assert distance(build(bessel), bessel(X[:, None] + X)) < 1e-9
+
+
+def with_rule(function):
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(lambda x, dx: jax.jvp(function, x, dx))
+    return wrapped
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, with_rule])
+def test_kernels_that_differ_in_their_context_share_no_program(wrap):
+    def check(flag):
+        def draw(s):
+            with jax.threefry_partitionable(flag):
+                return s * jax.random.uniform(jax.random.key(0), (4,)).prod()
+
+        A = jhodlr.from_kernel(lambda s, t: wrap(draw)(s) + t, X[:2], max_rank=1)
+        assert distance(A, draw(X[:2, None]) + X[:2]) < 10 * EPS
+
+    check(True), check(False)
+
+
+def filled(value):
+    def kernel(s, t):
+        return jnp.copysign(s + t, jnp.ones(2).at[np.array([5])].get(mode="fill", fill_value=value))
+
+    return kernel
+
+
+@dataclasses.dataclass(frozen=True)
+class Signed:
+    """Those of 0.0 and -0.0 are equal."""
+
+    zero: float
+
+    def __call__(self, x):
+        return np.copysign(x, self.zero)
+
+
+def calling(function, pack=lambda x: x):
+    return lambda s, t: jax.pure_callback(function, s, pack(s + t), vmap_method="broadcast_all")
+
+
+def signed_by_key(packed):
+    return np.copysign(*packed.values(), *packed)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        filled,
+        lambda zero: calling(Signed(zero)),
+        lambda zero: calling(signed_by_key, lambda x: {zero: x}),
+    ],
+)
+def test_kernels_with_parameters_that_only_compare_equal_share_no_program(make):
+    for zero in 0.0, -0.0:
+        A = jhodlr.from_kernel(make(zero), X[:2], max_rank=1)
+        assert distance(A, np.copysign(X[:2, None] + X[:2], zero)) < 10 * EPS
+
+
+def test_a_nan_as_a_parameter_and_a_bound_method_compile_once():
+    signed = Signed(-1.0)
+
+    def build(c):
+        call, fill = calling(signed.__call__), filled(float("nan"))
+        return jhodlr.from_kernel(lambda s, t: c * call(s, t) + fill(s, t), X[:2], max_rank=1)
+
+    build(2.0)
+    with nothing_compiles():
+        A = build(3.0)
+    assert distance(A, -2 * (X[:2, None] + X[:2])) < 10 * EPS
 
 
 def test_a_choice_by_platform_keeps_its_own_numbers():

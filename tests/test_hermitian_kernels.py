@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 from support import DTYPES, distance, eps, kernel_matrix
 
 import jhodlr
@@ -129,6 +130,10 @@ def mutating(s, t):
                 jax.nn.relu(1 - abs(s - t).max()) * (s - t).sum() * (t - s)[0] ** 2 * (s - t)[1]
             ),
         ),
+        (True, lambda s, t: 2 * jnp.exp(s[1]) * abs(s[0] - t[0]) * jnp.exp(t[1])),
+        (False, lambda s, t: s[0] * s[0] * t[0]),
+        (False, lambda s, t: (s[0] - t[0]) * s[1] * t[1]),
+        (False, lambda s, t: odeint(lambda y, _: -s[0] * y, t[0], jnp.arange(2.0))[1]),
         (False, lambda s, t: (s - t).sum() ** 3),
         (False, lambda s, t: jnp.sin(s[0] - t[0])),
         (False, lambda s, t: (s[0] - t[1]) ** 2),

@@ -64,7 +64,7 @@ def asymmetry_at(
     if not blocks.asymmetries:
         return None
     sizes = blocks.asymmetries[0](rows, cols)
-    largest = jnp.max(blocks.runs.sum(sizes.sum(2)) if cols is None else sizes)
+    largest = jnp.max(blocks.runs.sum(fused_sum(sizes, 2)) if cols is None else sizes)
     return largest if before is None else jnp.maximum(largest, before)
 
 

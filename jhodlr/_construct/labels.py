@@ -19,7 +19,9 @@ from jaxtyping import Array
 
 from .._callables import Traced
 from .._dense.arrays import probes
-from .._programs import INLINED, WITH_RULES, Program, Step, is_ref, run_step, scan_layout, split
+from .._programs.control import scan_layout
+from .._programs.program import INLINED, WITH_RULES, Program, Step, equations, run_step, split
+from .._programs.refs import Cell
 from .._tracing import vary_like
 
 ROW, COLUMN = 1, 2  # bits for the arguments of a kernel that a value depends on
@@ -42,15 +44,9 @@ class _Value(NamedTuple):
 
 def largest_table(kernel: Traced) -> int:
     """The number of entries of the largest array that the kernel indexes."""
-
-    def largest(equation: core.JaxprEqn) -> int:
-        if equation.primitive.name in _LOOKUPS:
-            table: Any = equation.invars[0].aval
-            return table.size
-        inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
-        return max(map(largest, inner), default=0)
-
-    return max((largest(step.equation) for step in kernel.program.value.steps), default=0)
+    lookups = (e for e in equations(kernel.program.value) if e.primitive.name in _LOOKUPS)
+    tables: list[Any] = [e.invars[0].aval for e in lookups]
+    return max((table.size for table in tables), default=0)
 
 
 def labels(kernel: Traced, x: Any, y: Any, sides: int) -> list[Array]:
@@ -70,15 +66,19 @@ def labels(kernel: Traced, x: Any, y: Any, sides: int) -> list[Array]:
     return of_pairs(x, y) if jax.eval_shape(of_pairs, x, y) else []
 
 
+def _is_cell(value: _Value) -> bool:
+    return isinstance(value.array, Cell)
+
+
 def _is_label(value: _Value) -> bool:
-    return value.jumps and value.sides in (ROW, COLUMN) and not is_ref(value.array)
+    return value.jumps and value.sides in (ROW, COLUMN) and not _is_cell(value)
 
 
 def _follow(
     program: Program, numbers: Sequence[Array], args: Sequence[_Value], found: list[_Value]
 ) -> list[_Value]:
     """Run a program, and append its labels to `found` where they meet the other point."""
-    values = list(args)
+    values = [*args, *(_Value(Cell(jnp.asarray(numbers[~index]))) for index in program.refs)]
 
     def read(index: int) -> _Value:
         return values[index] if index >= 0 else _Value(numbers[~index])
@@ -87,7 +87,7 @@ def _follow(
         given = list(map(read, step.inputs))
         values += _follow_step(step, numbers, given, found)
         for index, value in zip(step.inputs, given, strict=True):
-            if index >= 0 and is_ref(value.array):  # which may now hold any of the inputs
+            if index >= 0 and _is_cell(value):  # which may now hold any of the inputs
                 values[index] = _Value(value.array, _sides(given), any(x.jumps for x in given))
     return list(map(read, program.outputs))
 
@@ -130,24 +130,31 @@ def _jumps(equation: core.JaxprEqn) -> bool:
 def _within_control_flow(step: Step, numbers: Sequence[Array], given: list[_Value]) -> list[_Value]:
     """The labels of all branches, of all steps of a scan, and of the first step of a while loop."""
     primitive, params, found = step.equation.primitive, step.equation.params, list[_Value]()
+
+    def look_into(program: Program, args: list[_Value]) -> list[_Value]:
+        """On copies of the cells, which the step itself has changed already."""
+        copies = (x._replace(array=Cell(x.array.content)) if _is_cell(x) else x for x in args)
+        results = _follow(program, numbers, list(copies), found)
+        found.extend(filter(_is_label, results))
+        return results
+
     if primitive is primitives.cond_p:
         for branch in step.nested:
-            found += filter(_is_label, _follow(branch, numbers, given[1:], found))
+            look_into(branch, given[1:])
         return found
     if primitive is primitives.while_p:
-        found += filter(
-            _is_label, _follow(step.nested[1], numbers, given[params["cond_nconsts"] :], found)
-        )
+        look_into(step.nested[1], given[params["cond_nconsts"] :])
         return found
     fixed, carried = scan_layout(step.equation)
     scanned = given[fixed + carried :]
+    if any(map(_is_cell, scanned)):
+        return []
 
     def body(carry: list[Array], slices: list[Array]) -> tuple[list[Array], list[Array]]:
         found.clear()
         moving = [x._replace(array=part) for x, part in zip(scanned, slices, strict=True)]
         args = [*given[:fixed], *(_Value(x, _BOTH) for x in carry), *moving]
-        results = _follow(step.nested[0], numbers, args, found)
-        found.extend(filter(_is_label, results))
+        results = look_into(step.nested[0], args)
         return [x.array for x in results[:carried]], [x.array for x in found]
 
     start, stacks = ([x.array for x in part] for part in (given[fixed:][:carried], scanned))

@@ -1,7 +1,8 @@
 """A proof from a kernel's trace that it is symmetric, which spares the check of `hermitian=True`.
 
 The steps are followed for (s, t) and for (t, s), and equal values get equal numbers. It suffices
-for real kernels that depend on a distance or an inner product. All others are checked on entries.
+for real kernels that depend on a distance or an inner product, and on amplitudes at both points.
+All others are checked on entries.
 """
 
 import math
@@ -11,8 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.extend import core
 
-from .._callables import Traced
-from .._programs import INLINED, Program
+from .._callables import Traced, operation_key
+from .._programs.program import INLINED, Program
 
 _COMMUTATIVE = {"mul", "max", "min", "eq", "ne", "and", "or"}
 _EVEN = {"abs", "square", "cos", "cosh"}
@@ -20,12 +21,15 @@ _EVEN = {"abs", "square", "cos", "cosh"}
 _ODD = {"neg", "mul", "div", "dot_general", "sin", "tan", "sinh", "tanh", "reduce_sum", "pvary"}
 _ODD |= {"convert_element_type", "broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"}
 
+_MOST_FACTORS = 16  # of a product whose order is ignored, as repeated squaring doubles them
+
 
 class _Term(NamedTuple):
     """A value, or its negative."""
 
     number: int
     sign: int = 1
+    factors: tuple["_Term", ...] = ()  # if it is a product
 
 
 _Numbers = dict[Hashable, int]
@@ -43,12 +47,12 @@ def is_symmetric(kernel: Traced) -> bool:
     return _follow(program, fields, numbers) == _follow(program, swapped, numbers)
 
 
-def _term(numbers: _Numbers, recipe: Hashable, sign: int = 1) -> _Term:
-    return _Term(numbers.setdefault(recipe, len(numbers)), sign)
+def _term(numbers: _Numbers, recipe: Hashable) -> _Term:
+    return _Term(numbers.setdefault(recipe, len(numbers)))
 
 
 def _follow(program: Program, args: Sequence[_Term], numbers: _Numbers) -> list[_Term]:
-    values = list(args)
+    values = [*args, *(_term(numbers, object()) for _ in program.refs)]
 
     def read(index: int) -> _Term:
         return values[index] if index >= 0 else _term(numbers, ("constant", index))
@@ -58,14 +62,20 @@ def _follow(program: Program, args: Sequence[_Term], numbers: _Numbers) -> list[
         if equation.primitive in INLINED:
             values += _follow(nested[0], given, numbers)
             continue
-        name, operands, sign = _normal_form(equation, given)
-        recipe: Hashable = name, tuple(operands), tuple(equation.params.items()), equation.ctx
-        recipe = object() if equation.effects else recipe  # each read of a `Ref` may differ
-        values += [_term(numbers, (recipe, i), sign) for i in range(len(equation.outvars))]
+        # The proof must hold for any numbers, and those of control flow are its own.
+        operation = id(nested) if nested else operation_key(equation, depth=0)
+        if equation.effects:  # each read of a `Ref` may differ
+            operation = object()
+        operation, operands, sign = _normal_form(equation, operation, given)
+        recipe, factors = (operation, tuple(operands)), operands if operation == "product" else []
+        results = (_term(numbers, (recipe, i)) for i in range(len(equation.outvars)))
+        values += [_Term(x.number, sign, tuple(factors)) for x in results]
     return list(map(read, program.outputs))
 
 
-def _normal_form(equation: core.JaxprEqn, given: list[_Term]) -> tuple[Any, list[_Term], int]:
+def _normal_form(
+    equation: core.JaxprEqn, operation: Hashable, given: list[_Term]
+) -> tuple[Hashable, list[_Term], int]:
     """The operation, its operands in a fixed order, and the sign that was taken out of them."""
     name, sign = equation.primitive.name, 1
     avals: list[Any] = [x.aval for x in (*equation.invars, *equation.outvars)]
@@ -75,13 +85,16 @@ def _normal_form(equation: core.JaxprEqn, given: list[_Term]) -> tuple[Any, list
             first, second = sorted([given[0], second])
             operands = [_Term(first.number), _Term(second.number, first.sign * second.sign)]
             return "sum", operands, first.sign
+        factors = sorted(factor for x in given for factor in x.factors or [_Term(x.number)])
+        if name == "mul" and len(factors) <= _MOST_FACTORS and len({x.dtype for x in avals}) == 1:
+            return "product", factors, given[0].sign * given[1].sign
         if name in _ODD | _EVEN | {"integer_pow"}:
             power = equation.params.get("y", 2 if name in _EVEN else 1)
             sign = math.prod(x.sign for x in given) if power % 2 else 1
             given = [_Term(x.number) for x in given]
     inner_product = name == "dot_general" and [x.ndim for x in avals] == [1, 1, 0]
     commutes = name in _COMMUTATIVE or inner_product
-    return equation.primitive, sorted(given) if commutes else given, sign
+    return operation, sorted(given) if commutes else given, sign
 
 
 def _has_negatives(dtype: Any) -> bool:

@@ -1,16 +1,19 @@
 """A jaxpr apart from its numbers, which runs again with others, and on any mesh."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend import core
 from jax.extend.core import primitives
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
+
+from .control import control
+from .refs import Cell, on_cells, with_true_refs
 
 # The parameters that hold the programs of control flow, whose numbers become arrays too.
 NESTED = {
@@ -31,11 +34,16 @@ class Step(NamedTuple):
 
 
 class Program(NamedTuple):
-    """A jaxpr without its numbers. Index i reads its i-th value, and `~i` the i-th number."""
+    """A jaxpr without its numbers. Index i reads its i-th value, and `~i` the i-th number.
+
+    Its values are its arguments, its own copies of the `Ref`s that it closed over, and the results
+    of its steps.
+    """
 
     steps: tuple[Step, ...]
     outputs: tuple[int, ...]
     avals: tuple[Any, ...]  # of its arguments
+    refs: tuple[int, ...]  # the numbers that those copies start from
 
 
 def split(closed: Any, numbers: list[Any]) -> Program:
@@ -50,15 +58,20 @@ def split(closed: Any, numbers: list[Any]) -> Program:
         return number(atom.val, atom.aval) if isinstance(atom, core.Literal) else index[atom]
 
     constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
-    index = {var: number(value, var.aval) for var, value in constants}
-    made = [*jaxpr.invars, *(var for equation in jaxpr.eqns for var in equation.outvars)]
+    index, refs = {}, {}
+    for var, value in constants:
+        if isinstance(var.aval, jax.ref.AbstractRef):
+            refs[var] = number(value[...], var.aval)
+        else:
+            index[var] = number(value, var.aval)
+    made = [*jaxpr.invars, *refs, *(var for equation in jaxpr.eqns for var in equation.outvars)]
     index |= {var: i for i, var in enumerate(made)}
     steps = (
         Step(e, tuple(map(read, e.invars)), tuple(split(x, numbers) for x in _nested(e)))
         for e in jaxpr.eqns
     )
     avals = tuple(var.aval for var in jaxpr.invars)
-    return Program(tuple(steps), tuple(map(read, jaxpr.outvars)), avals)
+    return Program(tuple(steps), tuple(map(read, jaxpr.outvars)), avals, tuple(refs.values()))
 
 
 def _nested(equation: core.JaxprEqn) -> list[Any]:
@@ -68,7 +81,7 @@ def _nested(equation: core.JaxprEqn) -> list[Any]:
 
 
 def run(program: Program, numbers: Sequence[Array], *args: Array) -> list[Array]:
-    values = list(args)
+    values: list[Any] = [*args, *(Cell(jnp.asarray(numbers[~index])) for index in program.refs)]
 
     def read(index: int) -> Array:
         return values[index] if index >= 0 else numbers[~index]
@@ -79,12 +92,20 @@ def run(program: Program, numbers: Sequence[Array], *args: Array) -> list[Array]
 
 
 def run_step(step: Step, numbers: Sequence[Array], args: list[Array]) -> list[Array]:
-    bodies = [functools.partial(run, body, numbers) for body in step.nested]
-    return _control(step.equation, bodies, args) if bodies else _bind_here(step.equation, *args)
+    equation = step.equation
+    if bodies := [functools.partial(run, body, numbers) for body in step.nested]:
+        return control(equation, bodies, *args)
+    if (results := on_cells(equation, args)) is not None:
+        return results
+    return with_true_refs(functools.partial(_bind_here, equation), args)
 
 
-def is_ref(x: Any) -> bool:
-    return isinstance(jax.typeof(x), jax.ref.AbstractRef)
+def equations(program: Program) -> Iterator[core.JaxprEqn]:
+    """All of them, however deeply they are nested."""
+    waiting = [step.equation for step in program.steps]
+    while waiting:
+        yield (equation := waiting.pop())
+        waiting += [e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns]
 
 
 def bind(equation: core.JaxprEqn, *args: Array) -> list[Array]:
@@ -145,39 +166,3 @@ def _with_rule_here(equation: core.JaxprEqn) -> Callable[..., list[Array]]:
     backward = jax.custom_vjp(value)
     backward.defvjp(lambda *x: (backward(*x), x), lambda x, dy: tuple(pull(x, dy)))
     return backward
-
-
-def _control(equation: core.JaxprEqn, bodies: Sequence[Callable], args: list[Array]) -> list[Array]:
-    """An equation of control flow, built again around bodies that close over their numbers."""
-    primitive, params, body = equation.primitive, equation.params, bodies[-1]
-    if primitive is primitives.jit_p:
-        return body(*args)
-    if primitive is primitives.remat_p:
-        return jax.checkpoint(body, policy=params["policy"])(*args)
-    if primitive is primitives.cond_p:
-        return lax.switch(args[0], bodies, *args[1:])
-    if primitive is primitives.while_p:
-        a, b = np.cumsum([params["cond_nconsts"], params["body_nconsts"]])
-        return lax.while_loop(
-            lambda x: bodies[0](*args[:a], *x)[0], lambda x: body(*args[a:b], *x), args[b:]
-        )
-    fixed, carried = scan_layout(equation)
-    end = fixed + carried
-
-    def step(carry: list[Array], x: list[Array]) -> tuple[list[Array], list[Array]]:
-        results = body(*args[:fixed], *carry, *x)
-        return results[:carried], results[carried:]
-
-    options = {name: params[name] for name in ("length", "reverse", "unroll")}
-    carry, stacked = lax.scan(step, args[fixed:end], args[end:], **options)
-    return [*carry, *stacked]
-
-
-def scan_layout(equation: core.JaxprEqn) -> tuple[int, int]:
-    """How many of a scan's first inputs are fixed, and how many after those are carried."""
-
-    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(x.aval.ndim == aval.ndim for x, aval in zip(outer, inner, strict=True))
-
-    carried = unstacked(equation.outvars, equation.params["jaxpr"].out_avals)
-    return unstacked(equation.invars, equation.params["jaxpr"].in_avals) - carried, carried

@@ -1,0 +1,1 @@
+"""The steps of a traced function, which run again with other numbers."""
