@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -121,6 +122,32 @@ def automatically(
         results = function(*jax.sharding.reshard(args, EVERYWHERE) if explicit else args)
     place = jax.sharding.reshard if explicit else lax.with_sharding_constraint
     return place(results, placement(results, mesh, leaves))
+
+
+def with_automatic_axes(function: Callable[..., Tree], *args: Any) -> Tree:
+    """`function(*args)`, which may index an array that a batch shares by each member's own indices.
+
+    JAX refuses that on an explicit mesh. Arguments that are spread themselves keep its rules.
+    """
+    axes = jax.sharding.get_abstract_mesh().explicit_axes
+    traced = (x for x in jax.tree.leaves(args) if isinstance(x, jax.core.Tracer))
+    if not axes or any(any(jax.typeof(x).sharding.spec) for x in traced):
+        return function(*args)
+    arrays, others = eqx.partition(args, eqx.is_array)
+    return jax.sharding.auto_axes(
+        lambda arrays: function(*eqx.combine(arrays, others)), axes=axes, out_sharding=EVERYWHERE
+    )(arrays)
+
+
+def is_free(mesh: AbstractMesh) -> bool:
+    """Whether `shard_map` may use the mesh. It may not within a `vmap` over an explicit axis."""
+    manual: list[Any] = []
+
+    def look() -> None:
+        manual.extend(jax.sharding.get_abstract_mesh().manual_axes)
+
+    jax.eval_shape(jax.shard_map(look, mesh=mesh, in_specs=(), out_specs=None))
+    return len(manual) == len(mesh.axis_names)
 
 
 def explicitly_spread(tree: Any) -> tuple[AbstractMesh, int] | None:

@@ -11,6 +11,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._devices import with_automatic_axes
 from .._tracing import Tree, scan, unless_differentiated, vary_like
 
 FORWARD = {"allow_negative_indices": False}  # for dynamic slices, as the next is for `x.at`
@@ -29,8 +30,13 @@ def concatenate(parts: Iterable[Array], axis: int = 0) -> Array:
     skips the rest of the program, whose LAPACK calls fail to compile.
     """
     parts = list(parts)
-    kept = [x for x in parts if x.shape[axis]] or parts[:1]
+    kept = vary_like([x for x in parts if x.shape[axis]] or parts[:1])
     return vary_like(jnp.concatenate(kept, axis, jnp.result_type(*parts)), parts)
+
+
+def stack(parts: Iterable[Array], axis: int = 0) -> Array:
+    """On an explicit mesh, `jnp.stack` fails if a batch shares some of the parts but not all."""
+    return concatenate((jnp.expand_dims(x, axis) for x in parts), axis)
 
 
 def vstack(parts: Sequence[Array]) -> Array:
@@ -52,6 +58,8 @@ def by_rows(x: Array) -> Array:
     On the CPU, a small product with a transposed left factor takes up to three times as long.
     The barrier is flat, since XLA would choose a layout for a matrix there, and copy it twice.
     """
+    if not x.size:  # on an explicit mesh, JAX cannot reshape a batch of these
+        return x
     return lax.optimization_barrier(x.ravel()).reshape(x.shape)
 
 
@@ -97,7 +105,7 @@ def take_rows(
 
 def pick(x: Array, index: Int[Array, "..."] | tuple) -> Array:
     """`x[index]` for an index that is known to be in bounds, which compiles to far less."""
-    return x.at[index].get(**IN_BOUNDS)
+    return with_automatic_axes(lambda x, index: x.at[index].get(**IN_BOUNDS), x, index)
 
 
 def put(x: Array, index: Int[Array, ""], entry: Array) -> Array:

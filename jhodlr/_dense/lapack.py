@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._devices import is_free
 from .._failure import all_finite
 from .._tracing import OLD_JAX, compiled, durable, linear_solve, scoped
 from .arrays import adj, lower_half, pad_columns
@@ -60,7 +61,7 @@ def _on_each_device(
     sharding = jax.typeof(batch).sharding
     mesh, axes = sharding.mesh, sharding.spec[0]
     if axes is None and mesh.auto_axes == mesh.axis_names and len(mesh.axis_names) == 1:
-        axes = mesh.axis_names[0] if len(batch) % mesh.size == 0 else None
+        axes = mesh.axis_names[0] if len(batch) % mesh.size == 0 and is_free(mesh) else None
     if axes is None:
         return loop(*args)
     specs = tuple(PartitionSpec(axes if b else None) for b in is_batched)

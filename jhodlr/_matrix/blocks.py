@@ -137,7 +137,8 @@ class Blocks(eqx.Module):
         arrays = lax.fori_loop(0, count, clear, given)
         if self.rows.even:  # then only a failure changes anything
             needed = jnp.where(scale == 1, 0, count)
-            quick = lax.fori_loop(0, needed, clear, lax.stop_gradient(given))
+            first = jnp.zeros_like(needed)  # unlike a constant, it knows the mesh of a batch
+            quick = lax.fori_loop(first, needed, clear, lax.stop_gradient(given))
             arrays = unless_transformed(quick, arrays)
         return self.with_leaves(arrays[0]).with_factors(arrays[1])
 

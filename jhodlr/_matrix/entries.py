@@ -8,6 +8,7 @@ from jaxtyping import Array, Inexact, Int
 
 from .._arguments import native
 from .._dense.arrays import pick
+from .._devices import with_automatic_axes
 from .._tracing import compiled, has_tracer, scan
 from .blocks import Blocks
 from .partition import Axis
@@ -35,6 +36,10 @@ def entries(A: Blocks, i: Int[Array, "..."], j: Int[Array, "..."]) -> Inexact[Ar
 
     Each index reads its row of a factor once, so all combinations of two lists take one product.
     """
+    return with_automatic_axes(_entries, A, i, j)
+
+
+def _entries(A: Blocks, i: Int[Array, "..."], j: Int[Array, "..."]) -> Inexact[Array, "..."]:
     (row_leaf, row, good_row), (col_leaf, col, good_col) = _locate(i, A.rows), _locate(j, A.cols)
     apart = row_leaf ^ col_leaf
     stored = (A.part == "full") | ((row_leaf < col_leaf) == (A.part == "upper"))
