@@ -239,7 +239,10 @@ def _behind_cond(function: Callable[..., Any], *args: Any) -> Any:
         shapes = jax.eval_shape(function, *args)
         return vary_like(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), args[0])
 
-    return lax.cond(_always(lax.stop_gradient(args[0])), function, never, *args)
+    def call(*args: Any) -> Any:
+        return vary_like(function(*args), args[0])
+
+    return lax.cond(_always(lax.stop_gradient(args[0])), call, never, *args)
 
 
 @custom_vmap
