@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._chain.chain import Chained
-from .._dense.arrays import adj, concatenate, hstack, vstack
+from .._dense.arrays import adj, concatenate, hstack, nonzero, vstack
 from .._dense.basis import basis
 from .._dense.block_qr import recursive_wy
 from .._dense.lowrank import LowRank, join, truncate
@@ -24,6 +24,7 @@ from .._matrix import arithmetic
 from .._matrix.accuracy import Scale, column_weights, scale_of
 from .._matrix.blocks import Blocks, Part
 from .._matrix.caps import with_caps, with_feasible_caps
+from .._matrix.noise import noise_of, threshold
 from .._matrix.partition import Axis
 from .._matrix.truncation import truncate_blocks
 from .._ranks import Options
@@ -38,7 +39,7 @@ class _Limits(NamedTuple):
     A: tuple[int, ...]  # for the blocks of A as it is updated, and so of Y
     T: tuple[int, ...]
     R: tuple[int, ...]  # for S too
-    tol: float
+    tol: Float[Array, ""]  # which the noise may have lowered
     scale: Scale
 
     def deeper(self) -> "_Limits":
@@ -76,9 +77,8 @@ def recursive_hqr(A: Blocks, options: Options) -> tuple[tuple[Blocks, Blocks, Bl
     for_A, for_T, for_R = (tuple(map(int, caps)) for caps in (for_A, for_T, for_R))
     scale = scale_of(A)
     weights = column_weights(A, scale, options.tol)  # they change R alone
-    limits = _Limits(
-        for_A, for_T, for_R, options.tol, scale._replace(norm=scale.norm * weights.min())
-    )
+    tol = threshold(scale, options.tol, noise_of(A, options), 1) / nonzero(scale.level)
+    limits = _Limits(for_A, for_T, for_R, tol, scale._replace(norm=scale.norm * weights.min()))
     A = _times_columns(A, weights)
 
     padded = Axis(
@@ -162,7 +162,7 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
     return _Factors(Y_A, LowRank(B_L, adj(Y_B)), Y_C, T, R, loss)  # line 20
 
 
-def _truncate(block: LowRank, cap: int, tol: float, scale: Scale) -> tuple[LowRank, Loss]:
+def _truncate(block: LowRank, cap: int, tol: Array, scale: Scale) -> tuple[LowRank, Loss]:
     """The operator T with threshold `tol * scale.level`."""
     block, loss = truncate(block, cap, tol * scale.level)
     return block, scale.relative(loss)
