@@ -15,6 +15,7 @@ from . import HODLR, Cholesky, RankOverflowError, cho_factor, cluster, from_kern
 from ._arguments import as_array, missing, native, warn
 from ._construct.kernel import Verify, check_verify
 from ._construct.scattered import reordered_bands
+from ._dense.arrays import pick
 from ._ranks import MaxRank, rung
 from ._tracing import scoped
 
@@ -99,7 +100,7 @@ class HODLRSolver(Solver):
 
         if order == "auto":
             self._order = cluster(points, leaf_size=leaf_size, kernel=evaluate)
-            points = dict(enumerate(x[self._order] for x in jax.tree.leaves(self.X)))
+            points = dict(enumerate(pick(x, self._order) for x in jax.tree.leaves(self.X)))
         else:
             self._order = jnp.arange(len(fields[0]))
         options: dict[str, Any] = {"tol": tol, "max_rank": max_rank, "strict": strict}
@@ -107,7 +108,7 @@ class HODLRSolver(Solver):
         if covariance is not None or isinstance(noise, Dense):
             A = _with_dense(build, evaluate, points, self._order, noise, covariance)
         else:
-            diag = as_array(noise.diagonal(), "noise")[self._order]
+            diag = pick(as_array(noise.diagonal(), "noise"), self._order)
             A = build(kernel=evaluate, x=points, diag=diag, verify=verify)
             if isinstance(noise, Banded):
                 bands = as_array(noise.off_diags, "noise", A.dtype)
@@ -153,7 +154,7 @@ class HODLRSolver(Solver):
         y, n = as_array(y, "y"), len(self._order)
         if y.shape[:1] != (n,):
             raise ValueError(f"Expected {n} values, one for each point, not shape {y.shape}.")
-        columns = y[self._order].reshape(n, math.prod(y.shape[1:]))
+        columns = pick(y, self._order).reshape(n, math.prod(y.shape[1:]))
         return self._restore(apply(columns)).reshape(y.shape)
 
 
@@ -174,7 +175,7 @@ def _with_dense(
     def entry(s: dict, t: dict) -> Array:
         return kernel(s["x"], t["x"]) + jnp.where(s["i"] == t["i"], 0, dense[s["i"], t["i"]])
 
-    return build(entry, {"i": order, "x": points}, diag=jnp.diag(dense)[order], verify="all")
+    return build(entry, {"i": order, "x": points}, diag=pick(jnp.diag(dense), order), verify="all")
 
 
 def _factor_with_room(A: HODLR, tol: float | None) -> Cholesky:

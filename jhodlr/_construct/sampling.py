@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from .._arguments import roundoff
 from .._call import close, poisoned
 from .._dense.arrays import adj, hstack, length, nonzero, vstack
-from .._devices import EVERYWHERE, Parts, automatically
+from .._devices import EVERYWHERE, Parts, automatically, with_automatic_axes
 from .._failure import Cause, Loss, Report
 from .._matrix.accuracy import Goal, mean_row_sum, scale_of, scale_of_leaves
 from .._matrix.arithmetic import add_diagonal
@@ -63,7 +63,7 @@ def sample(
     """The matrix at the caps of `options`. On a mesh, each device builds its own part."""
     build = functools.partial(_build, options, verify_all, parts)
     if parts.mesh is None:
-        return build(source, diag)
+        return with_automatic_axes(build, source, diag)
     return automatically(build, (source, diag), parts.mesh, source.rows.count)
 
 

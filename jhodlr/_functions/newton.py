@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from .._arguments import roundoff
 from .._chain import algebra
 from .._chain.chain import Chained
-from .._dense.arrays import length, nonzero, probes
+from .._dense.arrays import length, nonzero, probes, stack
 from .._failure import Cause, Loss, Report, beyond_roundoff
 from .._matrix.blocks import Blocks
 from .._ranks import Options, default_tol
@@ -114,7 +114,7 @@ def newton(
         return ~state.converged & ~hopeless
 
     one = jnp.ones((), precision.dtype)
-    start = _State(first, one, one, jnp.stack(losses).max(), one, jnp.array(False))
+    start = _State(first, one, one, stack(losses).max(), one, jnp.array(False))
     last, _ = iterate(step, start, _MOST_STEPS[precision.bits], going)
     found = jnp.where((last.lost > 0) & ~last.singular, Cause.UNDECIDED, cause)
     return (

@@ -58,7 +58,7 @@ class HODLR(Result):
     def __array__(self, *_: Any, **__: Any) -> NoReturn:
         """NumPy would otherwise wrap A as one object, and `numpy.dot` multiply it by each entry."""
         raise TypeError(
-            "A HODLR matrix is no array: call `to_dense` for one, or write `A @ x` for a product."
+            "This matrix is no array: call `to_dense` for one, or use `@` for a product."
         )
 
     def _entries(self) -> Blocks:

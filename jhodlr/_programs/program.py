@@ -121,13 +121,14 @@ def _apply(primitive: core.Primitive, params: dict[str, Any], args: Sequence[Arr
 def _bind_here(equation: core.JaxprEqn, *args: Array) -> list[Array]:
     """`bind` on the current mesh. A kernel is traced outside the `shard_map` that runs it."""
     mesh = jax.sharding.get_abstract_mesh()
-    if mesh.empty or _meshes(equation) <= {mesh}:
+    if mesh.empty:
         return bind(equation, *args)
-    if equation.primitive in WITH_RULES:
+    if equation.primitive in WITH_RULES and _meshes(equation) - {mesh}:
         return _with_rule_here(equation)(*args)
     anywhere = NamedSharding(mesh, PartitionSpec())
     params = {
-        k: anywhere if isinstance(x, NamedSharding) else x for k, x in equation.params.items()
+        k: anywhere if isinstance(x, NamedSharding) and x.mesh != mesh else x
+        for k, x in equation.params.items()
     }
     with equation.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
         return _apply(equation.primitive, params, args)

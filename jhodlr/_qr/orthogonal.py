@@ -52,6 +52,7 @@ class Orthogonal(eqx.Module):
     _adjoint: bool = eqx.field(static=True, default=False)
 
     __array_ufunc__ = None
+    __array__ = HODLR.__array__
 
     @property
     def shape(self) -> tuple[int, int]:
