@@ -19,7 +19,7 @@ from ._matrix.partition import (
     require_memory_for_factors,
     require_memory_for_leaves,
 )
-from ._ranks import MaxRank
+from ._ranks import MaxRank, default_tol
 from ._tracing import compiled
 
 __all__ = ["cauchy", "random"]
@@ -97,7 +97,7 @@ def cauchy(
         variant: 1, 2 or 3 for the paper's A1, A2 or A3, whose condition numbers at n = 2000 are
             about 1e6, 1e9 and 1e13.
         leaf_size: The most columns that a leaf may have. None means the library's default.
-        tol: As for `from_dense`.
+        tol: As for `from_dense`, but its default is always used as given, as in the paper.
         max_rank: As for `from_dense`.
 
     Examples:
@@ -111,6 +111,7 @@ def cauchy(
     n = as_count(n, "n", 1)
     parse_partition((n, n), leaf_size, None)  # refuses a huge size before its points are drawn
     x, y = _points(as_key(key), n=n, variant=variant)
+    tol = default_tol(x.dtype) if tol is None else tol
     return from_kernel(_reciprocal, x, y, leaf_size=leaf_size, tol=tol, max_rank=max_rank)
 
 

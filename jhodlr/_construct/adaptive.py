@@ -14,9 +14,10 @@ from .._arguments import roundoff, warn
 from .._call import settle
 from .._failure import Cause, Loss, Report
 from .._matrix.accuracy import Scale
+from .._matrix.blocks import Blocks
 from .._matrix.cautions import Dropped, Lines, warn_of_lost_details
 from .._matrix.hodlr import HODLR, layout
-from .._matrix.noise import fail_if_noise_is_lost
+from .._matrix.noise import Noise, fail_if_line_is_lost, fail_if_noise_is_lost
 from .._matrix.partition import Axis, full_ranks, require_memory_for_factors
 from .._ranks import Options, require_caps, trial_caps
 from .._tracing import without_debugging
@@ -49,9 +50,22 @@ class Outcome(NamedTuple):
         return cls(Dropped(error, scale.norm), short & (error > noise), wants_room)
 
 
-def judged(report: Report, loss: Loss, scale: Scale, noise: Array, options: Options) -> Report:
-    """With a constructor's absolute loss, and an overflow if a cap missed `tol` or the `noise`."""
-    report = report.truncated(scale.relative(loss), options, len(options.caps or ()))
+def judged(
+    report: Report,
+    A: Blocks,
+    loss: Loss,
+    scale: Scale,
+    noise: Noise,
+    options: Options,
+    shifted: bool = False,
+) -> Report:
+    """With a constructor's absolute loss, and an overflow if a cap missed `tol` or the `noise`.
+
+    A matrix that is `shifted` by a multiple of the identity has no small lines to look for.
+    """
+    report = report.truncated(scale.relative(loss), options, A.depth)
+    if options.keeps_noise and not options.adaptive and A.rows == A.cols and not shifted:
+        report = fail_if_line_is_lost(report, A, scale.norm)
     return fail_if_noise_is_lost(report, noise, scale.norm)
 
 

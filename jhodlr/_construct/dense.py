@@ -118,5 +118,7 @@ def _from_dense(
         pair, dropped = truncate(blocks, cap, least)
         pairs.append(pair)
         loss = loss.plus(dropped)
-    built = from_pairs(diagonal_blocks, pairs, rows, cols), Outcome.of(loss, scale, options, least)
-    return built, judged(report, loss, scale, noise, options)
+    A = from_pairs(diagonal_blocks, pairs, rows, cols)
+    return (A, Outcome.of(loss, scale, options, least)), judged(
+        report, A, loss, scale, noise, options
+    )

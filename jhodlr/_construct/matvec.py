@@ -204,7 +204,7 @@ def peel(operator: Products, key: PRNGKeyArray, *, options: Options) -> tuple[Bu
     loss = Loss(error, jnp.any(loss.at_cap))
     rounding = _PRODUCT_ROUNDOFFS * roundoff(dtype) * norm
     outcome = Outcome.of(loss, scale, options, jnp.maximum(least, rounding), rounding)
-    return leave((A, outcome), judged(report, loss, scale, noise, options))
+    return leave((A, outcome), judged(report, A, loss, scale, noise, options))
 
 
 def _difference(operator: Products, A: Blocks) -> Callable[[Padded], Padded]:

@@ -81,7 +81,8 @@ def _build(
     x, y, geometry, sizes = parts.everywhere(survey, *lax.stop_gradient((source, diag)))
     A = A if diag is None else add_diagonal(A, diag)
     noise = noise_of(A, options, diag, parts)
-    goal = Goal(scale_of_leaves(A, sizes), jnp.zeros_like(noise), kept_beside(noise), options.tol)
+    kept = kept_beside(noise)
+    goal = Goal(scale_of_leaves(A, sizes), jnp.zeros_like(kept), kept, options.tol)
     if parts.mesh is not None:  # or unlike inputs could end a loop on some devices alone
         goal, (sizes, _) = parts.agreed(lambda x: x, goal), parts.each(lambda *x: x, sizes)
     loss, disagreed = Loss(jnp.zeros_like(goal.peak), jnp.array(False)), None
@@ -105,7 +106,7 @@ def _build(
         false = skew > allowed * jnp.maximum(scale.level, goal.level)
         report = report.fail(false, Cause.NOT_HERMITIAN)
         outcome = outcome._replace(wants_room=outcome.wants_room & ~false)
-    report = judged(report, loss, scale, noise, options)
+    report = judged(report, A, loss, scale, noise, options, diag is not None and not diag.ndim)
     if skew is not None:  # what is tolerated counts as error, but no cap is to blame for it
         report = report.replace(error=jnp.maximum(report.error, skew / nonzero(scale.norm)))
     report = report if disagreed is None else report.fail(disagreed, Cause.DISAGREED)

@@ -146,7 +146,7 @@ def _from_corners(
     if axis.depth:
         A, loss = _with_blocks(A.with_zero_factors(options.caps or ()), T, least)
     outcome = Outcome.of(loss, scale, options, least)
-    return (A, outcome), judged(report, loss, scale, noise, options)
+    return (A, outcome), judged(report, A, loss, scale, noise, options)
 
 
 def _with_blocks(A: Blocks, T: _Toeplitz, least: Float[Array, ""]) -> tuple[Blocks, Loss]:

@@ -17,7 +17,7 @@ from .._matrix.norms import rough_norm, two_norm
 from .._matrix.partition import require_square_leaves
 from .._matrix.residuals import residual_norm
 from .._ranks import MaxRank, Options
-from .._rules.pivots import least_pivot
+from .._rules.pivots import pivot_sizes
 from .iteration import first_iterate, fit, inverse, run
 from .newton import Errors, judge, newton
 from .polar import hermitian_factor, unitary_factor
@@ -92,4 +92,4 @@ def _by_polar(report: Report, A: Blocks, options: Options) -> _Root:
     R, _ = fit(L.H, start.width)
     U, in_steps = unitary_factor(R, jnp.sqrt(two_norm(lax.stop_gradient(A))), options)
     X, written, at_last = hermitian_factor(U, R, options)
-    return X, written, Errors(lost + in_steps + at_last, 1 / least_pivot(L)), report
+    return X, written, Errors(lost + in_steps + at_last, 1 / pivot_sizes(L).min()), report

@@ -24,7 +24,7 @@ from .._matrix.noise import fail_if_noise_is_lost, level_if_capped
 from .._matrix.partition import Padded, on_columns, require_square_leaves
 from .._ranks import MaxRank, Options, kept_width, warn_if_chains_are_costly
 from .._rules.implicit import implicit_solve, solve_triangle
-from .._rules.pivots import least_pivot
+from .._rules.pivots import pivot_sizes
 from .._rules.trace import SignAndLog, with_trace_rule
 from .._tracing import vary_like
 from .cholesky import chained_cholesky, write_factor
@@ -154,7 +154,7 @@ def _cho_factor(
     report: Report, A: Blocks, *, options: Options, width: int | None
 ) -> tuple[tuple[Array, _Factor, Dropped, Report], Report]:
     L, dropped, report = chained_cholesky(report, A, width, options)
-    report = fail_if_noise_is_lost(report, least_pivot(L) ** 2, level_if_capped(report, A))
+    report = fail_if_noise_is_lost(report, pivot_sizes(L).min() ** 2, level_if_capped(report, A))
     factor = _Factor(L.leaves, L.lower.read() if L.lower.width else None)
     return (pivots(L).real.min(), factor, dropped, report), report
 

@@ -19,7 +19,7 @@ from .._matrix.hodlr import HODLR, layout, options_for, with_room
 from .._matrix.noise import fail_if_noise_is_lost
 from .._matrix.partition import require_square_leaves
 from .._ranks import MaxRank, Options, Widths, care_for, cholesky_width, warn_if_chains_are_costly
-from .._rules.pivots import least_pivot
+from .._rules.pivots import pivot_sizes
 
 
 def cholesky(
@@ -87,4 +87,6 @@ def write_factor(
     if not loss.nothing:  # A changes by the loss of L times L
         dropped = Dropped(dropped.size + loss.error * scale.norm * scale.level, scale.norm**2)
     report = report.truncated(loss, options, L.rows.depth)
-    return (blocks, dropped), fail_if_noise_is_lost(report, least_pivot(L) ** 2, scale.level**2)
+    return (blocks, dropped), fail_if_noise_is_lost(
+        report, pivot_sizes(L).min() ** 2, scale.level**2
+    )

@@ -31,7 +31,7 @@ from .._ranks import (
     chain_width,
     warn_if_chains_are_costly,
 )
-from .._rules.pivots import least_pivot
+from .._rules.pivots import pivot_sizes
 from .._tracing import scan
 
 _ATTAINABLE = 64  # a residual of this many roundoffs is no sign of growth, however small `tol` is
@@ -96,7 +96,7 @@ def _lu(report: Report, A: Blocks, *, options: Options) -> tuple[tuple, Report]:
     by_cap = loss.at_cap & (missed <= allowed + 2 * loss.error) & ~by_roundoff
     report = report.fail((~(missed <= allowed) & ~by_cap) | (rounded > allowed), Cause.GROWTH)
     report = report.truncated(loss._replace(error=missed, at_cap=by_cap), options, A.depth)
-    report = fail_if_noise_is_lost(report, least_pivot(upper), scale.level)
+    report = fail_if_noise_is_lost(report, pivot_sizes(upper), scale.level)
     return (A.rows.unpad(order + A.rows.index[:, :1]), L, U), report
 
 

@@ -11,67 +11,89 @@ from jaxtyping import Array, Float
 
 from .._arguments import roundoff
 from .._dense import lapack
-from .._dense.arrays import diagonal
+from .._dense.arrays import diagonal, length, probes
 from .._devices import Parts
 from .._failure import Cause, Report
-from .._ranks import Options
+from .._ranks import TEST_COLUMNS, Options
 from .._tracing import in_any_member, vary_like
 from .accuracy import Scale, scale_of
 from .blocks import Blocks
 from .norms import Operator
 
+Noise = Float[Array, "leaves size"]  # magnitudes of pivots, which are infinite in the padding
+
 NOTICEABLE = 1e-2  # losing this much of the noise is an overflow, or worth a warning
 _KEPT = 1e-4  # what is kept, relative to the noise
+_SHARE, _FEW = 1 / 8, 4  # of a leaf's pivots. Noise makes at least so many small
 _ONE_DEVICE = Parts(1)
 
 
 def noise_of(
     A: Blocks, options: Options, added: Array | None = None, parts: Parts = _ONE_DEVICE
-) -> Float[Array, ""]:
-    """The least magnitude `added` to the diagonal, or else the least pivot of A's leaves.
+) -> Noise:
+    """The pivots of A's leaves, or in their place the least magnitude `added`, unless that is zero.
 
-    A covariance's least eigenvalue is at most that of its leaves, and their pivots are near it.
-    Given `tol`, there is no noise to keep, and it is infinite.
+    A covariance's least eigenvalue is at most that of its leaves, and most of their pivots are near
+    it. Given `tol`, there is no noise to keep, and it is infinite.
     """
     if not options.keeps_noise or not A.depth:
-        return jnp.full((), np.inf, jnp.finfo(A.dtype).dtype)
-    A = lax.stop_gradient(A.H if A.shape[0] < A.shape[1] else A)
-    real_pivots = (
-        np.arange(min(A.leaves.shape[1:])) < np.minimum(A.rows.sizes, A.cols.sizes)[:, None]
-    )
+        return jnp.full((1, 1), np.inf, jnp.finfo(A.dtype).dtype)
+    leaves = lax.stop_gradient(A.leaves.mT if A.shape[0] < A.shape[1] else A.leaves)
+    present = np.arange(min(leaves.shape[1:])) < np.minimum(A.rows.sizes, A.cols.sizes)[:, None]
 
-    def least_pivot(leaves: Array, _: Array | None) -> Array:
+    def pivots(leaves: Array, *_: Array) -> Noise:
         if parts.mesh is None:
             packed = lapack.packed_lu(leaves)
         else:
             packed, _ = parts.each(lambda leaves, _: (lapack.packed_lu(leaves), ()), leaves)
-        return jnp.min(jnp.where(real_pivots, jnp.abs(diagonal(packed)), np.inf))
+        return jnp.where(present, jnp.abs(diagonal(packed)), np.inf)
 
     if added is None:
-        return least_pivot(A.leaves, None)
+        return pivots(leaves)
     least = jnp.abs(lax.stop_gradient(added)).min()
-    given = vary_like((A.leaves, least), A, least)
-    pivot = lax.cond(in_any_member(least == 0), least_pivot, lambda _, least: least, *given)
-    return jnp.where(least == 0, pivot, least)
+    given = vary_like((leaves, jnp.broadcast_to(least, present.shape)), leaves, least)
+    found = lax.cond(in_any_member(least == 0), pivots, lambda _, least: least, *given)
+    return jnp.where(least == 0, found, least)
 
 
-def kept_beside(noise: Float[Array, ""]) -> Float[Array, ""]:
+def kept_beside(noise: Noise) -> Float[Array, ""]:
     """The singular values that this noise lets a constructor drop."""
-    return _KEPT * noise
+    return _KEPT * noise.min()
 
 
-def threshold(scale: Scale, tol: float, noise: Array, roundoffs: float) -> Float[Array, ""]:
+def threshold(scale: Scale, tol: float, noise: Noise, roundoffs: float) -> Float[Array, ""]:
     """The singular values to drop, for a constructor whose own errors are so many `roundoffs`."""
     floor = roundoffs * roundoff(noise.dtype) * scale.level
     return jnp.minimum(tol * scale.level, jnp.maximum(kept_beside(noise), floor))
 
 
-def fail_if_noise_is_lost(report: Report, noise: Array, level: Array) -> Report:
-    """For a matrix of this `level`. Noise below its roundoff is none."""
-    lost = report.capped * level > NOTICEABLE * noise
-    return report.fail(lost & (noise > roundoff(noise.dtype) * level), Cause.NOISE_LOST)
+def fail_if_noise_is_lost(report: Report, noise: Noise | Float[Array, ""], level: Array) -> Report:
+    """If caps have lost too much beside one magnitude, or beside many pivots of one leaf.
+
+    A leaf that is singular to the roundoff of the matrix's `level` has no noise. Nor is one stray
+    pivot noise: the paper's Cauchy matrices have those, and their solutions are backward stable.
+    """
+    noise = jnp.atleast_2d(noise)
+    count = jnp.sum(noise < np.inf, -1)
+    many = jnp.maximum(jnp.clip(count, 1, _FEW), _SHARE * count)
+    lost = jnp.sum(NOTICEABLE * noise < report.capped * level, -1) >= many
+    regular = noise.min(-1) > roundoff(noise.dtype) * level
+    return report.fail(jnp.any(lost & regular), Cause.NOISE_LOST)
 
 
 def level_if_capped(report: Report, A: Operator) -> Float[Array, ""]:
     """A's level. Where no cap has lost anything it is not needed, and no product is made."""
     return scale_of(A, enough=jnp.where(report.capped > 0, np.inf, -1)).level
+
+
+def fail_if_line_is_lost(report: Report, A: Blocks, norm: Float[Array, ""]) -> Report:
+    """If caps have lost too much beside the norm of a small row or column of a square matrix."""
+
+    def least_line(A: Blocks, norm: Array) -> Array:
+        x = A.cols.clear(probes((A.cols.count, A.cols.padded_size, TEST_COLUMNS), A.dtype))
+        sizes = length(jnp.stack([A.apply(x), A.apply_adjoint(x)]), -1) / TEST_COLUMNS**0.5
+        return jnp.where(sizes > roundoff(A.dtype) * norm, sizes, np.inf).min()
+
+    given = vary_like(lax.stop_gradient((A, norm)), A, norm)
+    least = lax.cond(in_any_member(report.capped > 0), least_line, lambda _, norm: norm, *given)
+    return fail_if_noise_is_lost(report, least, norm)

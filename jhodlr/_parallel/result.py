@@ -23,7 +23,7 @@ from .._matrix.partition import Padded, on_columns, require_square_leaves
 from .._matrix.sharding import parse_parts, shard
 from .._ranks import MaxRank, Options, Widths, care_for, warn_if_chains_are_costly
 from .._rules.implicit import implicit_solve
-from .._rules.pivots import least_pivot
+from .._rules.pivots import pivot_sizes
 from .._rules.trace import SignAndLog, with_gradient
 from .._tracing import vary_like
 from .factors import PartFactors, factor, widths_for
@@ -152,8 +152,8 @@ def _factor(
     factors, loss = factor(A, parts, widths, care_for(options, A.depth))
     report = report.truncated(loss, options, A.depth)
     report = report.fail(~(factors.sign_and_log()[1] < np.inf), Cause.NOT_FINITE)  # an overflow
-    least = least_pivot(factors.swept.R, A.cols)
-    report = fail_if_noise_is_lost(report, least, level_if_capped(report, A))
+    sizes = pivot_sizes(factors.swept.R, A.cols)
+    report = fail_if_noise_is_lost(report, sizes, level_if_capped(report, A))
     results = jnp.ones_like(report.error), _Stored.of(factors), report
     return parts.placed((results, report), A.rows.count)
 

@@ -13,7 +13,7 @@ from .._matrix.blocks import Blocks
 from .._matrix.noise import fail_if_noise_is_lost, level_if_capped
 from .._matrix.partition import Padded, on_columns
 from .._rules.implicit import Matrix, implicit_solve
-from .._rules.pivots import column_roundoffs, fail_if_unsolvable, least_pivot
+from .._rules.pivots import column_roundoffs, fail_if_unsolvable, pivot_sizes
 from .._rules.trace import SignAndLog
 from .._tracing import linear_solve
 
@@ -53,7 +53,7 @@ def pseudo_solve(
 
 def fail_if_cap_spoils(report: Report, A: Blocks, R: Matrix) -> Report:
     """For a determinant, which may well be zero."""
-    return fail_if_noise_is_lost(report, least_pivot(R), level_if_capped(report, A))
+    return fail_if_noise_is_lost(report, pivot_sizes(R), level_if_capped(report, A))
 
 
 def solve_square(factors: Factors, b: Padded, adjoint: bool) -> Padded:

@@ -14,27 +14,27 @@ from .._dense.arrays import power_norm
 from .._failure import Cause, Report
 from .._matrix.accuracy import scale_of
 from .._matrix.blocks import Blocks
-from .._matrix.noise import fail_if_noise_is_lost
+from .._matrix.noise import Noise, fail_if_noise_is_lost
 from .._matrix.norms import column_norms, start_vector
 from .._matrix.partition import Axis, Padded
 from .._tracing import vary_like
 from .implicit import Matrix
 
 
-def least_pivot(R: Matrix, axis: Axis | None = None) -> Float[Array, ""]:
-    """In magnitude, without the padding of R's columns, or that of another `axis`."""
+def pivot_sizes(R: Matrix, axis: Axis | None = None) -> Noise:
+    """Their magnitudes, with infinity for the padding of R's columns or of another `axis`."""
     sizes, axis = jnp.abs(lax.stop_gradient(pivots(R))), axis or R.cols
-    return sizes.min() if axis.even else jnp.where(axis.mask, sizes, np.inf).min()
+    return sizes if axis.even else jnp.where(axis.mask, sizes, np.inf)
 
 
 def fail_if_singular(report: Report, R: Matrix) -> Report:
     """As in LAPACK, only a pivot that is exactly zero is a failure."""
-    return report.fail(least_pivot(R) == 0, Cause.SINGULAR)
+    return report.fail(pivot_sizes(R).min() == 0, Cause.SINGULAR)
 
 
 def fail_if_unsolvable(report: Report, R: Matrix, level: Float[Array, ""]) -> Report:
     """If R is singular, or a cap has lost too much beside its pivots, given A's `level`."""
-    return fail_if_noise_is_lost(fail_if_singular(report, R), least_pivot(R), level)
+    return fail_if_noise_is_lost(fail_if_singular(report, R), pivot_sizes(R), level)
 
 
 def column_roundoffs(A: Blocks) -> Float[Array, "leaves n"]:
