@@ -34,7 +34,7 @@ from ._plot import plot
 from ._qr.hqr import hqr
 from ._qr.result import QR
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 __all__ = [
     "HODLR",

@@ -140,7 +140,7 @@ def test_members_of_a_batch_are_factored_in_parts_under_shard_map():
 
 
 @pytest.mark.slow
-def test_a_second_derivative_is_right_for_solve_and_refused_for_slogdet():
+def test_a_second_derivative_is_right_for_solve_and_for_slogdet():
     (A, M), b = random_pair(0, UNEVEN, shift=5), np.ones(17)
 
     def energy(shift):
@@ -154,9 +154,8 @@ def test_a_second_derivative_is_right_for_solve_and_refused_for_slogdet():
 
     expected = 2 * b @ np.linalg.matrix_power(M, -3) @ b
     assert jax.jit(jax.hessian(energy))(0.0) == pytest.approx(expected, rel=1e-11)
-    for second in jax.hessian(log), jax.jacfwd(jax.jacfwd(log)), jax.grad(jax.grad(in_a_loop)):
-        with pytest.raises(NotImplementedError, match="first derivatives only"):
-            jax.eval_shape(second, 0.0)
+    curvature = -np.trace(np.linalg.matrix_power(M, -2))
+    assert jax.jit(jax.grad(jax.grad(in_a_loop)))(0.0) == pytest.approx(2 * curvature, rel=1e-11)
 
 
 @pytest.fixture(scope="module")

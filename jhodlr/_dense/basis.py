@@ -5,16 +5,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._arguments import roundoff
 from .._tracing import durable, scoped
 from . import lapack
 from .arrays import adj, nonzero, pad_columns
 from .householder import qr
 
+# A basis follows directions down to so many roundoffs. What it leaves out of a tangent is of that
+# size, and a solve amplifies it by the condition number.
+_FOLLOWED = 8
+
 
 def resolvable(dtype: jnp.dtype) -> float:
-    """The relative size of the smallest singular value that a derivative may divide by.
+    """The relative size of the smallest singular value whose vectors are more than roundoff.
 
-    1e-13 in double precision: nearer to roundoff, the noise let in outweighs the signal.
+    1e-13 in double precision: nearer to roundoff, a projection on them lets in more than it takes.
     """
     return 1e-13 if jnp.finfo(dtype).bits == 64 else 4e-6
 
@@ -70,7 +75,7 @@ def _basis_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple
 @scoped
 def _pseudoinverse(a: Inexact[Array, "... k k"]) -> Inexact[Array, "... k k"]:
     u, s, v = lapack.svd(a)
-    inverse = jnp.where(s <= resolvable(a.dtype) * s[..., :1], 0, 1 / nonzero(s))
+    inverse = jnp.where(s <= _FOLLOWED * roundoff(a.dtype) * s[..., :1], 0, 1 / nonzero(s))
     return (v * inverse[..., None, :]) @ adj(u)
 
 
