@@ -15,14 +15,13 @@ from .._matrix.accuracy import scale_of
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR
 from .._matrix.levels import from_pairs
-from .._matrix.noise import noise_of, threshold
+from .._matrix.noise import noise_of, threshold_for
 from .._matrix.partition import Axis, Padded, Partition, parse_partition
 from .._ranks import MaxRank, Options, parse_options
 from .._tracing import is_traced
 from .adaptive import Built, Outcome, construct, judged
 
 _POWER_STEPS = 8
-_SVD_ROUNDOFFS = 2  # of the norm, below which a block's singular values are rounding errors
 
 
 def from_dense(
@@ -112,7 +111,7 @@ def _from_dense(
         )
         off_diagonal.append(blocks)
     noise = noise_of(Blocks.block_diagonal(diagonal_blocks, rows, cols), options)
-    least = threshold(scale, options.tol, noise, _SVD_ROUNDOFFS)
+    least = threshold_for(scale, options.tol, noise)
     pairs, loss = [], Loss()
     for blocks, cap in zip(off_diagonal, options.caps or (), strict=True):
         pair, dropped = truncate(blocks, cap, least)

@@ -20,7 +20,7 @@ from .._matrix.accuracy import Scale, scale_of
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR
 from .._matrix.levels import from_levels, regroup, to_levels
-from .._matrix.noise import noise_of, threshold
+from .._matrix.noise import noise_of, threshold_for
 from .._matrix.partition import (
     Axis,
     Padded,
@@ -192,7 +192,7 @@ def peel(operator: Products, key: PRNGKeyArray, *, options: Options) -> tuple[Bu
     peeled = scale_of(A)
     scale = Scale(norm, jnp.where(peeled.graded, peeled.rest, norm))
     noise = noise_of(A, options)
-    least = threshold(scale, options.tol, noise, _PEELED_ROUNDOFFS)
+    least = threshold_for(scale, options.tol, noise, _PEELED_ROUNDOFFS)
     A, loss = truncate_blocks(A, caps, least)
     frozen = lax.stop_gradient(A)
     error = power_norm(

@@ -24,7 +24,7 @@ from .._failure import Loss, Report
 from .._matrix.accuracy import Scale
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR
-from .._matrix.noise import noise_of, threshold
+from .._matrix.noise import noise_of, threshold_for
 from .._matrix.partition import Axis, Partition, parse_partition
 from .._matrix.tiles import Tiles, fold_depths
 from .._ranks import OVERSAMPLING, MaxRank, Options, parse_options
@@ -140,9 +140,9 @@ def _from_corners(
     start = vary_like(axis.clear(probes((*index.shape, 1), T.dtype)), T)
     scale = Scale.plain(power_norm(frozen.apply, frozen.H.apply, start, _POWER_STEPS))
     A = Blocks.block_diagonal(T.at(index[:, :, None], index[:, None]), axis, axis)
-    loss, noise = Loss(), noise_of(A.cleared(), options)
+    loss, noise = Loss(), noise_of(A, options)
     tol = max(options.tol, _FFT_ROUNDOFFS * roundoff(T.dtype))
-    least = threshold(scale, tol, noise, _FFT_ROUNDOFFS)
+    least = threshold_for(scale, tol, noise, _FFT_ROUNDOFFS)
     if axis.depth:
         A, loss = _with_blocks(A.with_zero_factors(options.caps or ()), T, least)
     outcome = Outcome.of(loss, scale, options, least)

@@ -174,7 +174,7 @@ def _multiply_out(
     rounded = roundoff(lost.dtype) * gains[0]
     amplified = inverted * gains[0] / gains[-1]
     report = report.fail(~all_finite(last.X), Cause.TOO_LARGE)
+    report = report.fail(rounded > _WORTHLESS, Cause.INACCURATE)  # and then no cap would help
     written = written.beyond(amplified)
     report = report.truncated(written.plus(Loss(truncated, truncated > 0)), options, B.rows.depth)
-    report = report.amplified(rounded + amplified, options)
-    return result, report.fail(rounded > _WORTHLESS, Cause.INACCURATE)
+    return result, report.amplified(rounded + amplified, options)

@@ -1,7 +1,7 @@
 """A matrix's noise: the small term on its diagonal that its conditioning rests on.
 
 Losing more than the noise ruins a solution, however little that is beside the norm. So without
-`tol`, constructors keep what is far below it, and a cap that loses it is an overflow.
+`tol`, truncation keeps what is far below it, and a cap that loses it is an overflow.
 """
 
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ def noise_of(
     """
     if not options.keeps_noise or not A.depth:
         return jnp.full((1, 1), np.inf, jnp.finfo(A.dtype).dtype)
-    leaves = lax.stop_gradient(A.leaves.mT if A.shape[0] < A.shape[1] else A.leaves)
+    leaves = lax.stop_gradient((A.H if A.shape[0] < A.shape[1] else A).cleared().leaves)
     present = np.arange(min(leaves.shape[1:])) < np.minimum(A.rows.sizes, A.cols.sizes)[:, None]
 
     def pivots(leaves: Array, *_: Array) -> Noise:
@@ -57,12 +57,12 @@ def noise_of(
 
 
 def kept_beside(noise: Noise) -> Float[Array, ""]:
-    """The singular values that this noise lets a constructor drop."""
+    """The singular values that this noise allows to drop."""
     return _KEPT * noise.min()
 
 
-def threshold(scale: Scale, tol: float, noise: Noise, roundoffs: float) -> Float[Array, ""]:
-    """The singular values to drop, for a constructor whose own errors are so many `roundoffs`."""
+def threshold_for(scale: Scale, tol: float, noise: Noise, roundoffs: float = 2) -> Float[Array, ""]:
+    """The singular values to drop, where an SVD's or other errors are so many `roundoffs`."""
     floor = roundoffs * roundoff(noise.dtype) * scale.level
     return jnp.minimum(tol * scale.level, jnp.maximum(kept_beside(noise), floor))
 

@@ -30,6 +30,7 @@ def truncate(
     """Drop every singular value of a block below `tol` times the norm of A.
 
     The result is within `depth * tol` of A, and the left factor of each block is orthonormal.
+    Without `tol`, it keeps the noise of an ill-conditioned matrix, as `from_dense` does.
     Derivatives pass on only what lies within the rank kept.
 
     Args:

@@ -16,6 +16,7 @@ from .._tracing import Static, durable, scoped
 from .accuracy import scale_of
 from .blocks import Blocks
 from .caps import with_caps, with_feasible_caps
+from .noise import noise_of, threshold_for
 from .tiles import Tiles, map_depths
 
 
@@ -29,7 +30,7 @@ def truncate_as_asked(A: Blocks, options: Options, always: bool = False) -> tupl
     if not (always or options.adaptive) and all(np.less_equal(feasible, caps)):
         return with_caps(with_feasible_caps(A), caps), Loss()
     scale = scale_of(A)
-    A, losses = truncate_blocks(A, caps, options.tol * scale.level)
+    A, losses = truncate_blocks(A, caps, threshold_for(scale, options.tol, noise_of(A, options)))
     return A, scale.relative(losses.total())
 
 
