@@ -261,3 +261,12 @@ def in_any_member(flag: jax.Array) -> jax.Array:
 
 
 in_any_member.def_vmap(lambda _size, _batched, flag: (in_any_member(flag.any(0)), False))
+
+
+@custom_vmap
+def or_batched(flag: jax.Array) -> jax.Array:
+    """The flag, or true under `vmap`. Unlike `in_any_member`, no device has to ask another."""
+    return flag
+
+
+or_batched.def_vmap(lambda _size, _batched, _flag: (jnp.array(True), False))

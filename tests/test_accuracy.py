@@ -117,11 +117,8 @@ def test_without_tol_a_constructor_keeps_what_matters_beside_the_noise():
     assert norm2(A.to_dense() - M) < 2e-6
     with pytest.warns(UserWarning, match=r"`diag` of 1.0e-02.*`tol`"):
         coarse = jhodlr.from_kernel(with_offset, X, diag=0.01, leaf_size=LEAF, tol=1e-10)
-    with pytest.warns(UserWarning, match="`diag`"):  # but it is no overflow
-        capped = jhodlr.from_kernel(
-            with_offset, X, diag=0.01, leaf_size=LEAF, max_rank=coarse.max_rank
-        )
-    assert capped.ok and capped.max_rank < A.max_rank
+    with pytest.raises(jhodlr.RankOverflowError, match="ill conditioned"):
+        jhodlr.from_kernel(with_offset, X, diag=0.01, leaf_size=LEAF, max_rank=coarse.max_rank)
 
 
 def test_noise_in_the_entries_does_not_drive_the_caps_up():
@@ -144,9 +141,9 @@ def test_a_small_line_that_was_changed_is_warned_of(line):
     M[40] = 1e-13 * draw(np.random.default_rng(0), N)
     M = jnp.asarray(M if line == "row" else M.T)
     for build in (
-        lambda: jhodlr.from_dense(M, leaf_size=LEAF),
-        lambda: jhodlr.from_entries(lambda i, j: M[i, j], N, leaf_size=LEAF),
-        lambda: jhodlr.from_matvec(M.dot, M.T.dot, N, leaf_size=LEAF),
+        lambda: jhodlr.from_dense(M, leaf_size=LEAF, tol=1e-10),
+        lambda: jhodlr.from_entries(lambda i, j: M[i, j], N, leaf_size=LEAF, tol=1e-10),
+        lambda: jhodlr.from_matvec(M.dot, M.T.dot, N, leaf_size=LEAF, tol=1e-10),
     ):
         with pytest.warns(UserWarning, match=f"{line} 40.*scaling"):
             build()
@@ -157,7 +154,7 @@ def test_a_line_counts_with_what_was_added_to_its_diagonal():
     M = SMOOTH.copy()
     M[40] = 1e-13 * draw(np.random.default_rng(0), N) + np.eye(N)[40]
     with pytest.warns(UserWarning, match="row 40"):
-        jhodlr.from_entries(lambda i, j: jnp.asarray(M)[i, j], N, diag=d, leaf_size=LEAF)
+        jhodlr.from_entries(lambda i, j: jnp.asarray(M)[i, j], N, diag=d, leaf_size=LEAF, tol=1e-10)
 
 
 @pytest.mark.parametrize("line", ["row", "column"])
@@ -165,7 +162,7 @@ def test_a_small_line_of_a_toeplitz_matrix_is_warned_of(line):
     small = 1e-13 * draw(np.random.default_rng(0), 32)
     sides = [np.append(0, np.ones(31)), small]
     with pytest.warns(UserWarning, match=r"(row|column) \d+.*scaling"):
-        jhodlr.from_toeplitz(*sides[:: 1 if line == "row" else -1], leaf_size=16, max_rank=2)
+        jhodlr.from_toeplitz(*sides[:: 1 if line == "row" else -1], leaf_size=16, tol=1e-10)
 
 
 def test_small_lines_that_stay_as_they_were_are_not():

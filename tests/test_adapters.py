@@ -158,7 +158,7 @@ def test_scipy_operators_multiply_and_solve_both_ways():
     qr, (B, N) = jhodlr.hqr(A), random_pair(0, shift=30)
     operators = [
         (
-            jhodlr.scipy.inverse_operator(jhodlr.cho_factor(B)),
+            jhodlr.scipy.inverse_operator(jhodlr.cho_factor(jhodlr.tril(B))),
             np.linalg.inv(np.tril(N) + np.tril(N, -1).T),
         ),
         (jhodlr.scipy.aslinearoperator(A), M),

@@ -27,6 +27,11 @@ from support import (
 import jhodlr
 
 
+def lower_pair(*args, **options):
+    A, M = random_pair(*args, **options)
+    return jhodlr.tril(A), M
+
+
 def completed(M):
     """The Hermitian matrix that LAPACK reads in M."""
     half = M * (np.tri(len(M)) - np.eye(len(M)) / 2).astype(M.dtype)
@@ -35,7 +40,7 @@ def completed(M):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_every_method_agrees_with_lapack_on_the_lower_triangle(dtype):
-    A, M = random_pair(0, dtype=dtype, shift=30)
+    A, M = lower_pair(0, dtype=dtype, shift=30)
     M, b = completed(M), draw(np.random.default_rng(0), (17, 2), dtype)
     factor, L = jhodlr.cho_factor(A), np.linalg.cholesky(M)
     pairs = [
@@ -55,7 +60,7 @@ def test_every_method_agrees_with_lapack_on_the_lower_triangle(dtype):
 @pytest.mark.parametrize("partition", [((9,),) * 2, ((4, 0, 0, 5),) * 2])
 @pytest.mark.parametrize("rank", [0, 7])
 def test_one_leaf_empty_leaves_and_extreme_ranks(partition, rank):
-    A, M = random_pair(0, partition, rank, shift=40)
+    A, M = lower_pair(0, partition, rank, shift=40)
     factor, b = jhodlr.cho_factor(A, max_rank=rank), 1j * np.ones(9)
     assert all(x.size for x in jax.tree.leaves(factor))
     assert distance(factor.solve(b), np.linalg.solve(completed(M), b)) < 20 * eps(float)
@@ -69,7 +74,7 @@ def test_solve_and_slogdet_have_two_derivatives_also_where_a_rank_grows(partitio
     x = (leaves, U, V), draw(np.random.default_rng(0), len(U[0]), dtype)
 
     def ours(x):
-        factor = jhodlr.cho_factor(jhodlr.from_factors(*x[0]))
+        factor = jhodlr.cho_factor(jhodlr.tril(jhodlr.from_factors(*x[0])))
         return scalar(factor.solve(x[1]), factor.slogdet()[1] / 50)
 
     def dense(x):
@@ -95,7 +100,7 @@ def test_the_factor_itself_has_two_derivatives():
     x = random_factors(0, dtype=complex, shift=30), draw(np.random.default_rng(0), 17, complex)
 
     def ours(x):
-        factor = jhodlr.cho_factor(jhodlr.from_factors(*x[0]))
+        factor = jhodlr.cho_factor(jhodlr.tril(jhodlr.from_factors(*x[0])))
         return scalar(factor.whiten(x[1]), factor.whiten(x[1], adjoint=True), factor.color(x[1]))
 
     def dense(x):
@@ -130,7 +135,7 @@ def test_a_likelihood_has_the_dense_gradient_and_curvature_in_its_parameters():
 
 
 def test_a_batch_keeps_a_failure_to_its_member_in_values_and_derivatives():
-    (good, M), (bad, _) = random_pair(0, shift=30), random_pair(0, shift=-30)
+    (good, M), (bad, _) = lower_pair(0, shift=30), lower_pair(0, shift=-30)
     factors = jax.vmap(jhodlr.cho_factor)(stack(good, bad))
     assert factors.ok.tolist() == [True, False]
 
@@ -150,13 +155,13 @@ def test_a_batch_keeps_a_failure_to_its_member_in_values_and_derivatives():
 
 def test_each_failure_names_its_cause():
     with pytest.raises(np.linalg.LinAlgError, match=r"`cho_factor`.*not positive definite"):
-        jhodlr.cho_factor(random_pair(0, shift=-30)[0])
+        jhodlr.cho_factor(lower_pair(0, shift=-30)[0])
     with pytest.raises(ValueError, match="square"):
         jhodlr.cho_factor(random_pair(0, TALL)[0])
     with pytest.raises(ValueError, match="17 rows"):
-        jhodlr.cho_factor(random_pair(0, shift=30)[0]).whiten(np.ones(16))
+        jhodlr.cho_factor(lower_pair(0, shift=30)[0]).whiten(np.ones(16))
 
-    A, M = random_pair(0, ((20,) * 4,) * 2, rank=12, shift=1e3)
+    A, M = lower_pair(0, ((20,) * 4,) * 2, rank=12, shift=1e3)
     with pytest.raises(jhodlr.RankOverflowError):
         jhodlr.cho_factor(A, max_rank=1)
     failed = jax.jit(lambda A: jhodlr.cho_factor(A, max_rank=1))(A)

@@ -284,7 +284,7 @@ def test_caps_that_were_found_are_reported_and_compile_nothing_nearby():
     M = 2 * np.exp(-(((x[:, None] - x) / 2.1) ** 2)) + 0.1 * np.eye(400)
     assert first.max_rank != A.max_rank == tuple(ranks)
     assert all(factor.max_rank == tuple(factor.ranks) for factor in qr)
-    assert qr.Y.max_rank[0] == A.max_rank[0] and max(qr.Y.max_rank) < 16
+    assert qr.Y.max_rank[0] < A.max_rank[0] and max(qr.Y.max_rank) < 16
     assert max(distance(A, M), distance(L @ L.H, M), *qr_errors(qr, M)) < 3e-10
     assert max(distance(b, x) for b in products) < 1e-9
     assert log == pytest.approx(np.linalg.slogdet(M)[1], rel=1e-8)

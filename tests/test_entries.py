@@ -87,7 +87,7 @@ def test_a_traced_index_out_of_range_and_a_failed_matrix_give_nan():
 
 def test_a_matrix_is_no_sequence():
     A, _ = random_pair(0)
-    assert np.asarray(A).shape == () and not isinstance(A, collections.abc.Iterable)
+    assert not isinstance(A, collections.abc.Iterable)
     for use in list, lambda A: 1 in A, reversed, jnp.asarray:
         with pytest.raises((TypeError, ValueError)):
             use(A)

@@ -113,7 +113,7 @@ def test_a_zero_pivot_fails_solves_but_not_the_factorization():
 
 
 def test_cholesky_fails_on_an_indefinite_matrix():
-    A = random_pair(0)[0]
+    A = jhodlr.tril(random_pair(0)[0])
     with pytest.raises(np.linalg.LinAlgError, match="not positive definite"):
         jhodlr.cholesky(A)
     assert all_nan(jax.jit(jhodlr.cholesky)(A))

@@ -127,7 +127,7 @@ def test_one_cap_for_all_depths_gives_the_factors_that_uneven_caps_give(sizes, d
 
 def test_a_factor_written_tile_by_tile_has_derivatives_and_runs_under_shard_map():
     factors = random_factors(0, ((64, 50, 64, 3),) * 2, rank=4, shift=400.0)
-    A, M = jhodlr.from_factors(*factors), dense_from_factors(*factors)
+    A, M = jhodlr.tril(jhodlr.from_factors(*factors)), dense_from_factors(*factors)
     M = np.tril(M) + np.tril(M, -1).T
 
     def ours(c):
@@ -151,7 +151,7 @@ def test_a_triangle_is_all_nan_after_a_failure_and_only_then(partition):
     broken = A.add_diagonal(np.where(np.arange(len(M)) == len(M) - 1, -100.0, 0))
 
     def entries(A):
-        L = jhodlr.cholesky(A, max_rank=2)
+        L = jhodlr.cholesky(jhodlr.tril(A), max_rank=2)
         return L.to_dense()[np.tril_indices(len(M))]
 
     expected = np.linalg.cholesky(M)[np.tril_indices(len(M))]
@@ -202,7 +202,7 @@ def test_crosses_of_a_smooth_kernel_pass_over_few_pivots():
         return jax.pure_callback(counted, s, s - t, vmap_method="broadcast_all")
 
     x = np.linspace(0, 10, 4100)
-    A = jhodlr.from_kernel(kernel, x, hermitian=True, leaf_size=2050, max_rank=16)
+    A = jhodlr.from_kernel(kernel, x, hermitian=True, leaf_size=2050, max_rank=16, tol=1e-10)
     assert 2 * A.ranks[0] < sum(lines) <= 2 * (A.ranks[0] + 5)
 
 

@@ -17,12 +17,11 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._arguments import roundoff
 from .._dense import lapack
-from .._dense.arrays import adj, diagonal_matrix, hstack, length, nonzero, probes
+from .._dense.arrays import adj, diagonal_matrix, hstack, length, nonzero, vstack
 from .._dense.basis import resolvable
 from .._dense.householder import qr
-from .._ranks import TEST_COLUMNS
 from .._tracing import Static, durable, linear_solve, scan, scoped, vary_like
-from .chain import AnyChain, Chain, Chained, boundary_depths, live, states
+from .chain import AnyChain, Chain, Chained, boundary_depths, live
 
 
 class Boundary(NamedTuple):
@@ -36,9 +35,13 @@ def boundaries(*chains: AnyChain, forward: bool = False) -> Boundary:
     """Before each leaf, for these chains side by side. For a `forward` scan, after each."""
 
     def weights(chain: Chain) -> Array:
-        shape = (chain.h if forward else chain.g).shape[:2]
-        x = probes((*shape, TEST_COLUMNS), chain.g.dtype)
-        return length(states(chain, x, adjoint=not forward), -1)
+        """Terms add up as rounding errors do, which never cancel."""
+
+        def step(sizes: Array, link: Chain) -> tuple[Array, Array]:
+            return length(vstack([link.g, sizes[:, None] * link.transitions]), 0), sizes
+
+        start = jnp.zeros(chain.width, chain.g.real.dtype)
+        return scan(step, start, chain.flipped() if forward else chain, reverse=forward)[1]
 
     sizes = hstack([weights(lax.stop_gradient(chain.read())) for chain in chains])
     since = sum((chain.since for chain in chains), ())

@@ -43,7 +43,7 @@ def reordered_bands(
         caps = [cap + bands.shape[1] for cap in options.caps]
     feasible = tuple(map(min, caps, layout(like).full_ranks))
     options = dataclasses.replace(options, caps=feasible, adaptive=False)
-    return _build(name, bands, order, axis=axis, options=options)
+    return _build(name, (bands, order), axis=axis, options=options)
 
 
 class _Entries:
@@ -78,9 +78,10 @@ def _rows_needed(bands: Array, order: Array, *, axis: Axis) -> Int[Array, " dept
 
 @Operation
 def _build(
-    _: Report, bands: Array, order: Array, *, axis: Axis, options: Options
+    _: Report, given: tuple[Array, Array], *, axis: Axis, options: Options
 ) -> tuple[Blocks, Report]:
-    entries, columns = _Entries(bands, order, axis), Columns(options.caps or ())
+    """The bands and the order come in a tuple, or the bands' corner would have to be finite."""
+    entries, columns = _Entries(*given, axis), Columns(options.caps or ())
     (leaf, row), (other, col), values = entries.row, entries.col, entries.values
     lower = jnp.zeros((axis.count, axis.padded_size, axis.padded_size), values.dtype)
     lower = lower.at[leaf, row, col].add(jnp.where(leaf == other, values, 0))

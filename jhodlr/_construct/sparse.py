@@ -139,14 +139,15 @@ def from_banded(
     require_square_leaves(rows, cols, "from_banded")
     remedy = "The ranks are the bandwidth, so use `from_sparse` if most of the band is zero."
     require_memory_for_factors(rows, cols, _band_caps(lower, upper, rows), ab.dtype, remedy)
-    return _from_banded("from_banded", ab, lower=lower, upper=upper, axis=rows)
+    return _from_banded("from_banded", (ab,), lower=lower, upper=upper, axis=rows)
 
 
 @Operation
 def _from_banded(
-    report: Report, ab: Array, *, lower: int, upper: int, axis: Axis
+    report: Report, given: tuple[Array], *, lower: int, upper: int, axis: Axis
 ) -> tuple[Blocks, Report]:
-    A = banded(ab, lower, upper, axis)
+    """A bare array would have to be finite in its corners too, so `ab` comes in a tuple."""
+    A = banded(*given, lower, upper, axis)
     return A, Report.on(A.dtype, A)  # not `report`, which has also read the corners
 
 

@@ -11,7 +11,7 @@ from .._arguments import roundoff
 from .._dense.arrays import adj, diagonal, length, lower_half
 from .._failure import Cause, Report
 from .._ranks import Options
-from .._tracing import in_any_member, vary_like
+from .._tracing import or_batched, vary_like
 from .blocks import Blocks
 from .norms import start_vector
 from .partition import Padded
@@ -60,13 +60,10 @@ def fail_if_unsymmetric(report: Report, A: Blocks, options: Options) -> Report:
     truncated = 10 * A.rows.count**0.5 * report.inherited * jnp.maximum(size, jnp.abs(d).max())
     allowed = jnp.maximum(truncated, max(options.tol, np.finfo(A.dtype).eps ** 0.5) * size)
 
-    def has_upper(A: Blocks, x: Padded) -> Array:
-        above = A.restrict("upper").with_leaves(jnp.triu(A.leaves, 1))
-        return length(above.apply(x)) + length(A.rows.clear(diagonal(A.leaves)).imag)
+    def upper_size(A: Blocks, x: Padded, _: Array) -> Array:
+        return length(A.restrict("upper").apply_blocks(x)) + length(jnp.triu(A.cleared().leaves, 1))
 
     unsymmetric = beside_diagonal(y - A.apply_adjoint(x)) > allowed
     operands = vary_like((A, x, allowed), A, allowed)
-    upper = lax.cond(
-        in_any_member(unsymmetric), lambda A, x, _: has_upper(A, x), lambda *x: x[2], *operands
-    )
+    upper = lax.cond(or_batched(unsymmetric), upper_size, lambda *given: given[2], *operands)
     return report.fail(unsymmetric & (upper > allowed), Cause.UNSYMMETRIC)

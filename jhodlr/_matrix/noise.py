@@ -11,20 +11,21 @@ from jaxtyping import Array, Float
 
 from .._arguments import roundoff
 from .._dense import lapack
-from .._dense.arrays import diagonal, length, probes
+from .._dense.arrays import diagonal, length, power_norm, probes
+from .._dense.runs import by_slabs
 from .._devices import Parts
 from .._failure import Cause, Report
 from .._ranks import TEST_COLUMNS, Options
-from .._tracing import in_any_member, vary_like
-from .accuracy import Scale, scale_of
+from .._tracing import in_any_member, or_batched, vary_like
+from .accuracy import Scale
 from .blocks import Blocks
-from .norms import Operator
+from .norms import start_vector
 
 Noise = Float[Array, "leaves size"]  # magnitudes of pivots, which are infinite in the padding
 
 NOTICEABLE = 1e-2  # losing this much of the noise is an overflow, or worth a warning
 _KEPT = 1e-4  # what is kept, relative to the noise
-_SHARE, _FEW = 1 / 8, 4  # of a leaf's pivots. Noise makes at least so many small
+_SHARE, _FEW = 8, 4  # noise makes an eighth of a leaf's pivots small, and four at least
 _ONE_DEVICE = Parts(1)
 
 
@@ -38,22 +39,39 @@ def noise_of(
     """
     if not options.keeps_noise or not A.depth:
         return jnp.full((1, 1), np.inf, jnp.finfo(A.dtype).dtype)
-    leaves = lax.stop_gradient((A.H if A.shape[0] < A.shape[1] else A).cleared().leaves)
-    present = np.arange(min(leaves.shape[1:])) < np.minimum(A.rows.sizes, A.cols.sizes)[:, None]
+    A = lax.stop_gradient(A)
 
     def pivots(leaves: Array, *_: Array) -> Noise:
+        given = leaves, jnp.asarray(A.rows.mask), jnp.asarray(A.cols.mask)
         if parts.mesh is None:
-            packed = lapack.packed_lu(leaves)
-        else:
-            packed, _ = parts.each(lambda leaves, _: (lapack.packed_lu(leaves), ()), leaves)
-        return jnp.where(present, jnp.abs(diagonal(packed)), np.inf)
+            return by_slabs(_pivots, given)
+        return parts.each(lambda given, _: (by_slabs(_pivots, given), ()), given)[0]
 
     if added is None:
-        return pivots(leaves)
+        return pivots(A.leaves)
     least = jnp.abs(lax.stop_gradient(added)).min()
-    given = vary_like((leaves, jnp.broadcast_to(least, present.shape)), leaves, least)
+    given = vary_like((A.leaves, jnp.broadcast_to(least, A.leaves.shape[:2])), A.leaves, least)
     found = lax.cond(in_any_member(least == 0), pivots, lambda _, least: least, *given)
     return jnp.where(least == 0, found, least)
+
+
+def _pivots(given: tuple[Array, Array, Array]) -> Noise:
+    """Of leaves whose rows and columns are present where two masks say."""
+    leaves, rows, cols = given
+    leaves, count = jnp.where(rows[..., None] & cols[:, None], leaves, 0), min(leaves.shape[1:])
+    packed = lapack.packed_lu(leaves.mT if count < leaves.shape[2] else leaves)
+    return jnp.where(rows[:, :count] & cols[:, :count], jnp.abs(diagonal(packed)), np.inf)
+
+
+def _many(noise: Noise) -> Array:
+    """For each leaf, how many small pivots are noise, and not stray ones."""
+    count = jnp.sum(noise < np.inf, -1)
+    return jnp.maximum(jnp.clip(count, 1, _FEW), count // _SHARE)
+
+
+def without_strays(noise: Noise) -> Noise:
+    """Each leaf's least pivot that many others do not exceed."""
+    return jnp.take_along_axis(jnp.sort(noise), _many(noise)[:, None] - 1, 1)
 
 
 def kept_beside(noise: Noise) -> Float[Array, ""]:
@@ -74,16 +92,19 @@ def fail_if_noise_is_lost(report: Report, noise: Noise | Float[Array, ""], level
     pivot noise: the paper's Cauchy matrices have those, and their solutions are backward stable.
     """
     noise = jnp.atleast_2d(noise)
-    count = jnp.sum(noise < np.inf, -1)
-    many = jnp.maximum(jnp.clip(count, 1, _FEW), _SHARE * count)
-    lost = jnp.sum(NOTICEABLE * noise < report.capped * level, -1) >= many
+    lost = jnp.sum(NOTICEABLE * noise < report.capped * level, -1) >= _many(noise)
     regular = noise.min(-1) > roundoff(noise.dtype) * level
     return report.fail(jnp.any(lost & regular), Cause.NOISE_LOST)
 
 
-def level_if_capped(report: Report, A: Operator) -> Float[Array, ""]:
-    """A's level. Where no cap has lost anything it is not needed, and no product is made."""
-    return scale_of(A, enough=jnp.where(report.capped > 0, np.inf, -1)).level
+def level_if_capped(report: Report, A: Blocks) -> Float[Array, ""]:
+    """The norm of A's blocks, which stands for its level, or zero if no cap lost anything."""
+
+    def norm(A: Blocks, _: Array) -> Array:
+        return power_norm(A.apply_blocks, A.H.apply_blocks, start_vector(A), 2)
+
+    given = vary_like((lax.stop_gradient(A), report.capped), A, report)
+    return lax.cond(or_batched(report.capped > 0), norm, lambda _, zero: zero, *given)
 
 
 def fail_if_line_is_lost(report: Report, A: Blocks, norm: Float[Array, ""]) -> Report:
@@ -95,5 +116,5 @@ def fail_if_line_is_lost(report: Report, A: Blocks, norm: Float[Array, ""]) -> R
         return jnp.where(sizes > roundoff(A.dtype) * norm, sizes, np.inf).min()
 
     given = vary_like(lax.stop_gradient((A, norm)), A, norm)
-    least = lax.cond(in_any_member(report.capped > 0), least_line, lambda _, norm: norm, *given)
+    least = lax.cond(or_batched(report.capped > 0), least_line, lambda _, norm: norm, *given)
     return fail_if_noise_is_lost(report, least, norm)

@@ -16,7 +16,7 @@ from .._tracing import Static, durable, scoped
 from .accuracy import scale_of
 from .blocks import Blocks
 from .caps import with_caps, with_feasible_caps
-from .noise import noise_of, threshold_for
+from .noise import noise_of, threshold_for, without_strays
 from .tiles import Tiles, map_depths
 
 
@@ -30,7 +30,9 @@ def truncate_as_asked(A: Blocks, options: Options, always: bool = False) -> tupl
     if not (always or options.adaptive) and all(np.less_equal(feasible, caps)):
         return with_caps(with_feasible_caps(A), caps), Loss()
     scale = scale_of(A)
-    A, losses = truncate_blocks(A, caps, threshold_for(scale, options.tol, noise_of(A, options)))
+    A, losses = truncate_blocks(
+        A, caps, threshold_for(scale, options.tol, without_strays(noise_of(A, options)))
+    )
     return A, scale.relative(losses.total())
 
 

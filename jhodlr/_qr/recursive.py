@@ -24,7 +24,7 @@ from .._matrix import arithmetic
 from .._matrix.accuracy import Scale, column_weights, scale_of
 from .._matrix.blocks import Blocks, Part
 from .._matrix.caps import with_caps, with_feasible_caps
-from .._matrix.noise import noise_of, threshold_for
+from .._matrix.noise import noise_of, threshold_for, without_strays
 from .._matrix.partition import Axis
 from .._matrix.truncation import truncate_blocks
 from .._ranks import Options
@@ -77,7 +77,9 @@ def recursive_hqr(A: Blocks, options: Options) -> tuple[tuple[Blocks, Blocks, Bl
     for_A, for_T, for_R = (tuple(map(int, caps)) for caps in (for_A, for_T, for_R))
     scale = scale_of(A)
     weights = column_weights(A, scale, options.tol)  # they change R alone
-    tol = threshold_for(scale, options.tol, noise_of(A, options)) / nonzero(scale.level)
+    tol = threshold_for(scale, options.tol, without_strays(noise_of(A, options))) / nonzero(
+        scale.level
+    )
     limits = _Limits(for_A, for_T, for_R, tol, scale._replace(norm=scale.norm * weights.min()))
     A = _times_columns(A, weights)
 
