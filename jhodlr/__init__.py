@@ -4,6 +4,7 @@ import importlib as _importlib
 import types as _types
 
 from . import baselines, gallery
+from ._causes import RankOverflowError
 from ._construct.cluster import cluster
 from ._construct.dense import from_dense
 from ._construct.exact import block_diag, eye, tril, triu
@@ -13,7 +14,7 @@ from ._construct.matvec import from_matvec
 from ._construct.sparse import from_banded, from_sparse
 from ._construct.toeplitz import from_toeplitz
 from ._dense.block_qr import block_qr
-from ._failure import RankOverflowError, check
+from ._failure import check
 from ._functions.polar import polar
 from ._functions.powers import expm, matrix_power
 from ._functions.root import sqrtm

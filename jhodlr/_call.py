@@ -19,7 +19,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ._arguments import common_dtype
-from ._failure import Cause, Report, Result, all_finite, raise_if_failed
+from ._causes import Cause
+from ._failure import Report, Result, all_finite, raise_if_failed
 from ._ranks import Options
 from ._tracing import Tree, compiled, on_current_mesh, scoped, unless_transformed, vary_like
 

@@ -9,8 +9,9 @@ from jax.sharding import Mesh
 from support import UNEVEN, distance, draw, eps, random_pair, tree_distance
 
 import jhodlr
+from jhodlr._causes import Cause
 from jhodlr._construct.adaptive import search_caps
-from jhodlr._failure import Cause, Report
+from jhodlr._failure import Report
 from jhodlr._matrix.partition import Axis
 from jhodlr._ranks import Options
 

@@ -18,6 +18,7 @@ CORE = [
     "_arguments",
     "_limits",
     "_ranks",
+    "_causes",
     "_failure",
     "_call",
     "_dense",

@@ -82,6 +82,12 @@ def test_a_power_with_no_digit_is_a_failure():
         jhodlr.matrix_power(sparse(free_laplacian()), -1, max_rank=4)
 
 
+def test_a_right_side_that_cancels_is_no_failure_of_the_solve():
+    A, C = (random_pair(seed, shift=9)[0] for seed in (0, 1))
+    X = jhodlr.solve_triangular(A, C - C)
+    assert X.error < 1e-11 and np.abs(X.to_dense()).max() < 1e-14
+
+
 FACTORS = {
     "cholesky": jhodlr.cholesky,
     "cho_factor": jhodlr.cho_factor,

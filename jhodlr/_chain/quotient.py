@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._dense.arrays import nonzero, power_norm
-from .._failure import Cause, Report, beyond_roundoff
+from .._causes import Cause
+from .._dense.arrays import length, nonzero, power_norm
+from .._failure import Report, beyond_roundoff
 from .._matrix.accuracy import scale_of
 from .._matrix.blocks import Blocks
 from .._matrix.norms import Operator, start_vector
@@ -42,13 +43,22 @@ def quotient_error(
     return beyond_roundoff(power_norm(correction, adjoint, start, _STEPS) / nonzero(norm))
 
 
+def _error_bound(A: Operator, solve: Solve) -> Float[Array, ""]:
+    """Far more than the relative error of any solve, from one whose solution is known."""
+    A, x = lax.stop_gradient(A), start_vector(A)[..., None]
+    return beyond_roundoff(100 * length(solve(A.apply(x), False) - x))
+
+
 def write_quotient(
     report: Report, X: Chained, A: Operator, B: Operator | None, solve: Solve, options: Options
 ) -> tuple[Blocks, Report]:
     """X's blocks. The report has what compressing A and B lost, which the solve has amplified."""
     scale = scale_of(X)
     amplified = quotient_error(X, A, B, solve, scale.norm)
+    lossy = beyond_roundoff(report.error) > 0
+    if B is not None:  # whose terms may cancel, as in `C - C`, through no fault of the solve
+        amplified = jnp.where(lossy, amplified, jnp.minimum(amplified, _error_bound(A, solve)))
     blocks, loss = to_blocks(X, options, scale)
-    cause = jnp.where(beyond_roundoff(report.error) > 0, Cause.NOISE_LOST, Cause.INACCURATE)
+    cause = jnp.where(lossy, Cause.NOISE_LOST, Cause.INACCURATE)
     report = report.truncated(loss.beyond(amplified), options, X.rows.depth)
     return blocks, report.amplified(amplified, options, cause)

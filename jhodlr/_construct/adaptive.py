@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool
 
 from .._arguments import roundoff, warn
 from .._call import settle
-from .._failure import Cause, Loss, Report
+from .._causes import Cause
+from .._failure import Loss, Report
 from .._matrix.accuracy import Scale
 from .._matrix.blocks import Blocks
 from .._matrix.cautions import Dropped, Lines, warn_of_lost_details

@@ -13,9 +13,10 @@ from jaxtyping import Array, PRNGKeyArray
 from .._arguments import as_array, as_dtype, as_key, as_shape, common_dtype, roundoff
 from .._call import leave
 from .._callables import Traced, trace
+from .._causes import Cause
 from .._dense.arrays import concatenate, length, power_norm
 from .._dense.basis import basis
-from .._failure import Cause, Loss, Report
+from .._failure import Loss, Report
 from .._matrix.accuracy import Scale, scale_of
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR

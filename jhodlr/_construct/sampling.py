@@ -13,9 +13,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._arguments import roundoff
 from .._call import close, poisoned
+from .._causes import Cause
 from .._dense.arrays import adj, hstack, length, nonzero, vstack
 from .._devices import EVERYWHERE, Parts, automatically, with_automatic_axes
-from .._failure import Cause, Loss, Report
+from .._failure import Loss, Report
 from .._matrix.accuracy import Goal, mean_row_sum, scale_of, scale_of_leaves
 from .._matrix.arithmetic import add_diagonal
 from .._matrix.blocks import Blocks

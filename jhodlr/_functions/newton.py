@@ -13,10 +13,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import roundoff
+from .._causes import Cause
 from .._chain import algebra
 from .._chain.chain import Chained
 from .._dense.arrays import length, nonzero, probes, stack
-from .._failure import Cause, Loss, Report, beyond_roundoff
+from .._failure import Loss, Report, beyond_roundoff
 from .._matrix.blocks import Blocks
 from .._ranks import Options, default_tol
 from .._tracing import scan

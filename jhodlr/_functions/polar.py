@@ -7,13 +7,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._call import Operation
+from .._causes import Cause
 from .._chain import algebra, definite
 from .._chain.chain import Chained, substitute
 from .._chain.compression import compress_chains
 from .._chain.writing import to_blocks
 from .._construct.adaptive import search_caps
 from .._dense.arrays import nonzero, power_norm
-from .._failure import Cause, Loss, Report
+from .._failure import Loss, Report
 from .._matrix.accuracy import Scale
 from .._matrix.blocks import Blocks
 from .._matrix.hermitian import Hermitian

@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._arguments import as_count, roundoff
 from .._call import Operation
+from .._causes import Cause
 from .._chain import algebra
 from .._chain.chain import Chained
 from .._chain.quotient import quotient_error
 from .._chain.writing import to_blocks
 from .._dense.arrays import nonzero, pick
-from .._failure import Cause, Loss, Report, all_finite
+from .._failure import Loss, Report, all_finite
 from .._matrix.arithmetic import identity, scale
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout

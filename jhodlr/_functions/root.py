@@ -4,11 +4,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._call import Operation
+from .._causes import Cause
 from .._chain import definite
 from .._chain.chain import pivots
 from .._chain.writing import to_blocks
 from .._dense.arrays import nonzero
-from .._failure import Cause, Loss, Report, all_finite
+from .._failure import Loss, Report, all_finite
 from .._matrix.arithmetic import identity, scale
 from .._matrix.blocks import Blocks
 from .._matrix.hermitian import Hermitian, fail_if_unsymmetric

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 
 from .._call import Operation
+from .._causes import Cause
 from .._chain.writing import to_blocks
 from .._dense.arrays import nonzero
-from .._failure import Cause, Report
+from .._failure import Report
 from .._matrix.accuracy import Scale
 from .._matrix.arithmetic import scale
 from .._matrix.blocks import Blocks

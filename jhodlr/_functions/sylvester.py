@@ -11,11 +11,12 @@ from jax import lax
 from jaxtyping import Array
 
 from .._call import Operation
+from .._causes import Cause
 from .._chain import algebra
 from .._chain.chain import Chained, pivots
 from .._chain.writing import to_blocks
 from .._dense.arrays import concatenate, nonzero
-from .._failure import Cause, Report
+from .._failure import Report
 from .._matrix.arithmetic import scale
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout

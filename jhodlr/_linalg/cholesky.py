@@ -6,11 +6,12 @@ import operator
 import jax.numpy as jnp
 
 from .._call import Operation
+from .._causes import Cause
 from .._chain import definite
 from .._chain.chain import Chained, pivots
 from .._chain.compression import compress_and_measure
 from .._chain.writing import Job, in_turn
-from .._failure import Cause, Report, all_finite
+from .._failure import Report, all_finite
 from .._matrix.accuracy import pivot_weights, scale_of
 from .._matrix.blocks import Blocks
 from .._matrix.cautions import Dropped, warn_of_lost_pivots

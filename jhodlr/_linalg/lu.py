@@ -9,12 +9,13 @@ from jaxtyping import Array, Inexact, Int
 
 from .._arguments import roundoff
 from .._call import Operation
+from .._causes import Cause
 from .._chain.chain import Chain, Chained, Leaves, pivots
 from .._chain.compression import compress, orthonormalize
 from .._chain.writing import Job, in_turn
 from .._dense import lapack
 from .._dense.arrays import adj, nonzero
-from .._failure import Cause, Report
+from .._failure import Report
 from .._matrix.accuracy import pivot_weights, scale_of
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for, with_room

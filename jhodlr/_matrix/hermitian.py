@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array
 
 from .._arguments import roundoff
+from .._causes import Cause
 from .._dense.arrays import adj, diagonal, length, lower_half
-from .._failure import Cause, Report
+from .._failure import Report
 from .._ranks import Options
 from .._tracing import or_batched, vary_like
 from .blocks import Blocks

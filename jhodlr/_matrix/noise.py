@@ -10,11 +10,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arguments import roundoff
+from .._causes import Cause
 from .._dense import lapack
 from .._dense.arrays import diagonal, length, power_norm, probes
 from .._dense.runs import by_slabs
 from .._devices import Parts
-from .._failure import Cause, Report
+from .._failure import Report
 from .._ranks import TEST_COLUMNS, Options
 from .._tracing import in_any_member, or_batched, vary_like
 from .accuracy import Scale

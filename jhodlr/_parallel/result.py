@@ -14,8 +14,9 @@ from jaxtyping import Array, Float, Inexact
 
 from .._arguments import as_operand
 from .._call import Operation, close
+from .._causes import Cause
 from .._devices import Parts
-from .._failure import Cause, Report, Result
+from .._failure import Report, Result
 from .._matrix.blocks import Blocks
 from .._matrix.hodlr import HODLR, layout, options_for, with_room
 from .._matrix.noise import fail_if_noise_is_lost, level_if_capped

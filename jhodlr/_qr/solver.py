@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._causes import Cause
 from .._chain.chain import pivots, substitute
 from .._dense.arrays import diagonal, hstack, nonzero
-from .._failure import Cause, Report
+from .._failure import Report
 from .._matrix.blocks import Blocks
 from .._matrix.noise import fail_if_noise_is_lost, level_if_capped
 from .._matrix.partition import Padded, on_columns

@@ -9,9 +9,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._arguments import roundoff
+from .._causes import Cause
 from .._chain.chain import pivots, substitute
 from .._dense.arrays import power_norm
-from .._failure import Cause, Report
+from .._failure import Report
 from .._matrix.accuracy import scale_of
 from .._matrix.blocks import Blocks
 from .._matrix.noise import Noise, fail_if_noise_is_lost

@@ -4,7 +4,8 @@ from jaxtyping import Array
 
 from .._arguments import roundoff
 from .._call import Operation
-from .._failure import Cause, Report
+from .._causes import Cause
+from .._failure import Report
 from .._functions.polar import polar
 from .._linalg.cholesky import cholesky_without_warning
 from .._linalg.triangular import solve_triangular

@@ -5,11 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._causes import Cause
 from .._construct.factors import from_factors
 from .._dense import lapack, lowrank
 from .._dense.arrays import adj, diagonal, hstack, vstack
 from .._dense.lowrank import LowRank, join
-from .._failure import Cause, Report, raise_if_failed
+from .._failure import Report, raise_if_failed
 from .._matrix.hodlr import HODLR
 from .._matrix.operations import add_low_rank, norm, truncate
 from .._ranks import MaxRank
