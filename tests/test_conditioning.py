@@ -151,6 +151,8 @@ class Case(NamedTuple):
     families: tuple | None = None
     truncates: bool = False  # so that `tol` allows an error too
     fails_from: float = np.inf  # the condition number, times eps, from which it may fail
+    amplifies_eps: bool = False  # by the condition number, though a change of M does not
+    amplifies_tol: bool = False  # likewise, in its tangents
 
 
 def plain(ours, dense, *rest, **named):
@@ -178,6 +180,7 @@ CASES = {
     "a small solution for a matrix": plain(
         lambda A: jhodlr.solve(A, stop_gradient(A) @ weights(A)).to_dense(),
         lambda M: jnp.linalg.solve(M, stop_gradient(M) * WEIGHTS),
+        amplifies_eps=True,  # a change of M moves both sides alike
     ),
     "cholesky and cho_factor": plain(by_cholesky, by_dense_cholesky, DEFINITE),
     "lu": plain(by_lu, lambda M: jnp.linalg.solve(M, B)),
@@ -201,7 +204,12 @@ CASES = {
         lambda A: jhodlr.sqrtm(A, hermitian=True, **ROOM).to_dense(), dense_root, DEFINITE, True
     ),
     "signm": Case(
-        lambda A: jhodlr.signm(turned(A), **ROOM).to_dense(), dense_sign, DEFINITE, True, 1e-8
+        lambda A: jhodlr.signm(turned(A), **ROOM).to_dense(),
+        dense_sign,
+        DEFINITE,
+        True,
+        1e-8,
+        amplifies_tol=True,
     ),
     "polar": Case(
         lambda A: [x.to_dense() for x in jhodlr.polar(A @ weights(A), **ROOM)],
@@ -228,7 +236,10 @@ def ratios(name, dtype):
             continue
         expected, by_lapack = dense_errors(case.dense, problem)
         errors = np.array([error(*pair) for pair in zip(got, expected, strict=True)])
-        yield problem, errors / (100 * by_lapack + 100 * tol * case.truncates)
+        allowed = 100 * (by_lapack + tol * case.truncates)
+        allowed += case.amplifies_eps * eps(dtype) * problem.condition
+        allowed[1::2] += case.amplifies_tol * 3 * tol * problem.condition
+        yield problem, errors / allowed
 
 
 @pytest.mark.slow

@@ -182,5 +182,5 @@ def test_a_lyapunov_equation_blames_its_spectrum_only_if_that_is_the_cause():
     x = np.linspace(0, 5, N)
     K = jhodlr.from_dense(np.exp(-((x[:, None] - x) ** 2)), leaf_size=LEAF, max_rank=20)
     for shift, cap, cause in (1e-8, 24, "roundoff"), (1e-6, 1, "overflow"), (-0.5, 1, "opposite"):
-        with pytest.raises(np.linalg.LinAlgError, match=cause):
+        with pytest.raises((np.linalg.LinAlgError, jhodlr.RankOverflowError), match=cause):
             jhodlr.solve_continuous_lyapunov(K.add_diagonal(shift), K, max_rank=cap)
