@@ -91,7 +91,7 @@ def main(arguments):
     if m < n or arguments.damp:
         x = jhodlr.lstsq(A, b, damp=arguments.damp, max_rank=arguments.max_rank)
     else:
-        x = qr.lstsq(b)
+        x = qr.solve(b) if m == n else qr.lstsq(b)
     residual, size = np.linalg.norm(S @ np.asarray(x) - b), np.linalg.norm(x)
     source = Path(arguments.rhs).name if arguments.rhs else "b = A @ ones"
     print(f"  solved with {source}: ", end="")

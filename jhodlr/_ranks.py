@@ -26,6 +26,7 @@ _UPPER_ROOM = 4  # only R depends on the upper chain, so it may be wider than th
 _CHEAP = 32  # up to this rank or width, overheads cost more than arithmetic
 _GROWTH = 3  # each try at finding caps is compiled, so few large steps beat many small ones
 _AS_GIVEN = 2048  # caps up to here stay even beyond a block's size, so that loops can carry them
+_TINY = 256  # on a matrix no larger, even a cap of its whole side is cheap
 
 
 @jax.tree_util.register_static
@@ -72,7 +73,8 @@ def parse_options(
     """Validate the three options. A function that `truncates` does so even if given none."""
     if isinstance(strict, jax.core.Tracer):
         raise TypeError("`strict` cannot be traced: close over it or name it in `static_argnames`.")
-    caps = _within_blocks(_parse_caps(max_rank, depth, min(shape)), min(shape))
+    cheap = _AS_GIVEN if traced and truncates else _TINY  # the former may have no lossless caps
+    caps = _within_blocks(_parse_caps(max_rank, depth), min(shape), cheap)
     if caps and truncates:
         require_memory(
             f"The factors of a matrix of shape {shape} with caps up to {max(caps):,}",
@@ -119,22 +121,28 @@ def _parse_tol(tol: float | None, dtype: DTypeLike) -> float:
     return max(float(tol), roundoff(dtype))
 
 
-def _parse_caps(max_rank: Any, depth: int, largest: int) -> tuple[int, ...] | None:
+def _parse_caps(max_rank: Any, depth: int) -> tuple[int, ...] | None:
     if max_rank is None:
         return None
     if not isinstance(max_rank, Sequence) and np.ndim(max_rank) == 0:
-        return (min(as_count(max_rank, "max_rank", 0), largest),) * depth
+        return (as_count(max_rank, "max_rank", 0),) * depth
     if len(max_rank) != depth:
         raise ValueError(
             f"`max_rank` has {len(max_rank)} entries, but the matrix has depth {depth}: "
             "give one integer, or one for each depth, coarsest first."
         )
-    return tuple(min(as_count(cap, "max_rank", 0), largest) for cap in max_rank)
+    return tuple(as_count(cap, "max_rank", 0) for cap in max_rank)
 
 
-def _within_blocks(caps: tuple[int, ...] | None, side: int) -> tuple[int, ...] | None:
-    """Huge caps cut to the blocks, given the smaller side. None if no block can exceed any."""
-    if not caps or max(caps) <= _AS_GIVEN:
+def _within_blocks(caps: tuple[int, ...] | None, side: int, cheap: int) -> tuple[int, ...] | None:
+    """Huge caps cut to the blocks, or None if no block can exceed any.
+
+    Other caps, and all on a matrix whose smaller `side` is `cheap`, are cut to that side alone.
+    """
+    if not caps:
+        return caps
+    huge, caps = max(caps) > _AS_GIVEN, tuple(min(cap, side) for cap in caps)
+    if not huge or side <= cheap:
         return caps
     if min(caps) >= side // 2:
         return None

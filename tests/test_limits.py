@@ -136,3 +136,10 @@ def test_a_small_matrix_keeps_a_huge_cap_so_that_a_loop_can_carry_it():
     start = jhodlr.truncate(A, max_rank=HUGE)
     cube = jax.lax.fori_loop(0, 2, lambda _, X: jhodlr.matmul(X, A, max_rank=HUGE), start)
     assert cube.max_rank == (17, 17) and distance(cube, M @ M @ M) < 100 * EPS
+
+
+def test_a_huge_cap_is_none_on_a_matrix_of_middling_size_unless_a_trace_needs_one():
+    def build():
+        return jhodlr.from_entries(entry, 300, leaf_size=150, max_rank=HUGE)
+
+    assert build().max_rank == (1,) and jax.eval_shape(build).max_rank == (300,)
