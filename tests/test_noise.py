@@ -103,7 +103,7 @@ def test_a_solver_overflows_if_an_earlier_cap_lost_the_noise_that_was_added_sinc
     A = dense(SMOOTH, max_rank=SHORT)
     assert np.isfinite(SOLVERS[name]((2 * A).add_diagonal(0.1))).all()
     with pytest.raises(jhodlr.RankOverflowError, match="call that made the matrix"):
-        SOLVERS[name]((2 * A).add_diagonal(10 * NOISE))
+        SOLVERS[name]((2 * A).add_diagonal(3 * NOISE))
 
 
 def test_a_saved_matrix_remembers_that():

@@ -21,15 +21,15 @@ from .householder import qr, triangular_factor
 _SLAB, _MANY_SLABS = 2**16, 32  # entries that a core's cache holds, and how many are worth a loop
 
 
-def by_slabs(function: Callable[[Any], Any], stacks: Any) -> Any:
+def by_slabs(function: Callable[[Any], Any], stacks: Any, always: bool = False) -> Any:
     """A function of stacks of 2^k tiles that treats each tile alone.
 
-    Huge stacks go slab by slab. Otherwise each step passes through main memory, and each product
-    asks the system for fresh pages.
+    Huge stacks go slab by slab, and others if `always`. Otherwise each step passes through main
+    memory, and each product asks the system for fresh pages.
     """
     first = jax.tree.leaves(stacks)[0]
     count = min(len(first), 1 << halvings(first.size, _SLAB))
-    if count <= _MANY_SLABS:
+    if count <= _MANY_SLABS and not always:
         return function(stacks)
     slabs = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), stacks)
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2), lax.map(function, slabs))

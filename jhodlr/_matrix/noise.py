@@ -45,8 +45,8 @@ def noise_of(
     def pivots(leaves: Array, *_: Array) -> Noise:
         given = leaves, jnp.asarray(A.rows.mask), jnp.asarray(A.cols.mask)
         if parts.mesh is None:
-            return by_slabs(_pivots, given)
-        return parts.each(lambda given, _: (by_slabs(_pivots, given), ()), given)[0]
+            return _pivots(given)
+        return parts.each(lambda given, _: (_pivots(given), ()), given)[0]
 
     if added is None:
         return pivots(A.leaves)
@@ -56,12 +56,17 @@ def noise_of(
     return jnp.where(least == 0, found, least)
 
 
-def _pivots(given: tuple[Array, Array, Array]) -> Noise:
-    """Of leaves whose rows and columns are present where two masks say."""
+def _of_slab(given: tuple[Array, Array, Array]) -> Noise:
+    """The pivots of leaves whose rows and columns are present where two masks say."""
     leaves, rows, cols = given
     leaves, count = jnp.where(rows[..., None] & cols[:, None], leaves, 0), min(leaves.shape[1:])
     packed = lapack.packed_lu(leaves.mT if count < leaves.shape[2] else leaves)
     return jnp.where(rows[:, :count] & cols[:, :count], jnp.abs(diagonal(packed)), np.inf)
+
+
+def _pivots(given: tuple[Array, Array, Array]) -> Noise:
+    """Slab by slab, the decompositions need no second copy of the leaves."""
+    return by_slabs(_of_slab, given, always=True)
 
 
 def _many(noise: Noise) -> Array:
@@ -99,10 +104,10 @@ def fail_if_noise_is_lost(report: Report, noise: Noise | Float[Array, ""], level
 
 
 def level_if_capped(report: Report, A: Blocks) -> Float[Array, ""]:
-    """The norm of A's blocks, which stands for its level, or zero if no cap lost anything."""
+    """Twice the norm of A's blocks, which is near its level, or zero if no cap lost anything."""
 
     def norm(A: Blocks, _: Array) -> Array:
-        return power_norm(A.apply_blocks, A.H.apply_blocks, start_vector(A), 2)
+        return 2 * power_norm(A.apply_blocks, A.H.apply_blocks, start_vector(A), 2)
 
     given = vary_like((lax.stop_gradient(A), report.capped), A, report)
     return lax.cond(or_batched(report.capped > 0), norm, lambda _, zero: zero, *given)
