@@ -19,7 +19,7 @@ coverage: $(VENV)/has-dev  ## both, with the branches that no test takes
 	$(PYTEST) --dist loadfile --cov=jhodlr --cov-branch --cov-report=term-missing:skip-covered $(ARGS)
 
 examples: $(VENV)/has-test  ## every example, and the code in the README, docs and docstrings
-	$(PYTEST) -m example $(ARGS)
+	$(BIN)/python -m pytest -n 2 -m example $(ARGS)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
