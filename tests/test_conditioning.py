@@ -28,7 +28,7 @@ from conditioning import (
 )
 from jax.lax import stop_gradient
 from jax.scipy.linalg import solve_triangular
-from support import EPS, eps, kernel_matrix
+from support import EPS, eps, kernel_matrix, stack
 
 import jhodlr
 
@@ -152,7 +152,7 @@ class Case(NamedTuple):
     truncates: bool = False  # so that `tol` allows an error too
     fails_from: float = np.inf  # the condition number, times eps, from which it may fail
     amplifies_eps: bool = False  # by the condition number, though a change of M does not
-    amplifies_tol: bool = False  # likewise, in its tangents
+    tangents_fail_from: float = np.inf  # as `fails_from`, where the values stay right
 
 
 def plain(ours, dense, *rest, **named):
@@ -198,7 +198,11 @@ CASES = {
         lambda M, dM: scipy.linalg.expm_frechet(-M, -dM),
     ),
     "sqrtm": Case(
-        lambda A: jhodlr.sqrtm(A, **ROOM).to_dense(), dense_root, truncates=True, fails_from=1e-8
+        lambda A: jhodlr.sqrtm(A, **ROOM).to_dense(),
+        dense_root,
+        truncates=True,
+        fails_from=1e-8,
+        tangents_fail_from=1e-8,
     ),
     "sqrtm, Hermitian": Case(
         lambda A: jhodlr.sqrtm(A, hermitian=True, **ROOM).to_dense(), dense_root, DEFINITE, True
@@ -209,7 +213,7 @@ CASES = {
         DEFINITE,
         True,
         1e-8,
-        amplifies_tol=True,
+        tangents_fail_from=1e-10,
     ),
     "polar": Case(
         lambda A: [x.to_dense() for x in jhodlr.polar(A @ weights(A), **ROOM)],
@@ -238,7 +242,6 @@ def ratios(name, dtype):
         errors = np.array([error(*pair) for pair in zip(got, expected, strict=True)])
         allowed = 100 * (by_lapack + tol * case.truncates)
         allowed += case.amplifies_eps * eps(dtype) * problem.condition
-        allowed[1::2] += case.amplifies_tol * 3 * tol * problem.condition
         yield problem, errors / allowed
 
 
@@ -249,6 +252,9 @@ def test_results_and_tangents_are_as_accurate_as_dense_ones(name, dtype):
     for problem, found in ratios(name, dtype):
         if found is None:
             assert problem.condition * eps(dtype) >= CASES[name].fails_from, problem[:2]
+        elif np.isnan(found[1::2]).all():
+            assert problem.condition * eps(dtype) >= CASES[name].tangents_fail_from, problem[:2]
+            assert found[::2].max() < 1, problem[:2]
         else:
             assert found.max() < 1, problem[:2]
 
@@ -290,6 +296,20 @@ def test_so_is_a_likelihood_through_tinygp_with_its_gradient():
     for noise in 1e-4, 1e-8, 1e-10:
         got, expected = (jax.tree.leaves(f(1.0, noise)) for f in (ours, dense))
         np.testing.assert_allclose(got, expected, rtol=1e-5 + 100 * EPS * 40 / noise)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_sign_is_nan_in_the_members_whose_steps_amplify_its_error():
+    def loss(t, A, dA):
+        moved = jax.tree.map(lambda x, dx: x + t * dx, A, dA)
+        return B[:, 0] @ (jhodlr.signm(turned(moved), **ROOM) @ B[:, 1])
+
+    mild, severe, *_ = problems(np.float64, ("difference",))
+    batch = stack(mild.A, severe.A), stack(mild.dA, severe.dA)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(loss), (None, 0, 0)))(0.0, *batch)
+    dense = np.array([dense_sign(x.M, x.dM) for x in (mild, severe)]).real @ B[:, 1] @ B[:, 0]
+    np.testing.assert_allclose(values, dense[:, 0], rtol=1e-7)
+    np.testing.assert_allclose(slopes, [dense[0, 1], np.nan], rtol=1e-9)
 
 
 CONSTRUCTORS = {

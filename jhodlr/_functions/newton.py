@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import roundoff
@@ -21,9 +22,8 @@ from .._failure import Loss, Report, beyond_roundoff
 from .._matrix.blocks import Blocks
 from .._ranks import Options, default_tol
 from .._tracing import scan
+from .drift import Sign, with_tested_tangents
 from .iteration import first_iterate, fit, iterate
-
-Sign = tuple[Chained, ...]  # the blocks of M
 
 _MOST_STEPS = {32: 21, 64: 32}  # by precision. They reach an angle of about 1e-4 and 1e-8
 _USUAL_STEPS = 12  # enough for eigenvalues of any size that are well away from the axis
@@ -71,6 +71,7 @@ def newton(
     cycles: Sequence[tuple[int, ...]],
     cause: Cause,
     options: Options,
+    triangular: bool = False,
 ) -> tuple[Sign, Errors, Report]:
     """The blocks of the sign, their errors, and the failure if the iterates did not converge.
 
@@ -82,9 +83,24 @@ def newton(
             that lie opposite each other.
         cause: What to report of an eigenvalue on the imaginary axis.
         options: Those of the result.
+        triangular: Says that M is block triangular, with identities on the diagonal of its sign.
+            Steps then amplify no error, and derivatives need no test.
     """
     first, losses = zip(*(first_iterate(A, options) for A in blocks), strict=True)
-    precision = jnp.finfo(blocks[0].dtype)
+    last = _converge(first, stack(losses).max(), invert, cycles)
+    M, errors = last.M, Errors(last.lost, last.condition)
+    if not triangular:
+        error = max(options.tol, default_tol(last.lost.dtype)) + errors.lost + errors.rounded
+        M = with_tested_tangents(lambda M: _converge(M, 0.0, invert, cycles).M, first, M, error)
+    found = jnp.where((last.lost > 0) & ~last.singular, Cause.UNDECIDED, cause)
+    return M, errors, report.fail(~last.converged | last.singular, found)
+
+
+def _converge(
+    first: Sign, lost: ArrayLike, invert: Callable[..., Sign], cycles: Sequence[tuple[int, ...]]
+) -> _State:
+    """The last state, from an iterate that has `lost` so much."""
+    precision = jnp.finfo(first[0].dtype)
 
     def step(number: Array, state: _State) -> tuple[_State, Array]:
         M, inverse = state.M, invert(*state.M)
@@ -115,14 +131,8 @@ def newton(
         return ~state.converged & ~hopeless
 
     one = jnp.ones((), precision.dtype)
-    start = _State(first, one, one, stack(losses).max(), one, jnp.array(False))
-    last, _ = iterate(step, start, _MOST_STEPS[precision.bits], going)
-    found = jnp.where((last.lost > 0) & ~last.singular, Cause.UNDECIDED, cause)
-    return (
-        last.M,
-        Errors(last.lost, last.condition),
-        report.fail(~last.converged | last.singular, found),
-    )
+    start = _State(first, one, one, one * lost, one, jnp.array(False))
+    return iterate(step, start, _MOST_STEPS[precision.bits], going)[0]
 
 
 def judge(

@@ -24,8 +24,9 @@ from .._matrix.norms import rough_norm
 from .._matrix.partition import require_square_leaves
 from .._matrix.residuals import residual_norm
 from .._ranks import MaxRank, Options
+from .drift import Sign
 from .iteration import inverse, narrowed, run
-from .newton import Errors, Sign, judge, newton
+from .newton import Errors, judge, newton
 
 _CROSSING = 1e-3  # of the smallest eigenvalue, since both it and the errors are rough estimates
 
@@ -105,7 +106,7 @@ def _sylvester(report: Report, *operands: Blocks, options: Options) -> tuple[Blo
     sides, C = [scale(x, 1 / norm) for x in sides], scale(C, 1 / size)
     cycles = [(i,) for i in range(len(sides))]
     (*signs, twice), errors, report = newton(
-        report, [*sides, C], _invert, cycles, Cause.IMAGINARY_AXIS, options
+        report, [*sides, C], _invert, cycles, Cause.IMAGINARY_AXIS, options, triangular=True
     )
     side, mixed = _half_plane(signs)
     caps = tuple(min(cap, *C.shape) for cap in options.caps or ())  # A or B may have needed more

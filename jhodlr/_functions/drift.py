@@ -1,0 +1,72 @@
+"""A test of the derivative of Newton's iteration, which makes it NaN where it would be wrong.
+
+A chain holds only tangents that keep its ranks, so each step drops a little of a tangent's error
+E. The next one maps E to `(E - M^-1 E M^-1) / 2`. If M has a large norm, the two feed each other,
+and the error grows with every step although the value converges. That growth is the same for all
+tangents. So one whose derivative is known shows it: a diagonal similarity commutes with the steps.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._chain.chain import Chained
+from .._dense.arrays import length, probes
+from .._failure import NO_DIGIT
+from .._matrix.norms import rough_norm, start_vector
+from .._tracing import Static, durable, in_any_member, scoped, vary_like
+from .iteration import fit
+
+Sign = tuple[Chained, ...]  # the blocks of M
+
+_HARMLESS = 500  # the square of a sign's norm. Errors have been seen to grow from 1,000 on
+_ALLOWED = 100  # a derivative may have so many times the error of its value
+
+
+def with_tested_tangents(
+    converge: Callable[[Sign], Sign], first: Sign, last: Sign, error: Float[Array, ""]
+) -> Sign:
+    """`last`, which is `converge(first)` to this relative error. Only derivatives run the test."""
+    return durable(_tested, last, *lax.stop_gradient((first, error)), Static(converge))
+
+
+@jax.custom_jvp
+def _tested(last: Sign, first: Sign, error: Array, converge: Static) -> Sign:
+    return last
+
+
+@_tested.defjvp
+@scoped
+def _tested_jvp(primals: tuple, tangents: tuple) -> tuple[Sign, Sign]:
+    last, first, error, converge = lax.stop_gradient(primals)
+    gain = rough_norm(last[0]) * rough_norm(last[-1])
+    drift = lax.cond(
+        in_any_member(gain > _HARMLESS),
+        lambda first: _drift(converge.value, first),
+        lambda first: vary_like(jnp.zeros((), gain.dtype), first),
+        first,
+    )
+    allowed = jnp.minimum(_ALLOWED * (error + jnp.finfo(gain.dtype).eps * gain), NO_DIGIT)
+    poison = jnp.where((gain <= _HARMLESS) | (drift <= allowed), 1, jnp.nan).astype(gain.dtype)
+    return durable(_tested, *primals), jax.tree.map(lambda dx: poison * dx, tangents[0])
+
+
+def _drift(converge: Callable[[Sign], Sign], first: Sign) -> Float[Array, ""]:
+    """The relative slope of `exp(-t D) converge(exp(t D) M exp(-t D)) exp(t D)`, in truth zero."""
+
+    def there_and_back(t: Array) -> Array:
+        X, *_ = converge(tuple(fit(_similar(X, t), X.width)[0] for X in first))
+        return _similar(X, -t).apply(start_vector(X)[..., None])
+
+    zero = jnp.zeros((), jnp.finfo(first[0].dtype).dtype)
+    value, slope = jax.jvp(there_and_back, (zero,), (zero + 1,))
+    return length(slope) / length(value)
+
+
+def _similar(X: Chained, t: Float[Array, ""]) -> Chained:
+    """`exp(t D) X exp(-t D)`, for a fixed random diagonal D."""
+    scales = jnp.exp(t * probes((*X.leaves.shape[:2], 1), t.dtype))
+    return X.map_rows(lambda x: x * scales, X.rows).H.map_rows(lambda x: x / scales, X.cols).H
