@@ -16,11 +16,12 @@ import scipy.special
 import jhodlr
 
 parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--n", type=int, default=2048, help="nodes on the boundary")
 parser.add_argument("--output", default="integral_equation.png")
 arguments = parser.parse_args()
 jax.config.update("jax_enable_x64", True)
 
-K, N, WOBBLE = 8.0, 2048, 0.2  # the wavenumber, the nodes, and the depth of the five lobes
+K, N, WOBBLE = 8.0, arguments.n, 0.2  # the wavenumber, the nodes, and the depth of the five lobes
 STEP = 2 * np.pi / N
 SOURCE, LISTENER = 0.1 + 0.2j, -3 + 0j  # points of the plane are complex numbers
 

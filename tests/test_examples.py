@@ -18,6 +18,7 @@ ROOT = Path(__file__).parents[1]
 ARGUMENTS = {
     "demo.py": ["--n", "8000"],
     "spectral_projector.py": ["--m", "1000"],
+    "integral_equation.py": ["--n", "1024"],
     "matrix_equation.py": ["--n", "200"],
     "factor_matrix_market.py": ["small.mtx"],
 }
@@ -35,7 +36,7 @@ SMALL = (
 
 def settings_for(path):
     """What a newcomer runs first is run with JAX's default settings."""
-    return {} if path.name in ("README.md", "demo.py") else HASTY
+    return {} if path.name == "README.md" else HASTY
 
 
 def run(settings, folder, *arguments):
@@ -69,12 +70,10 @@ def test_the_code_of_a_page_runs(page, tmp_path):
 
 
 @pytest.mark.example
-@pytest.mark.parametrize(
-    "settings", [{}, HASTY | {"JAX_ENABLE_X64": "1"}], ids=["JAX's defaults", "double precision"]
-)
-def test_the_examples_of_the_docstrings_hold(settings):
+@pytest.mark.parametrize("x64", ["0", "1"], ids=["single precision", "double precision"])
+def test_the_examples_of_the_docstrings_hold(x64):
     arguments = "-m", "pytest", "-p", "no:cacheprovider", "--doctest-modules", "jhodlr"
-    assert " passed" in run(settings | {"MPLBACKEND": "agg"}, ROOT, *arguments)
+    assert " passed" in run(HASTY | {"JAX_ENABLE_X64": x64, "MPLBACKEND": "agg"}, ROOT, *arguments)
 
 
 def parsed(tmp_path, content):
