@@ -47,7 +47,7 @@ class Plan(NamedTuple):
         """For a chain whose coordinates are live `since` these depths, with columns `beyond` it."""
         alive = live(tuple(since), boundary_depths(cols.count))
         sizes = basis_sizes(np.minimum(alive, used)[::-1].tolist(), cols.sizes[::-1], beyond)[::-1]
-        lossy = (alive > used) & (np.append(sizes[1:], beyond) + cols.sizes > used)
+        lossy = (alive > used) & (np.append(sizes[1:], [beyond]) + cols.sizes > used)
         return cls(np.argsort(since, kind="stable")[:width], lossy, sizes, used - 1)
 
 
