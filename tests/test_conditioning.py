@@ -118,10 +118,15 @@ def dense_root(M, dM):
     return root, scipy.linalg.solve_sylvester(root, root, dM)
 
 
-def dense_sylvester(M, dM):
+def dense_lyapunov(M, dM):
     solution = scipy.linalg.solve_continuous_lyapunov(M, np.diag(WEIGHTS))
     moved = -dM @ solution - solution @ adj(dM)
     return solution, scipy.linalg.solve_continuous_lyapunov(M, moved)
+
+
+def dense_sylvester(M, dM):
+    solution = scipy.linalg.solve_sylvester(M, M.T, np.diag(WEIGHTS))
+    return solution, scipy.linalg.solve_sylvester(M, M.T, -dM @ solution - solution @ dM.T)
 
 
 def turned(A):
@@ -189,6 +194,8 @@ CASES = {
         lambda M: (M @ M, M * M, M + B @ B.T, 2 * M, jnp.linalg.norm(M)),
         truncates=True,
     ),
+    # An estimate, so it is held to `tol` too.
+    "norm": plain(jhodlr.norm, lambda M: jnp.linalg.norm(M, 2), truncates=True),
     "matrix_power": plain(
         lambda A: jhodlr.matrix_power(A, -2, **ROOM).to_dense(),
         lambda M: jnp.linalg.matrix_power(M, -2),
@@ -223,8 +230,14 @@ CASES = {
     ),
     "Lyapunov": Case(
         lambda A: jhodlr.solve_continuous_lyapunov(A, weights(A), **ROOM).to_dense(),
+        dense_lyapunov,
+        truncates=True,
+    ),
+    "Sylvester": Case(
+        lambda A: jhodlr.solve_sylvester(A, A.T, weights(A), **ROOM).to_dense(),
         dense_sylvester,
         truncates=True,
+        fails_from=1e-4,
     ),
 }
 
