@@ -16,7 +16,7 @@ import scipy.special
 import jhodlr
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--n", type=int, default=2048, help="nodes on the boundary")
+parser.add_argument("--n", type=int, default=2048, help="nodes on the boundary, 640 or more")
 parser.add_argument("--output", default="integral_equation.png")
 arguments = parser.parse_args()
 jax.config.update("jax_enable_x64", True)
