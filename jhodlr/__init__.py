@@ -4,36 +4,36 @@ import importlib as _importlib
 import types as _types
 
 from . import baselines, gallery
+from ._call.report import check
 from ._causes import RankOverflowError
-from ._construct.cluster import cluster
 from ._construct.dense import from_dense
 from ._construct.exact import block_diag, eye, tril, triu
 from ._construct.factors import from_factors
-from ._construct.kernel import from_entries, from_kernel
+from ._construct.kernel.cluster import cluster
+from ._construct.kernel.public import from_entries, from_kernel
 from ._construct.matvec import from_matvec
 from ._construct.sparse import from_banded, from_sparse
 from ._construct.toeplitz import from_toeplitz
-from ._dense.block_qr import block_qr
-from ._failure import check
+from ._factor.cho_factor import Cholesky, cho_factor
+from ._factor.cholesky import cholesky
+from ._factor.inverse import inv
+from ._factor.lu import lu
+from ._factor.parallel.result import ParallelQR, parallel_qr
+from ._factor.qr.block_qr import block_qr
+from ._factor.qr.hqr import hqr
+from ._factor.qr.result import QR
+from ._factor.solve import lstsq, slogdet, solve
+from ._factor.triangular import solve_triangular
 from ._functions.polar import polar
 from ._functions.powers import expm, matrix_power
 from ._functions.root import sqrtm
 from ._functions.sign import signm
 from ._functions.sylvester import solve_continuous_lyapunov, solve_sylvester
+from ._hodlr.matrix import HODLR
+from ._hodlr.operations import add_low_rank, hadamard, matmul, norm, truncate
+from ._hodlr.sharding import shard
 from ._io.files import load, save
-from ._linalg.cho_factor import Cholesky, cho_factor
-from ._linalg.cholesky import cholesky
-from ._linalg.inverse import inv
-from ._linalg.lu import lu
-from ._linalg.solve import lstsq, slogdet, solve
-from ._linalg.triangular import solve_triangular
-from ._matrix.hodlr import HODLR
-from ._matrix.operations import add_low_rank, hadamard, matmul, norm, truncate
-from ._matrix.sharding import shard
-from ._parallel.result import ParallelQR, parallel_qr
 from ._plot import plot
-from ._qr.hqr import hqr
-from ._qr.result import QR
 
 __version__ = "0.3.0.dev0"
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
-from ._tracing import scoped
+from ._jax.tracing import scoped
 
 DTYPES = ("float32", "float64", "complex64", "complex128")
 

@@ -5,7 +5,7 @@ import os
 
 import jax
 
-from ._tracing import is_traced
+from ._jax.tracing import is_traced
 
 MAX_SIZE = 2**28  # rows or columns
 MAX_LEAVES = 2**24

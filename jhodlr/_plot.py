@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ._arguments import missing
-from ._failure import check
-from ._matrix.hodlr import HODLR, layout
-from ._tracing import scoped
+from ._call.report import check
+from ._hodlr.matrix import HODLR, layout
+from ._jax.tracing import scoped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

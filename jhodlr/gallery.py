@@ -7,20 +7,15 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from ._arguments import as_count, as_dtype, as_key, as_shape
-from ._call import leave
-from ._construct.kernel import from_kernel
+from ._call.driver import leave
+from ._call.report import Report
+from ._construct.kernel.public import from_kernel
 from ._dense.arrays import adj
-from ._failure import Report
+from ._hodlr.matrix import HODLR
+from ._jax.tracing import compiled
 from ._matrix.blocks import Blocks
-from ._matrix.hodlr import HODLR
-from ._matrix.partition import (
-    Axis,
-    parse_partition,
-    require_memory_for_factors,
-    require_memory_for_leaves,
-)
+from ._partition import Axis, parse_partition, require_memory_for_factors, require_memory_for_leaves
 from ._ranks import MaxRank, default_tol
-from ._tracing import compiled
 
 __all__ = ["cauchy", "random"]
 

@@ -9,13 +9,13 @@ from jaxtyping import Array, Inexact
 
 from ._arguments import missing
 from ._construct.matvec import from_matvec
+from ._factor.qr.hqr import hqr
+from ._factor.qr.result import QR, solve_with
+from ._hodlr.matrix import HODLR, layout
+from ._jax.tracing import scoped
 from ._matrix.entries import superdiagonal
 from ._matrix.fields import Fields, shared_partition
-from ._matrix.hodlr import HODLR, layout
-from ._qr.hqr import hqr
-from ._qr.result import QR, solve_with
 from ._ranks import MaxRank, default_tol
-from ._tracing import scoped
 
 try:
     import lineax as lx

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array
 
 from ._arguments import as_array, missing
-from ._failure import check
-from ._linalg.cho_factor import Cholesky
-from ._matrix.hodlr import HODLR, layout
-from ._qr.orthogonal import Orthogonal
-from ._qr.result import QR, solve_with
+from ._call.report import check
+from ._factor.cho_factor import Cholesky
+from ._factor.qr.orthogonal import Orthogonal
+from ._factor.qr.result import QR, solve_with
+from ._hodlr.matrix import HODLR, layout
 
 try:
     from scipy.sparse.linalg import LinearOperator

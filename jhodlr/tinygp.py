@@ -13,11 +13,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from . import HODLR, Cholesky, RankOverflowError, cho_factor, cluster, from_kernel
 from ._arguments import as_array, missing, native, warn
-from ._construct.kernel import Verify, check_verify
+from ._construct.kernel.public import Verify, check_verify
 from ._construct.scattered import reordered_bands
 from ._dense.arrays import pick
+from ._jax.tracing import scoped
 from ._ranks import MaxRank, rung
-from ._tracing import scoped
 
 try:
     from tinygp import kernels

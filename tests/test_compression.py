@@ -10,7 +10,7 @@ import jhodlr
 from jhodlr._chain.chain import Chained
 from jhodlr._chain.compression import compress
 from jhodlr._chain.distance import distance as estimated_distance
-from jhodlr._matrix.hodlr import layout
+from jhodlr._hodlr.matrix import layout
 from jhodlr._matrix.norms import start_vector
 from jhodlr._ranks import Widths
 

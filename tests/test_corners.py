@@ -10,9 +10,9 @@ from support import UNEVEN, distance, draw, eps, random_pair, tree_distance
 
 import jhodlr
 from jhodlr._causes import Cause
-from jhodlr._construct.adaptive import search_caps
-from jhodlr._failure import Report
-from jhodlr._matrix.partition import Axis
+from jhodlr._call.search import search_caps
+from jhodlr._call.report import Report
+from jhodlr._partition import Axis
 from jhodlr._ranks import Options
 
 PAIR = ((5, 4),) * 2

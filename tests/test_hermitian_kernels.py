@@ -8,8 +8,8 @@ from jax.experimental.ode import odeint
 from support import DTYPES, distance, eps, kernel_matrix
 
 import jhodlr
-from jhodlr._construct.points import trace_kernel
-from jhodlr._construct.symmetry import is_symmetric
+from jhodlr._construct.kernel.points import trace_kernel
+from jhodlr._construct.kernel.symmetry import is_symmetric
 
 N = 301
 X = np.linspace(0, 10, N)

@@ -9,7 +9,7 @@ from support import EPS, TALL, distance, draw, norm2, random_like, random_pair
 from jhodlr._chain.chain import Chained, boundary_depths, states
 from jhodlr._dense.basis import _pseudoinverse, basis
 from jhodlr._matrix.hermitian import Hermitian
-from jhodlr._matrix.hodlr import layout
+from jhodlr._hodlr.matrix import layout
 
 
 @pytest.mark.parametrize("form", [lambda A: A, Chained.view], ids=["blocks", "chains"])

@@ -11,24 +11,20 @@ import jhodlr
 PACKAGE = Path(jhodlr.__file__).parent
 SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
 CORE = [
-    "_devices",
-    "_tracing",
-    "_programs",
-    "_callables",
+    "_jax",
     "_arguments",
     "_limits",
-    "_ranks",
     "_causes",
-    "_failure",
-    "_call",
+    "_ranks",
     "_dense",
+    "_partition",
+    "_accuracy",
     "_matrix",
     "_chain",
-    "_rules",
+    "_call",
+    "_hodlr",
     "_construct",
-    "_qr",
-    "_parallel",
-    "_linalg",
+    "_factor",
     "_functions",
 ]
 

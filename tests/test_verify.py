@@ -7,7 +7,7 @@ import pytest
 from support import EPS, kernel_matrix
 
 import jhodlr
-from jhodlr._construct.geometry import _argsort
+from jhodlr._construct.kernel.geometry import _argsort
 
 N = 1201
 OPTIONS = {"leaf_size": 160, "max_rank": 40}

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._dense.arrays import adj, concatenate, quadrants
-from .._matrix.partition import identity_leaves
-from .._tracing import scan
+from .._jax.tracing import scan
+from .._partition import identity_leaves
 from .chain import Chain, Chained
 
 

@@ -10,17 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._accuracy.scale import RUINOUS, Scale, scale_of
 from .._arguments import roundoff
+from .._call.report import Loss
 from .._dense.arrays import adj, by_rows, hstack, length, nonzero, pad_columns, probes, scan_after
 from .._dense.basis import basis
 from .._dense.householder import triangular_factor
-from .._failure import Loss
-from .._matrix.accuracy import RUINOUS, Scale, scale_of
+from .._jax.tracing import compiled, vary_like
 from .._matrix.blocks import Blocks
 from .._matrix.columns import Columns, leaf_numbers
-from .._matrix.partition import Axis
+from .._partition import Axis
 from .._ranks import EXACTING, TEST_COLUMNS, Care, Widths, rung, trial_widths
-from .._tracing import compiled, vary_like
 from .chain import AnyChain, Chain, Chained, boundary_depths, live, states
 from .distance import distance
 

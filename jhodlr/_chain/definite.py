@@ -9,7 +9,7 @@ from jaxtyping import Array, Inexact
 
 from .._dense import lapack
 from .._dense.arrays import adj, by_rows, overwrite
-from .._matrix.partition import identity_leaves
+from .._partition import identity_leaves
 from .algebra import multiply
 from .chain import Chain, Chained, Leaves
 from .substitution import solve_lower

@@ -21,9 +21,9 @@ from .._dense.arrays import (
     put,
     vstack,
 )
+from .._jax.tracing import vary_like
 from .._matrix.blocks import Blocks
 from .._matrix.norms import start_vector
-from .._tracing import vary_like
 from .chain import AnyChain, Chained
 
 _PRODUCTS = 4  # two steps

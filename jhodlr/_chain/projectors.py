@@ -14,12 +14,12 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
+from .._call.report import Loss
 from .._dense.arrays import concatenate, pad_rows, pick, put, vstack
 from .._dense.householder import triangular_factor
-from .._dense.lowrank import LowRank, projector
-from .._failure import Loss
+from .._jax.tracing import scan
+from .._matrix.lowrank import LowRank, projector
 from .._ranks import bands
-from .._tracing import scan
 from .chain import Chain, boundary_depths
 
 

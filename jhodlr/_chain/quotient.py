@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._accuracy.scale import scale_of
+from .._call.report import Report, beyond_roundoff
 from .._causes import Cause
 from .._dense.arrays import length, nonzero, power_norm
-from .._failure import Report, beyond_roundoff
-from .._matrix.accuracy import scale_of
+from .._jax.tracing import vary_like
 from .._matrix.blocks import Blocks
 from .._matrix.norms import Operator, start_vector
-from .._matrix.partition import Padded
+from .._partition import Padded
 from .._ranks import Options
-from .._tracing import vary_like
 from .chain import Chained
 from .writing import to_blocks
 

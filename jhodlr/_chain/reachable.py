@@ -20,7 +20,7 @@ from .._dense import lapack
 from .._dense.arrays import adj, diagonal_matrix, hstack, length, nonzero, vstack
 from .._dense.basis import resolvable
 from .._dense.householder import qr
-from .._tracing import Static, durable, linear_solve, scan, scoped, vary_like
+from .._jax.tracing import Static, durable, linear_solve, scan, scoped, vary_like
 from .chain import AnyChain, Chain, Chained, boundary_depths, live
 
 

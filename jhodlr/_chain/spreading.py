@@ -15,9 +15,9 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from .._dense.arrays import adj, pad_rows, pick, put
+from .._jax.tracing import Static, scan, scoped
 from .._matrix.blocks import Blocks
 from .._matrix.columns import leaf_numbers
-from .._tracing import Static, scan, scoped
 from .chain import AnyChain, Chain, Chained
 
 _WORTH_A_STEP = 4096  # fewer multiplications take less time than a step of a loop does

@@ -13,8 +13,8 @@ from jaxtyping import Array, Inexact
 
 from .._dense import lapack
 from .._dense.arrays import adj, hstack, vstack
-from .._matrix.partition import Axis
-from .._tracing import Static, scan
+from .._jax.tracing import Static, scan
+from .._partition import Axis
 from .chain import Chain, Chained
 from .reachable import Reach, boundaries, reaching, with_reachable_lower
 

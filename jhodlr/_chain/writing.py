@@ -7,12 +7,12 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._failure import Loss
-from .._matrix.accuracy import Scale, scale_of
+from .._accuracy.scale import Scale, scale_of
+from .._call.report import Loss
 from .._matrix.blocks import Blocks, Part
 from .._matrix.caps import with_caps, with_feasible_caps
-from .._matrix.partition import full_ranks
 from .._matrix.truncation import follow
+from .._partition import full_ranks
 from .._ranks import Options
 from .chain import AnyChain, Chain, Chained, live
 from .projectors import projectors

@@ -6,20 +6,20 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from .._accuracy.noise import noise_of, threshold_for
+from .._accuracy.scale import scale_of
 from .._arguments import as_array
-from .._call import Operation
+from .._call.driver import Operation
+from .._call.report import Loss, Report
+from .._call.search import Built, Outcome, construct, judged
 from .._dense.arrays import adj, adjoint_product
-from .._dense.lowrank import truncate
-from .._failure import Loss, Report
-from .._matrix.accuracy import scale_of
+from .._hodlr.matrix import HODLR
+from .._jax.tracing import is_traced
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR
 from .._matrix.levels import from_pairs
-from .._matrix.noise import noise_of, threshold_for
-from .._matrix.partition import Axis, Padded, Partition, parse_partition
+from .._matrix.lowrank import truncate
+from .._partition import Axis, Padded, Partition, parse_partition
 from .._ranks import MaxRank, Options, parse_options
-from .._tracing import is_traced
-from .adaptive import Built, Outcome, construct, judged
 
 _POWER_STEPS = 8
 

@@ -5,21 +5,21 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._arguments import as_count, as_dtype
-from .._call import Operation, leave
-from .._failure import Report
+from .._call.driver import Operation, leave
+from .._call.report import Report
+from .._hodlr.matrix import HODLR, layout
+from .._jax.tracing import compiled
 from .._matrix import arithmetic
 from .._matrix.blocks import Blocks
 from .._matrix.caps import with_feasible_caps
 from .._matrix.entries import superdiagonal
-from .._matrix.hodlr import HODLR, layout
-from .._matrix.partition import (
+from .._partition import (
     Axis,
     Partition,
     parse_partition,
     require_memory_for_leaves,
     require_square_leaves,
 )
-from .._tracing import compiled
 from .sparse import banded
 
 

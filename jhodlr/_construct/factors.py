@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from .._arguments import as_array, native
-from .._call import Operation
-from .._failure import Report
+from .._call.driver import Operation
+from .._call.report import Report
+from .._hodlr.matrix import HODLR
+from .._jax.tracing import has_tracer
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR
 from .._matrix.levels import from_levels
-from .._matrix.partition import Axis, parse_partition, require_memory_for_factors
-from .._tracing import has_tracer
+from .._partition import Axis, parse_partition, require_memory_for_factors
 
 
 def from_factors(

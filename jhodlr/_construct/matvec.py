@@ -10,30 +10,23 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
+from .._accuracy.noise import noise_of, threshold_for
+from .._accuracy.scale import Scale, scale_of
 from .._arguments import as_array, as_dtype, as_key, as_shape, common_dtype, roundoff
-from .._call import leave
-from .._callables import Traced, trace
+from .._call.driver import leave
+from .._call.report import Loss, Report
+from .._call.search import Built, Outcome, construct, judged
 from .._causes import Cause
 from .._dense.arrays import concatenate, length, power_norm
 from .._dense.basis import basis
-from .._failure import Loss, Report
-from .._matrix.accuracy import Scale, scale_of
+from .._hodlr.matrix import HODLR
+from .._jax.programs.callables import Traced, trace
+from .._jax.tracing import compiled, is_traced, vary_like
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR
 from .._matrix.levels import from_levels, regroup, to_levels
-from .._matrix.noise import noise_of, threshold_for
-from .._matrix.partition import (
-    Axis,
-    Padded,
-    Partition,
-    Partitioned,
-    identity_leaves,
-    parse_partition,
-)
 from .._matrix.truncation import truncate_blocks
+from .._partition import Axis, Padded, Partition, Partitioned, identity_leaves, parse_partition
 from .._ranks import OVERSAMPLING, MaxRank, Options, parse_options
-from .._tracing import compiled, is_traced, vary_like
-from .adaptive import Built, Outcome, construct, judged
 
 Product = Callable[[Array], ArrayLike]
 

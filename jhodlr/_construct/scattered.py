@@ -7,15 +7,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._call import Operation
+from .._call.driver import Operation
+from .._call.report import Loss, Report
 from .._dense.arrays import nonzero
-from .._failure import Loss, Report
+from .._hodlr.matrix import HODLR, layout, options_for
+from .._jax.tracing import compiled
 from .._matrix.blocks import Blocks
 from .._matrix.columns import Columns
-from .._matrix.hodlr import HODLR, layout, options_for
-from .._matrix.partition import Axis
+from .._partition import Axis
 from .._ranks import MaxRank, Options, affordable_cap, require_caps, rung
-from .._tracing import compiled
 
 
 def reordered_bands(

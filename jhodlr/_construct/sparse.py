@@ -8,12 +8,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from .._arguments import as_array, as_count, as_dtype
-from .._call import Operation
-from .._failure import Report
+from .._call.driver import Operation
+from .._call.report import Report
+from .._hodlr.matrix import HODLR
 from .._matrix.blocks import Blocks
 from .._matrix.columns import Columns
-from .._matrix.hodlr import HODLR
-from .._matrix.partition import (
+from .._partition import (
     Axis,
     Partition,
     parse_partition,

@@ -14,22 +14,22 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
+from .._accuracy.noise import noise_of, threshold_for
+from .._accuracy.scale import Scale
 from .._arguments import as_array, as_key, common_dtype, roundoff
-from .._call import Operation
+from .._call.driver import Operation
+from .._call.report import Loss, Report
+from .._call.search import Built, Outcome, construct, judged
 from .._dense.arrays import concatenate, halvings, pick, power_norm, probes
 from .._dense.basis import basis
 from .._dense.householder import qr
-from .._dense.lowrank import LowRank, times, truncate
-from .._failure import Loss, Report
-from .._matrix.accuracy import Scale
+from .._hodlr.matrix import HODLR
+from .._jax.tracing import is_traced, vary_like
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR
-from .._matrix.noise import noise_of, threshold_for
-from .._matrix.partition import Axis, Partition, parse_partition
+from .._matrix.lowrank import LowRank, times, truncate
 from .._matrix.tiles import Tiles, fold_depths
+from .._partition import Axis, Partition, parse_partition
 from .._ranks import OVERSAMPLING, MaxRank, Options, parse_options
-from .._tracing import is_traced, vary_like
-from .adaptive import Built, Outcome, construct, judged
 from .matvec import peel
 
 _POWER_STEPS = 4

@@ -11,8 +11,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._devices import with_automatic_axes
-from .._tracing import Tree, scan, unless_differentiated, vary_like
+from .._jax.devices import with_automatic_axes
+from .._jax.tracing import Tree, scan, unless_differentiated, vary_like
 
 FORWARD = {"allow_negative_indices": False}  # for dynamic slices, as the next is for `x.at`
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._arguments import roundoff
-from .._tracing import durable, scoped
+from .._jax.tracing import durable, scoped
 from . import lapack
 from .arrays import adj, nonzero, pad_columns
 from .householder import qr

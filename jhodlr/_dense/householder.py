@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from .._tracing import durable, scan, scoped
+from .._jax.tracing import durable, scan, scoped
 from . import lapack
 from .arrays import adj, by_rows, diagonal, diagonal_matrix, hstack, pad_rows, pick, put, vstack
 

@@ -15,9 +15,9 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._devices import is_free
-from .._failure import all_finite
-from .._tracing import OLD_JAX, compiled, durable, linear_solve, scoped
+from .._call.report import all_finite
+from .._jax.devices import is_free
+from .._jax.tracing import OLD_JAX, compiled, durable, linear_solve, scoped
 from .arrays import adj, lower_half, pad_columns
 
 # For a right side of more entries, OpenBLAS starts threads. They then spin for a tenth of a second,

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._tracing import scan, vary_like
+from .._jax.tracing import scan, vary_like
 from .arrays import IN_BOUNDS, adj, halvings, length, nonzero, pick, put, vstack
 from .householder import qr, triangular_factor
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from .._tracing import Tree, vary_like
+from .._jax.tracing import Tree, vary_like
 from .arrays import FORWARD, adj, fused_sum, pad_columns
 from .runs import Runs, by_slabs
 

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._call.report import NO_DIGIT
 from .._chain.chain import Chained
 from .._dense.arrays import length, probes
-from .._failure import NO_DIGIT
+from .._jax.tracing import Static, durable, in_any_member, scoped, vary_like
 from .._matrix.norms import rough_norm, start_vector
-from .._tracing import Static, durable, in_any_member, scoped, vary_like
 from .iteration import fit
 
 Sign = tuple[Chained, ...]  # the blocks of M

@@ -15,16 +15,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import roundoff
-from .._call import Operation
+from .._call.driver import Operation
+from .._call.search import search_caps
 from .._chain.chain import Chain, Chained
 from .._chain.compression import compress_chains
-from .._construct.adaptive import search_caps
 from .._dense.arrays import length, pad_columns, pad_rows
+from .._factor.qr.sweep import sweep
+from .._hodlr.matrix import HODLR, layout, options_for, with_room
+from .._jax.tracing import Tree, in_any_member, scan, vary_like
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR, layout, options_for, with_room
-from .._qr.sweep import sweep
 from .._ranks import MaxRank, Options, Widths, iterate_width
-from .._tracing import Tree, in_any_member, scan, vary_like
 
 Fitted = tuple[Chained, Float[Array, ""]]
 

@@ -14,14 +14,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import roundoff
+from .._call.report import Loss, Report, beyond_roundoff
 from .._causes import Cause
 from .._chain import algebra
 from .._chain.chain import Chained
 from .._dense.arrays import length, nonzero, probes, stack
-from .._failure import Loss, Report, beyond_roundoff
+from .._jax.tracing import scan
 from .._matrix.blocks import Blocks
 from .._ranks import Options, default_tol
-from .._tracing import scan
 from .drift import Sign, with_tested_tangents
 from .iteration import first_iterate, fit, iterate
 

@@ -6,26 +6,26 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._call import Operation
+from .._accuracy.residual import residual_norm
+from .._accuracy.scale import Scale
+from .._call.driver import Operation
+from .._call.report import Loss, Report
+from .._call.search import search_caps
 from .._causes import Cause
 from .._chain import algebra, definite
 from .._chain.chain import Chained, substitute
 from .._chain.compression import compress_chains
 from .._chain.writing import to_blocks
-from .._construct.adaptive import search_caps
 from .._dense.arrays import nonzero, power_norm
-from .._failure import Loss, Report
-from .._matrix.accuracy import Scale
+from .._factor.qr.sweep import sweep
+from .._hodlr.matrix import HODLR, layout, options_for, with_room
+from .._jax.tracing import in_any_member
 from .._matrix.blocks import Blocks
 from .._matrix.hermitian import Hermitian
-from .._matrix.hodlr import HODLR, layout, options_for, with_room
 from .._matrix.norms import POWER_STEPS, departure, start_vector, two_norm
-from .._matrix.partition import no_leaf_wide
-from .._matrix.residuals import residual_norm
 from .._matrix.stacking import stack_on_identity, unstack
-from .._qr.sweep import sweep
+from .._partition import no_leaf_wide
 from .._ranks import MaxRank, Options, Widths
-from .._tracing import in_any_member
 from .iteration import Fitted, first_iterate, fit, iterate, within_step
 
 _STEPS = 6  # take singular values from [eps, 1] to 1

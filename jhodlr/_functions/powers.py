@@ -11,24 +11,24 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arguments import as_count, roundoff
-from .._call import Operation
+from .._call.driver import Operation
+from .._call.report import Loss, Report, all_finite
 from .._causes import Cause
 from .._chain import algebra
 from .._chain.chain import Chained
 from .._chain.quotient import quotient_error
 from .._chain.writing import to_blocks
 from .._dense.arrays import nonzero, pick
-from .._failure import Loss, Report, all_finite
+from .._factor.pivots import fail_if_singular
+from .._factor.qr.solver import Factors, solve_square
+from .._factor.qr.sweep import sweep
+from .._hodlr.matrix import HODLR, layout
 from .._matrix.arithmetic import identity, scale
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR, layout
 from .._matrix.norms import rough_norm
-from .._matrix.partition import require_square_leaves
 from .._matrix.truncation import truncate_as_asked
-from .._qr.solver import Factors, solve_square
-from .._qr.sweep import sweep
+from .._partition import require_square_leaves
 from .._ranks import MaxRank, Options
-from .._rules.pivots import fail_if_singular
 from .iteration import first_iterate, fit, iterate, run
 
 _TAYLOR = {32: (8, 1 / 2), 64: (10, 1 / 8)}  # by precision: a degree, and a norm that it suits

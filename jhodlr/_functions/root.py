@@ -3,22 +3,22 @@
 import jax.numpy as jnp
 from jax import lax
 
-from .._call import Operation
+from .._accuracy.residual import residual_norm
+from .._call.driver import Operation
+from .._call.report import Loss, Report, all_finite
 from .._causes import Cause
 from .._chain import definite
 from .._chain.chain import pivots
 from .._chain.writing import to_blocks
 from .._dense.arrays import nonzero
-from .._failure import Loss, Report, all_finite
+from .._factor.pivots import pivot_sizes
+from .._hodlr.matrix import HODLR, layout
 from .._matrix.arithmetic import identity, scale
 from .._matrix.blocks import Blocks
 from .._matrix.hermitian import Hermitian, fail_if_unsymmetric
-from .._matrix.hodlr import HODLR, layout
 from .._matrix.norms import rough_norm, two_norm
-from .._matrix.partition import require_square_leaves
-from .._matrix.residuals import residual_norm
+from .._partition import require_square_leaves
 from .._ranks import MaxRank, Options
-from .._rules.pivots import pivot_sizes
 from .iteration import first_iterate, fit, inverse, run
 from .newton import Errors, judge, newton
 from .polar import hermitian_factor, unitary_factor

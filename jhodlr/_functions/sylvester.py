@@ -10,19 +10,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._call import Operation
+from .._accuracy.residual import residual_norm
+from .._call.driver import Operation
+from .._call.report import Report
 from .._causes import Cause
 from .._chain import algebra
 from .._chain.chain import Chained, pivots
 from .._chain.writing import to_blocks
 from .._dense.arrays import concatenate, nonzero
-from .._failure import Report
+from .._hodlr.matrix import HODLR, layout
 from .._matrix.arithmetic import scale
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR, layout
 from .._matrix.norms import rough_norm
-from .._matrix.partition import require_square_leaves
-from .._matrix.residuals import residual_norm
+from .._partition import require_square_leaves
 from .._ranks import MaxRank, Options
 from .drift import Sign
 from .iteration import inverse, narrowed, run

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments import DTYPES, warn
-from .._failure import Report
+from .._call.report import Report
+from .._factor.qr.result import QR
+from .._hodlr.matrix import HODLR
+from .._jax.tracing import compiled, is_traced
 from .._limits import load_limit
 from .._matrix.blocks import Blocks, Part
 from .._matrix.columns import Columns
-from .._matrix.hodlr import HODLR
-from .._matrix.partition import Axis, no_leaf_wide
-from .._qr.result import QR
-from .._tracing import compiled, is_traced
+from .._partition import Axis, no_leaf_wide
 from . import archive
 from .archive import Archive, BadFile, File
 

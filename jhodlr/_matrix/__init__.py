@@ -1,1 +1,1 @@
-"""The HODLR type: its partition, its storage, exact arithmetic and truncation."""
+"""The storage of a HODLR matrix, its exact arithmetic, and its truncation."""

@@ -7,10 +7,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
 from .._dense.arrays import adj, concatenate, diagonal_matrix, pad_columns, pad_rows
+from .._partition import Axis, Padded, identity_leaves
 from .blocks import Blocks
 from .caps import take_columns, with_caps
 from .columns import exchange
-from .partition import Axis, Padded, identity_leaves
 
 
 def identity(axis: Axis, dtype: DTypeLike) -> Blocks:

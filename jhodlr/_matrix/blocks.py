@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
 from .._dense.arrays import adj, adjoint_product, concatenate, pick, product, put
-from .._tracing import unless_transformed, vary_like
+from .._jax.tracing import unless_transformed, vary_like
+from .._partition import Axis, Padded, full_ranks
 from .columns import Columns, exchange, leaf_numbers
-from .partition import Axis, Padded, full_ranks
 
 Part: TypeAlias = Literal["full", "upper", "lower"]
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._dense.lowrank import LowRank, adjoint_times
 from .blocks import Blocks
 from .columns import Columns
 from .levels import regroup
+from .lowrank import LowRank, adjoint_times
 from .tiles import Tiles, map_depths
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._dense.arrays import pick
-from .._devices import possible_parts
-from .._tracing import scan
+from .._jax.devices import possible_parts
+from .._jax.tracing import scan
 
 
 @dataclasses.dataclass(frozen=True)

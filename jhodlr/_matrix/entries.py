@@ -8,10 +8,10 @@ from jaxtyping import Array, Inexact, Int
 
 from .._arguments import native
 from .._dense.arrays import pick
-from .._devices import with_automatic_axes
-from .._tracing import compiled, has_tracer, scan
+from .._jax.devices import with_automatic_axes
+from .._jax.tracing import compiled, has_tracer, scan
+from .._partition import Axis
 from .blocks import Blocks
-from .partition import Axis
 
 
 def look_up(A: Blocks, key: Any) -> Inexact[Array, "..."]:

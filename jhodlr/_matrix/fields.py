@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._arguments import common_dtype
 from .._dense.arrays import concatenate
-from .._tracing import scoped
-from .partition import Axis, no_leaf_wide, parse_partition
+from .._jax.tracing import scoped
+from .._partition import Axis, no_leaf_wide, parse_partition
 
 _MOST_UNEVEN = 2  # leaves that follow the parts may be this much larger than even ones
 

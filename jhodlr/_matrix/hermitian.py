@@ -8,14 +8,14 @@ from jax import lax
 from jaxtyping import Array
 
 from .._arguments import roundoff
+from .._call.report import Report
 from .._causes import Cause
 from .._dense.arrays import adj, diagonal, length, lower_half
-from .._failure import Report
+from .._jax.tracing import or_batched, vary_like
+from .._partition import Padded
 from .._ranks import Options
-from .._tracing import or_batched, vary_like
 from .blocks import Blocks
 from .norms import start_vector
-from .partition import Padded
 
 
 class Hermitian(NamedTuple):

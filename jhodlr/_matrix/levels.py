@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from .._dense.arrays import adj, concatenate, quadrants
-from .._dense.lowrank import LowRank
+from .._partition import Axis, Padded
 from .blocks import Blocks
-from .partition import Axis, Padded
+from .lowrank import LowRank
 
 
 def regroup(x: Array, count: int) -> Array:

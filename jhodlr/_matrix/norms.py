@@ -10,10 +10,10 @@ from jaxtyping import Array, Float, Inexact
 
 from .._dense import lapack
 from .._dense.arrays import adj, concatenate, length, nonzero, power_norm, probes
-from .._dense.lowrank import LowRank
-from .._tracing import durable, vary_like
+from .._jax.tracing import durable, vary_like
+from .._partition import Padded, Partitioned
 from .blocks import Blocks
-from .partition import Padded, Partitioned
+from .lowrank import LowRank
 from .tiles import Tiles, map_depths
 
 POWER_STEPS = 3  # a tolerance needs only the first digit of the norm

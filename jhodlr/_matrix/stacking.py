@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .._dense.arrays import take_rows
-from .partition import Axis, Padded, Partitioned, identity_leaves
+from .._partition import Axis, Padded, Partitioned, identity_leaves
 
 
 class _Leafed(Partitioned, Protocol):

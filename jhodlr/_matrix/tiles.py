@@ -11,15 +11,15 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._dense.arrays import FORWARD, adj, concatenate, halvings, pick
-from .._dense.lowrank import LowRank
 from .._dense.runs import Runs
 from .._dense.strips import Strip
+from .._jax.tracing import scan
+from .._partition import Axis
 from .._ranks import bands
-from .._tracing import scan
 from .blocks import Blocks, Part
 from .columns import leaf_numbers
 from .levels import regroup
-from .partition import Axis
+from .lowrank import LowRank
 
 _WINDOWS = lax.ScatterDimensionNumbers((1, 2), (0,), (0, 1))  # each from a leaf and a column on
 _DISTINCT: dict[str, Any] = {"unique_indices": True, "mode": "promise_in_bounds"}

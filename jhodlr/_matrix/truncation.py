@@ -7,16 +7,16 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from .._accuracy.noise import noise_of, threshold_for, without_strays
+from .._accuracy.scale import scale_of
+from .._call.report import Loss
 from .._dense.arrays import adj
 from .._dense.basis import resolvable
-from .._dense.lowrank import LowRank, decompose, projector, tangent
-from .._failure import Loss
+from .._jax.tracing import Static, durable, scoped
 from .._ranks import Options
-from .._tracing import Static, durable, scoped
-from .accuracy import scale_of
 from .blocks import Blocks
 from .caps import with_caps, with_feasible_caps
-from .noise import noise_of, threshold_for, without_strays
+from .lowrank import LowRank, decompose, projector, tangent
 from .tiles import Tiles, map_depths
 
 

@@ -3,16 +3,16 @@
 from jaxtyping import Array
 
 from .._arguments import roundoff
-from .._call import Operation
+from .._call.driver import Operation
+from .._call.report import Report
 from .._causes import Cause
-from .._failure import Report
+from .._factor.cholesky import cholesky_without_warning
+from .._factor.triangular import solve_triangular
 from .._functions.polar import polar
-from .._linalg.cholesky import cholesky_without_warning
-from .._linalg.triangular import solve_triangular
+from .._hodlr.matrix import HODLR
+from .._hodlr.operations import matmul
 from .._matrix.blocks import Blocks
-from .._matrix.hodlr import HODLR
 from .._matrix.norms import departure
-from .._matrix.operations import matmul
 from .._ranks import MaxRank
 from ._common import settings
 

@@ -7,9 +7,9 @@ from jaxtyping import Array
 
 from .._construct.factors import from_factors
 from .._dense.arrays import pad_columns, vstack
-from .._dense.lowrank import LowRank
-from .._matrix.hodlr import HODLR, layout, options_for
-from .._matrix.partition import require_square_leaves
+from .._hodlr.matrix import HODLR, layout, options_for
+from .._matrix.lowrank import LowRank
+from .._partition import require_square_leaves
 from .._ranks import MaxRank, require_caps
 
 

@@ -5,16 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._call.report import Report, raise_if_failed
 from .._causes import Cause
 from .._construct.factors import from_factors
-from .._dense import lapack, lowrank
+from .._dense import lapack
 from .._dense.arrays import adj, diagonal, hstack, vstack
-from .._dense.lowrank import LowRank, join
-from .._failure import Report, raise_if_failed
-from .._matrix.hodlr import HODLR
-from .._matrix.operations import add_low_rank, norm, truncate
+from .._hodlr.matrix import HODLR
+from .._hodlr.operations import add_low_rank, norm, truncate
+from .._jax.tracing import compiled, is_traced, scoped
+from .._matrix import lowrank
+from .._matrix.lowrank import LowRank, join
 from .._ranks import MaxRank
-from .._tracing import compiled, is_traced, scoped
 from ._common import deeper, merge, settings, split
 
 

@@ -7,15 +7,15 @@ from jaxtyping import Array
 
 from .._construct.factors import from_factors
 from .._dense.arrays import adj
-from .._dense.lowrank import LowRank, join
-from .._linalg.cholesky import cholesky
-from .._linalg.solve import solve
-from .._linalg.triangular import solve_triangular
-from .._matrix.hodlr import HODLR
-from .._matrix.operations import add_low_rank, matmul, truncate
-from .._qr.hqr import hqr
+from .._factor.cholesky import cholesky
+from .._factor.qr.hqr import hqr
+from .._factor.solve import solve
+from .._factor.triangular import solve_triangular
+from .._hodlr.matrix import HODLR
+from .._hodlr.operations import add_low_rank, matmul, truncate
+from .._jax.tracing import scoped
+from .._matrix.lowrank import LowRank, join
 from .._ranks import MaxRank
-from .._tracing import scoped
 from ._common import deeper, merge, settings, split
 
 

@@ -1,0 +1,245 @@
+"""What crosses missed, from entries that they did not fit. docs/kernels.md lists those entries."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from ..._dense.arrays import (
+    FORWARD,
+    IN_BOUNDS,
+    adj,
+    fused_sum,
+    hstack,
+    pad_columns,
+    probes,
+    reduce_each,
+    short_sum,
+)
+from ..._dense.runs import Runs, by_slabs
+from ..._jax.tracing import vary_like
+from .crosses import Crosses, Sampler, argmax, residual
+from .source import at, positions, spread
+
+SAMPLES = 12  # whole rows, and whole columns, of each kind
+_FEW = 1 / 8  # random rows are likely to miss a residual that lies in no more of all rows
+_LARGEST = 2.0**20  # an entry counts as no more units than this, so that fourth powers stay finite
+
+_NEAR, _FAR, _RANDOM = range(3)  # the kinds of tiles
+_SAMPLED, _UNUSUAL = -2, -1  # the batches of rows that come before those of the budget
+
+# The edges of ranges that narrow toward both ends of a block.
+_EDGES = 1 / (1 + (1 / np.linspace(1e-9, 1, SAMPLES + 1) - 1) ** 3)
+
+
+class Findings(NamedTuple):
+    """What the checks of one round have seen, in a unit that is of the matrix's size."""
+
+    per_unit: Float[Array, ""]  # its reciprocal
+    fourth: Float[Array, " tiles"]  # the fourth power of each block's estimated 2-norm
+    suspicion: Float[Array, "tiles m"]  # the largest entry of the residual in each row
+    asymmetry: Float[Array, ""] | None  # the largest `asymmetry_at` the entries that were read
+
+    @property
+    def residual(self) -> Float[Array, " tiles"]:
+        return jnp.sqrt(jnp.sqrt(self.fourth)) / self.per_unit
+
+    def suspecting(self, rows: Int[Array, "tiles a"], peaks: Float[Array, "tiles a"]) -> Array:
+        flat = self.suspicion.ravel().at[rows]
+        raised = flat.max(peaks, **IN_BOUNDS)
+        return raised.reshape(self.suspicion.shape)
+
+
+def asymmetry_at(
+    blocks: Sampler, rows: Int[Array, "tiles a"], cols: Array | None, before: Array | None
+) -> Float[Array, ""] | None:
+    """How far the blocks are from the adjoints of their mirror images, and at least `before`.
+
+    It is the largest sum along one of these rows, which stands for a norm. With `cols`, which may
+    repeat, it is the largest entry. It is None if symmetry is not checked.
+    """
+    if not blocks.asymmetries:
+        return None
+    sizes = blocks.asymmetries[0](rows, cols)
+    largest = jnp.max(blocks.runs.sum(fused_sum(sizes, 2)) if cols is None else sizes)
+    return largest if before is None else jnp.maximum(largest, before)
+
+
+def _in_units(E: Array, per_unit: Float[Array, ""]) -> Array:
+    if jnp.iscomplexobj(E):
+        return lax.complex(_in_units(E.real, per_unit), _in_units(E.imag, per_unit))
+    return jnp.clip(E * per_unit, -_LARGEST, _LARGEST) + 0 * E  # the zero makes NaN of Inf
+
+
+def _measure_lines(E: Inexact[Array, "tiles a n"], per_unit: Array, axis: int) -> tuple[Array, ...]:
+    """A residual's largest entries along an axis, and its Gram matrix in units, for each tile."""
+
+    def measure(E: Array) -> tuple[Array, Array]:
+        scaled = _in_units(E, per_unit)
+        return jnp.abs(E).max(axis), scaled @ adj(scaled)
+
+    return by_slabs(measure, E)
+
+
+def _measure_tiles(
+    E: Inexact[Array, "tiles a b"], per_unit: Array, rows: Bool[Array, "tiles a"], cols: Array
+) -> tuple[Array, Array]:
+    """Each row's largest entry, and the sum of squares in units over these rows and columns."""
+
+    def measure(given: tuple[Array, ...]) -> tuple[Array, Array]:
+        size, rows, cols = jnp.abs(given[0]), *given[1:]
+        scaled = jnp.where(rows[..., None] & cols[:, None], _in_units(given[0], per_unit), 0)
+        return size.max(2), jnp.sum((scaled * jnp.conj(scaled)).real, (1, 2))
+
+    return by_slabs(measure, (E, rows, cols))
+
+
+def _uniform(shape: tuple[int, ...], seed: Array) -> Float[Array, "..."]:
+    return probes(shape, np.float32, seed) / 12**0.5 + 0.5
+
+
+def _strata(count: Int[Array, "tiles 1"], seed: Array) -> tuple[Array, Array]:
+    """A random place in each range, the first and the last among them, and their lengths."""
+    lengths, number = np.diff(_EDGES).astype(np.float32), np.arange(SAMPLES)
+    within = jnp.where(number % (SAMPLES - 1), _uniform((SAMPLES,), seed), number > 0)
+    place = (count * (_EDGES[:-1].astype(np.float32) + within * lengths)).astype(np.int32)
+    return jnp.where(number == SAMPLES - 1, count, place), count * lengths
+
+
+def _within(runs: Runs, size: int, count: Array, place: Array) -> Int[Array, "tiles a"]:
+    """The positions of these places in each block, or of its last one for all that lie beyond."""
+    return runs.first[:, None] * size + jnp.maximum(jnp.minimum(place, count - 1), 0)
+
+
+def _fourth_power(runs: Runs, gram: Inexact[Array, "tiles a a"], weights: Array) -> Array:
+    """Of the 2-norm, estimated from lines that each stand for `weights` many, and may be zero.
+
+    Lines add up only as far as they are parallel. So the weights scale the products of different
+    lines, and not that of one with itself.
+    """
+    products = jnp.abs(runs.sum(gram)) ** 2
+    own, mutual = jnp.minimum(weights, 1)[:, None], weights[:, None] * weights[..., None]
+    pairs = jnp.where(np.eye(gram.shape[1], dtype=bool), own, mutual)
+    return fused_sum(products * pairs.astype(products.dtype), 1, 2)
+
+
+def read_columns(
+    blocks: Sampler, fit: Crosses, per_unit: Array, seed: Array, *unusual: Int[Array, "tiles a"]
+) -> Findings:
+    """Begin with whole columns from the nearest to the farthest, and the `unusual` ones."""
+    count = blocks.counts[1][:, None]
+    place, weights = _strata(count, seed)
+    cols = hstack([_within(blocks.runs, fit.right.shape[2], count, place), *unusual])
+    peaks, gram = _measure_lines(residual(blocks.T, fit.T, cols), per_unit, 1)
+    weights = jnp.maximum(pad_columns(weights, cols.shape[1]), 1)
+    asymmetry = asymmetry_at(blocks.T, cols, None, None)
+    return Findings(per_unit, _fourth_power(blocks.runs, gram, weights), peaks, asymmetry)
+
+
+def _tile_side(size: int, fit: Crosses) -> int:
+    return min(size, math.isqrt(SAMPLES * max(fit.left.shape[2], fit.right.shape[2])))
+
+
+def read_tiles(blocks: Sampler, fit: Crosses, found: Findings, seed: Array) -> Findings:
+    """Add the corners where the halves are nearest and farthest, and tiles at random.
+
+    A corner grows like the square root of the block, as the boundary between halves of a plane
+    does. The far one is where a coordinate that wraps around meets itself again.
+    """
+    runs, tiles = blocks.runs, len(blocks.runs.first)
+    across = jnp.round(jnp.sqrt(runs.size)).astype(np.int32)
+
+    def lines(side: int, kind: Array) -> tuple[Int[Array, "tiles a"], Bool[Array, "tiles a"]]:
+        size, count = fit[side].shape[2], blocks.counts[side][:, None]
+        a = _tile_side(size, fit)
+        # Random tiles have no cell, so none of them falls outside the block.
+        number = jnp.where(kind == _RANDOM, 0, lax.iota(np.int32, tiles) - runs.first)
+        cell = (lax.rem if side else lax.div)(number, across)  # of a square grid over the corner
+        near = cell[:, None] * a + np.arange(a, dtype=np.int32)
+        random = (count * _uniform((tiles, a), 2 * (seed + kind) + side)).astype(np.int32)
+        place = jnp.where(kind == _NEAR, near, jnp.where(kind == _FAR, count - 1 - near, random))
+        return _within(runs, size, count, place), near < count
+
+    def read(kind: Array, found: Findings) -> Findings:
+        (rows, has_row), (cols, has_col) = lines(0, kind), lines(1, kind)
+        E = residual(blocks, fit, rows, cols)
+        peaks, squares = _measure_tiles(E, found.per_unit, has_row, has_col)
+        fourth = jnp.maximum(found.fourth, runs.sum(squares) ** 2)
+        asymmetry = asymmetry_at(blocks, rows, cols, found.asymmetry)
+        return Findings(found.per_unit, fourth, found.suspecting(rows, peaks), asymmetry)
+
+    return lax.fori_loop(np.int32(_NEAR), np.int32(_RANDOM + 1), read, vary_like(found, found))
+
+
+def farthest(
+    runs: Runs, traits: Float[Array, "tiles points dim"], distance: Float[Array, "tiles points"]
+) -> tuple[Float[Array, "tiles points"], Int[Array, "tiles samples"]]:
+    """Each point's `distance` from those chosen so far, and more that are the farthest in turn."""
+
+    def choose(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (distance, points), point = state, argmax(runs, state[0])[:, None]
+        apart = short_sum((traits - at(traits, point)) ** 2)
+        points = lax.dynamic_update_slice_in_dim(points, point, number, 1, **FORWARD)
+        return jnp.minimum(distance, apart), points
+
+    start = distance, jnp.zeros((len(distance), SAMPLES), np.int32)
+    return lax.fori_loop(0, SAMPLES, choose, vary_like(start, distance, traits))
+
+
+def read_rows(
+    blocks: Sampler,
+    fit: Crosses,
+    found: Findings,
+    unusual: Int[Array, "tiles samples"],
+    point_size: int,
+    budget: Int[Array, ""],
+    seed: Array,
+) -> Findings:
+    """Add the whole rows of points from near to far, of the `unusual` ones, and of `budget` more.
+
+    If that is not all of a block's, a quarter are the nearest, a quarter the farthest, and the rest
+    lie evenly between.
+    """
+    runs, size = blocks.runs, fit.left.shape[2] // point_size
+
+    def read(state: tuple) -> tuple:
+        batch, found, rest = state
+        count = lax.div(blocks.counts[0][:, None], np.int32(point_size))
+        sampled, weights = _strata(count, seed + batch)
+        k = batch * SAMPLES + np.arange(SAMPLES, dtype=np.int32)
+        through_middle = jnp.clip((4 * k - budget) / (2 * budget + 1), 0, 1)
+        skipped = jnp.maximum(count - budget, 0) * through_middle
+        listed = k + skipped.astype(np.int32)
+        points = _within(runs, size, count, jnp.where(batch == _SAMPLED, sampled, listed))
+        rows = spread(jnp.where(batch == _UNUSUAL, unusual, points), point_size)
+        counted = k < jnp.minimum(count, budget)
+        weights = jnp.where(batch == _SAMPLED, jnp.maximum(weights, 1), counted)
+
+        peaks, gram = _measure_lines(residual(blocks, fit, rows), found.per_unit, 2)
+        rest += _fourth_power(runs, gram, jnp.repeat(weights, point_size, 1))
+        asymmetry = asymmetry_at(blocks, rows, None, found.asymmetry)
+        found = found._replace(suspicion=found.suspecting(rows, peaks), asymmetry=asymmetry)
+        return batch + 1, found, rest
+
+    most = jnp.minimum(budget, runs.size * size)
+    start = vary_like((np.int32(_SAMPLED), found, jnp.zeros_like(found.fourth)), found)
+    _, found, rest = lax.while_loop(lambda state: state[0] * SAMPLES < most, read, start)
+    return found._replace(fourth=jnp.maximum(found.fourth, rest))
+
+
+def is_hidden(blocks: Sampler, fit: Crosses, found: Findings) -> Bool[Array, " tiles"]:
+    """Whether a block's residual lies in few rows, which no check was bound to find.
+
+    Checks are bound to read the rows of both corners, and so of a crowd that reaches the far one.
+    """
+    runs, m, count = blocks.runs, fit.left.shape[2], blocks.counts[0]
+    large = 100 * found.suspicion > found.residual[:, None]
+    place = (positions(large) - runs.first[:, None] * m).astype(np.float32)
+    corner = jnp.sqrt(runs.size.astype(np.float32)) * _tile_side(m, fit)
+    to_far_corner = jnp.where(place < corner, 0, jnp.maximum(count[:, None] - corner - place, 0))
+    terms = large.astype(np.float32), large * to_far_corner
+    rows, distances = runs.sum(jnp.stack(reduce_each(*((lax.add, x) for x in terms), axis=1), 1)).T
+    return (rows <= _FEW * count) & (distances > rows**2)

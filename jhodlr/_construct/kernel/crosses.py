@@ -1,0 +1,198 @@
+"""A sum of crosses for each block of one depth, and the partial pivoting that adds to it."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from ..._accuracy.scale import Goal
+from ..._dense.arrays import halvings, nonzero, pad_columns, pick, reduce_each
+from ..._dense.runs import Runs
+from ..._dense.strips import Strip, fold_strips
+from ..._jax.tracing import vary_like
+from ..._matrix.lowrank import LowRank
+from .source import Entries, at, positions
+
+# A round of fitting ends after two negligible crosses in a row, or eight that were passed over. In
+# exact arithmetic those lead to ever larger pivots, but in roundoff they can go in a circle.
+_PATIENCE, _NEGLIGIBLE = 8, 4
+_DOMINANCE = 8  # a pivot this much smaller than the largest entry of its column is passed over
+
+
+class Sampler(NamedTuple):
+    """The blocks, with rows and columns sorted by their distance from the other half."""
+
+    entries: Entries
+    transposed: Entries
+    runs: Runs
+    counts: tuple[Int[Array, " tiles"], ...]  # each block's rows and columns. Padding comes last
+    room: Int[Array, ""]  # the most crosses for one block
+    # Those of the entries and of the transposed ones, if `hermitian=True` is to be checked.
+    asymmetries: tuple[Entries, ...] = ()
+
+    @property
+    def T(self) -> "Sampler":
+        flipped = self.counts[::-1], self.room, self.asymmetries[::-1]
+        return Sampler(self.transposed, self.entries, self.runs, *flipped)
+
+
+class Crosses(NamedTuple):
+    """The sum of `weights[k] * outer(left[k], right[k])`, whose vectors are one at their pivot."""
+
+    left: Inexact[Array, "room tiles m"]
+    right: Inexact[Array, "room tiles n"]
+    weights: Inexact[Array, "tiles room"]  # zero from `rank` on
+    pivots: Int[Array, "tiles room 2"]  # the positions of their rows and columns
+    rank: Int[Array, " tiles"]
+    # The largest rank and the sum of all. Deriving them where they are read would cost fusions.
+    used: Int[Array, ""]
+    total: Int[Array, ""]
+
+    @classmethod
+    def empty(cls, tiles: int, room: int, m: int, n: int, dtype: np.dtype) -> "Crosses":
+        left, right = (jnp.zeros((room, tiles, size), dtype) for size in (m, n))
+        weights, pivots = jnp.zeros((tiles, room), dtype), jnp.zeros((tiles, room, 2), np.int32)
+        rank, used, total = (jnp.zeros(shape, np.int32) for shape in (tiles, (), ()))
+        return cls(left, right, weights, pivots, rank, used, total)
+
+    @property
+    def room(self) -> int:
+        return len(self.left)
+
+    @property
+    def T(self) -> "Crosses":
+        return self._replace(left=self.right, right=self.left, pivots=self.pivots[..., ::-1])
+
+    def extended(
+        self, where: Bool[Array, " tiles"], left: Array, right: Array, weight: Array, pivot: Array
+    ) -> tuple["Crosses", Bool[Array, "tiles room"]]:
+        """With one more cross in these tiles, and the slots that it took."""
+        tiles, room = self.weights.shape
+        slot = jnp.where(where, self.rank * tiles + np.arange(tiles, dtype=np.int32), tiles * room)
+
+        def written(x: Array, new: Array) -> Array:
+            flat = lax.collapse(x, 0, 2).at[slot].set(new, mode="drop", wrap_negative_indices=False)
+            return flat.reshape(x.shape)
+
+        taken = where[:, None] & (self.rank[:, None] == np.arange(room))
+        weights = jnp.where(taken, weight[:, None], self.weights)
+        pivots = jnp.where(taken[..., None], pivot[:, None], self.pivots)
+        vectors = written(self.left, left), written(self.right, right)
+        return Crosses(*vectors, weights, pivots, self.rank + where, self.used, self.total), taken
+
+
+def coefficients(vectors: Inexact[Array, "k tiles size"], position: Array | None) -> Array:
+    """Their entries at these positions (None: each tile's own)."""
+    return vectors if position is None else pick(lax.collapse(vectors, 1), (slice(None), position))
+
+
+def residual(
+    blocks: Sampler, fit: Crosses, rows: Int[Array, "tiles a"], cols: Array | None = None
+) -> Inexact[Array, "tiles a b"]:
+    """What the crosses leave at these rows and columns (None: each tile's own)."""
+
+    def subtract(E: Array, strip: Strip) -> Array:
+        left = coefficients(strip.of(fit.left), rows) * strip.of(fit.weights.T)[..., None]
+        return E - strip.product(left, coefficients(strip.of(fit.right), cols))
+
+    return fold_strips(subtract, blocks.entries(rows, cols), fit.used, fit.room, (fit, rows, cols))
+
+
+def combine(fit: Crosses, mixtures: Inexact[Array, "tiles 2 k room"]) -> LowRank:
+    """Combinations of the left vectors, and of the conjugates of the right ones."""
+
+    def add(sums: list[Array], strip: Strip) -> list[Array]:
+        vectors = strip.of(fit.left), jnp.conj(strip.of(fit.right))
+        shares = jnp.unstack(strip.of(jnp.moveaxis(mixtures, 3, 0)), axis=2)
+        return [x + strip.product(a, b) for x, a, b in zip(sums, shares, vectors, strict=True)]
+
+    tiles, _, k, _ = mixtures.shape
+    zeros = [jnp.zeros((tiles, k, x.shape[2]), x.dtype) for x in (fit.left, fit.right)]
+    U, V = fold_strips(add, zeros, fit.used, fit.room, (fit, mixtures))
+    return LowRank(U.mT, V.mT)
+
+
+def argmax(runs: Runs, x: Float[Array, "tiles size"]) -> Int[Array, " tiles"]:
+    """The position of an entry that is the largest of its run, but for its last bits.
+
+    Those give way to its place, and then to the number of its tile, so that a maximum of integers
+    tells where it is. On the CPU that is ten times faster than `lax.argmax`. Negatives count as
+    zero, and the first one wins a tie.
+    """
+    (tiles, size), bits = x.shape, jnp.maximum(x.view(f"int{8 * x.dtype.itemsize}"), 0)
+
+    def numbered(bits: Array, count: int) -> Array:
+        return (bits & ~_mask(count)) | (lax.iota(bits.dtype, count) ^ _mask(count))
+
+    def number(key: Array, count: int) -> Array:
+        return (~key & _mask(count)).astype(np.int32)
+
+    key, largest = reduce_each((lax.max, numbered(bits, size)), (lax.max, bits), axis=1)
+    tile = number(runs.max(numbered(largest, tiles)), tiles)
+    return tile * size + number(pick(key, tile), size)
+
+
+def _mask(count: int) -> int:
+    return (1 << halvings(count, 1)) - 1
+
+
+class _Search(NamedTuple):
+    fit: Crosses
+    goal: Goal
+    suspicion: Float[Array, "tiles m"]  # the largest residual that a check saw in each row
+    lead: Float[Array, "tiles m"]  # the next row to try is where this is largest
+    misses: Int[Array, " tiles"]
+    going: Bool[Array, ""]  # whether any block has patience left
+
+
+def add_crosses(
+    blocks: Sampler, fit: Crosses, goal: Goal, suspicion: Array, wanted: Bool[Array, " tiles"]
+) -> tuple[Crosses, Goal]:
+    """Fit the `wanted` blocks until they look done, from their most suspicious rows on."""
+    misses, going = jnp.where(wanted, np.int32(0), _PATIENCE), vary_like(jnp.array(True), wanted)
+    start = _Search(fit, goal, suspicion, suspicion, misses, going)
+    end = lax.while_loop(lambda search: search.going, partial(_add_cross, blocks), start)
+    return end.fit, end.goal
+
+
+def _add_cross(blocks: Sampler, search: _Search) -> _Search:
+    """One step of partial pivoting in every block that has patience left."""
+    (fit, goal, suspicion, lead, misses, _), runs = search, blocks.runs
+    i = argmax(runs, lead)
+    row = residual(blocks, fit, i[:, None])[:, 0]
+    j = argmax(runs, jnp.abs(row))
+    column = residual(blocks.T, fit.T, j[:, None])[:, 0]
+    pivot = at(row, j)
+    left, right = (x / nonzero(pivot)[:, None] for x in (column, row))
+
+    outsized = (jnp.abs(left) > _DOMINANCE) + 0 * jnp.abs(column)  # the zero passes a NaN on
+    squares = [(x * jnp.conj(x)).real for x in (left, right)]
+    longer = max(left.shape[1], right.shape[1])
+    terms = ((lax.add, pad_columns(x, longer)) for x in (*squares, outsized))
+    sums = runs.sum(jnp.stack(reduce_each(*terms, axis=1), 1))
+    size = jnp.abs(pivot) * jnp.sqrt(sums[:, 0] * sums[:, 1])
+    matters = (misses < _PATIENCE) & (fit.rank < blocks.room) & (size > goal.for_crosses / 4)
+    in_block = i < runs.first * left.shape[1] + blocks.counts[0]
+    accepted = matters & (sums[:, 2] == 0) & in_block
+
+    fit, new = fit.extended(accepted, left, right, pivot, jnp.stack([i, j], 1))
+    unreadable = 0 * (sums[:, 1] + sums[:, 2])  # NaN if any entry was not finite
+    first_size = jnp.where(new[:, 0], size / 2, 0) + unreadable
+
+    # Neither this row nor its duplicates are worth another try, nor is one that the cross explains.
+    tried, heights = positions(column) == i[:, None], jnp.abs(column)
+    suspicion = jnp.where(tried | accepted[:, None] & (4 * heights >= suspicion), 0, suspicion)
+    fresh = ~tried & (column != at(column, i)[:, None])
+    # What a cross leaves of a smooth kernel is like its column, times the distance from its row.
+    apart = jnp.where(accepted[:, None], jnp.abs(positions(column) - i[:, None]), 1)
+    lead = jnp.where(matters[:, None], heights * (apart * fresh), suspicion)
+    misses = jnp.where(accepted, 0, misses + jnp.where(matters, np.int32(1), _NEGLIGIBLE))
+    ranks, patient = ((lax.max, fit.rank), (lax.add, fit.rank)), misses < _PATIENCE
+    peak, used, total, going = reduce_each(
+        (lax.max, first_size), *ranks, (lax.max, patient), axis=0
+    )
+    fit = fit._replace(used=used, total=total)
+    return _Search(fit, goal.including(peak), suspicion, lead, misses, going)

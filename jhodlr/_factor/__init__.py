@@ -1,0 +1,1 @@
+"""Factorizations, the solvers that stand on them, and their derivatives."""

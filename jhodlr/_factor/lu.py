@@ -1,0 +1,126 @@
+"""The LU decomposition, with rows exchanged within leaves."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact, Int
+
+from .._accuracy.noise import fail_if_noise_is_lost
+from .._accuracy.residual import residual_norm
+from .._accuracy.scale import pivot_weights, scale_of
+from .._arguments import roundoff
+from .._call.driver import Operation
+from .._call.report import Report
+from .._causes import Cause
+from .._chain.chain import Chain, Chained, Leaves, pivots
+from .._chain.compression import compress, orthonormalize
+from .._chain.writing import Job, in_turn
+from .._dense import lapack
+from .._dense.arrays import adj, nonzero
+from .._hodlr.matrix import HODLR, layout, options_for, with_room
+from .._jax.tracing import scan
+from .._matrix.blocks import Blocks
+from .._matrix.norms import column_norms, rough_norm
+from .._partition import Padded, require_square_leaves
+from .._ranks import (
+    FACTOR_ROOM,
+    MaxRank,
+    Options,
+    Widths,
+    care_for,
+    chain_width,
+    warn_if_chains_are_costly,
+)
+from .pivots import pivot_sizes
+
+_ATTAINABLE = 64  # a residual of this many roundoffs is no sign of growth, however small `tol` is
+
+
+def lu(
+    A: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
+) -> tuple[Int[Array, " n"], HODLR, HODLR]:
+    """`(p, L, U)` with `A[p] = L U`, as in `jax.lax.linalg.lu`. SciPy's p is `argsort(p)`.
+
+    Rows are exchanged within leaves only, which suits matrices that are definite or dominated by
+    their diagonal. The residual is measured, and growth that spoils `tol` is a failure. `hqr` is
+    stable for every matrix.
+
+    Args:
+        A: A matrix with square leaves.
+        tol: The tolerance of the product, relative to the norm of A.
+        max_rank: The cap, or one per depth. Without it or `tol` the caps are lossless.
+        strict: Whether a cap too small for `tol` is a failure.
+
+    Returns:
+        The order of the rows, L with a unit diagonal, and U.
+
+    Examples:
+        >>> import jhodlr, numpy as np
+        >>> A = jhodlr.from_toeplitz([2.0, -1, 0, 0], leaf_size=2)
+        >>> p, L, U = jhodlr.lu(A)
+        >>> np.allclose((L @ U).to_dense(), A[p], atol=1e-5)
+        True
+    """
+    require_square_leaves(layout(A).rows, layout(A).cols, "lu")
+    options = options_for(A, tol, max_rank, strict)
+    warn_if_chains_are_costly("lu", layout(A), options)
+    return _lu("lu", with_room(A, options), options=options)
+
+
+@Operation
+def _lu(report: Report, A: Blocks, *, options: Options) -> tuple[tuple, Report]:
+    scale, width = scale_of(A), chain_width(options, FACTOR_ROOM)
+    chained, loss = compress(A, Widths(width, width), scale, care_for(options, A.depth))
+    order, lower, upper = _eliminate(chained)
+    report = report.fail(~(jnp.abs(pivots(upper)).min() > 0), Cause.GROWTH)
+
+    # What a factor loses is multiplied by the other one, and the two share `tol`.
+    of_L, of_U = rough_norm(lower), scale_of(upper)
+    halved = dataclasses.replace(options, tol=options.tol / 2)
+    (L, loss_L), (U, loss_U) = in_turn(
+        Job(lower, halved, scale.over(of_U.level), pivot_weights(upper, of_U)),
+        Job(upper, halved, scale.over(of_L)),
+    )
+    loss = loss.plus(loss_L).plus(loss_U)
+
+    def residual(x: Padded, L: Callable, U: Callable, A: Callable) -> Padded:
+        return L(U(x)) - jnp.take_along_axis(A(x), order, 1)
+
+    missed = residual_norm(residual, L, U, A) / nonzero(scale.norm)
+    allowed = max(max(A.depth, 1) * options.tol, _ATTAINABLE * roundoff(A.dtype))
+    # A probe can miss rounding errors, which grow with the largest term `l_k u_k^H` of the product.
+    columns, rows = (column_norms(lax.stop_gradient(x)) for x in (L, U.H))
+    rounded = roundoff(A.dtype) / 4 * jnp.max(columns * rows) / nonzero(scale.norm)
+    by_roundoff = roundoff(A.dtype) * of_L * of_U.norm > allowed * scale.norm
+    by_cap = loss.at_cap & (missed <= allowed + 2 * loss.error) & ~by_roundoff
+    report = report.fail((~(missed <= allowed) & ~by_cap) | (rounded > allowed), Cause.GROWTH)
+    report = report.truncated(loss._replace(error=missed, at_cap=by_cap), options, A.depth)
+    report = fail_if_noise_is_lost(report, pivot_sizes(upper), scale.level)
+    return (A.rows.unpad(order + A.rows.index[:, :1]), L, U), report
+
+
+def _eliminate(A: Chained) -> tuple[Int[Array, "leaves size"], Chained, Chained]:
+    """The order within each leaf, L and U. A's lower chain must be orthonormal.
+
+    The factors share h and t with A's chains. What earlier leaves have subtracted from a later
+    block passes through a matrix S between the states of the two, as in `definite.cholesky`.
+    """
+
+    def step(S: Inexact[Array, "lower upper"], leaf: tuple[Leaves, Chain, Chain]) -> tuple:
+        D, above, below = leaf
+        known, passed = below.h @ S, adj(below.t) @ S
+        order, L, U = lapack.lu(D.read() - known @ adj(above.h))
+        right = lapack.triangular_solve(L, (above.g - known @ above.t)[order], lower=True)
+        left = lapack.triangular_solve(U, below.g - above.h @ adj(passed), adjoint=True)
+        links = (
+            Chain(left, below.t, below.h[order], below.since),
+            Chain(right, above.t, above.h, above.since),
+        )
+        return passed @ above.t + adj(left) @ right, (order, L, U, *links)
+
+    upper, lower = orthonormalize(A.upper, A.rows, A.cols, A.dtype)[0].read(), A.lower.read()
+    start = jnp.zeros((lower.width, upper.width), A.dtype)
+    _, (order, L, U, lower, upper) = scan(step, start, (A.pivot_leaves, upper, lower))
+    return order, Chained.triangular(adj(L), lower, A.rows).H, Chained.triangular(U, upper, A.rows)

@@ -1,0 +1,156 @@
+"""The QR of each part and of the interface between them, and solves and determinants from those.
+
+With `z = -C x` as further unknowns, a part's equations are `[D; C] x + W z = [b; 0]`. The last
+columns N of the Q of `[D; C]` leave `N^H W z = N^H [b; 0]`: together, these are the interface.
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from ..._call.report import Loss, Report
+from ..._chain.chain import substitute
+from ..._chain.compression import allowed_loss, find_widths, widths_needed
+from ..._dense.arrays import adj, adjoint_product, nonzero
+from ..._jax.devices import Parts
+from ..._jax.tracing import compiled
+from ..._matrix.blocks import Blocks
+from ..._partition import Axis, Padded
+from ..._ranks import Care, Options, Widths, part_widths
+from ..pivots import fail_if_singular
+from ..qr.solver import Factors, sign_and_log, solve_square
+from ..qr.sweep import Swept, sweep, sweep_within
+from ..trace import SignAndLog
+from .coupling import Coupling, balance, outgoing
+from .loss import relative_loss
+from .part import Part
+
+
+class Interface(NamedTuple):
+    N: Inexact[Array, "leaves m r"]  # the rows of N that belong to D
+    coupling: Coupling
+    swept: Swept
+
+
+class PartFactors(eqx.Module):
+    """The factors of all parts, by leaf. Without coarse columns there is no interface."""
+
+    swept: Swept
+    interface: Interface | None
+    parts: Parts = eqx.field(static=True)
+
+    def solve(self, A: Part, b: Padded) -> Padded:
+        def back_substitute(given: tuple, known: tuple[Array, Array]) -> tuple[Padded, tuple]:
+            part, (Q, R), b = given
+            return substitute(R, Q.apply_adjoint(b + part.times_U(known[0]), -known[1])), ()
+
+        def project(given: tuple[Array, Padded], _: tuple) -> tuple[tuple, Array]:
+            return (), adjoint_product(*given).sum(0)
+
+        def meet(coupling: Coupling, swept: Swept, c: Array) -> tuple[Array, Array]:
+            z = solve_square(Factors(*swept), c, adjoint=False)
+            return coupling.push(z), z
+
+        if self.interface is None:
+            return self._solve_apart(b, adjoint=False)
+        _, c = self.parts.each(project, (self.interface.N, b))
+        known = self.parts.agreed(meet, *self.interface[1:], c)
+        return self.parts.each(back_substitute, (A, self.swept, b), known)[0]
+
+    def solve_adjoint(self, A: Part, b: Padded) -> Padded:
+        """Each part's solution of least norm, plus the multiple of N that makes them all meet."""
+
+        def least_norm(given: tuple, _: tuple) -> tuple[Padded, tuple[Array, Array]]:
+            part, (Q, R), (N, b) = given
+            zero = jnp.zeros((N.shape[-1], b.shape[-1]), b.dtype)
+            y, beyond = Q.apply_whole(substitute(R, b, adjoint=True), zero)
+            return y, (part.U_adjoint_times(y), beyond)
+
+        def meet(coupling: Coupling, swept: Swept, sums: tuple[Array, Array]) -> Array:
+            return solve_square(Factors(*swept), coupling.pull(sums[0]) - sums[1], adjoint=True)
+
+        if self.interface is None:
+            return self._solve_apart(b, adjoint=True)
+        N = self.interface.N
+        y, sums = self.parts.each(least_norm, (A, self.swept, (N, b)))
+        z = self.parts.agreed(meet, *self.interface[1:], sums)
+        return y + self.parts.each(lambda N, z: (N @ z, ()), N, z)[0]
+
+    def _solve_apart(self, b: Padded, adjoint: bool) -> Padded:
+        def solve(given: tuple[Swept, Padded], _: tuple) -> tuple[Padded, tuple]:
+            return solve_square(Factors(*given[0]), given[1], adjoint), ()
+
+        return self.parts.each(solve, (self.swept, b))[0]
+
+    def fail_if_singular(self, report: Report) -> Report:
+        """A part's D alone may be singular without a zero pivot."""
+        report = fail_if_singular(report, self.swept.R)
+        return fail_if_singular(report, self.interface.swept.R) if self.interface else report
+
+    def sign_and_log(self) -> SignAndLog:
+        def of(swept: Swept) -> SignAndLog:
+            return sign_and_log(swept.Q.fronts.T, swept.R)
+
+        _, (signs, logs) = self.parts.each(lambda swept, _: ((), of(swept)), self.swept)
+        sign, log = self.parts.agreed(of, self.interface.swept) if self.interface else (1, 0)
+        sign *= jnp.prod(signs)
+        return sign / nonzero(jnp.abs(sign)) + 0.0, log + jnp.sum(logs)
+
+
+def factor(A: Blocks, parts: Parts, widths: Widths, care: Care) -> tuple[PartFactors, Loss]:
+    """The exact factors of A with its parts' chains compressed, and the relative loss."""
+    A = lax.stop_gradient(A)
+    whole = Part.of(A, parts)
+    left, right = balance(whole, parts)
+    coarse = whole.coarse.count
+    r = coarse if widths.lower is None else min(coarse, widths.lower)
+
+    def factor_part(part: Part, right: Array) -> tuple[tuple, tuple]:
+        E, cut = jnp.eye(r, dtype=A.dtype), jnp.zeros(2, A.leaves.real.dtype)
+        if r < coarse:
+            u, s = outgoing(part, right)
+            E, cut = u[:, :r], jnp.array([s[r], s[0]])
+        tall, seen = part.tall(adj(E) @ right, widths)
+        swept, none = sweep(tall), jnp.zeros((*tall.leaves.shape[:2], r), A.dtype)
+        N, below = swept.Q.apply_whole(none, jnp.eye(r, dtype=A.dtype))
+        chains = tall.upper if tall.upper.width < part.upper.width else None, tall.lower
+        return (swept, N, chains), (E, seen + cut, below, part.U_adjoint_times(N))
+
+    def factor_interface(coupling: Coupling, below: Array, through_U: Array) -> Swept:
+        axis, Uh = Axis((r,) * parts.count), -adj(coupling.left) @ through_U
+        S = Blocks(adj(below), (Uh, coupling.E), coupling.columns.caps, axis, axis)
+        return sweep_within(S, Widths())[0]
+
+    (swept, N, chains), (E, seen, *ends) = parts.each(factor_part, whole, right)
+    coupling, interface = Coupling(left, E, whole.coarse), None
+    if coarse:
+        interface = Interface(N, coupling, parts.everywhere(factor_interface, coupling, *ends))
+    loss = relative_loss(A, parts, chains, coupling, seen, care)
+    return PartFactors(swept, interface, parts), loss
+
+
+def widths_for(A: Blocks, parts: Parts, options: Options) -> Widths:
+    """What the parts' chains are compressed to before the sweep."""
+    if not options.adaptive:
+        return part_widths(options, sum(A.caps[: parts.depth]))
+    return find_widths(A, options.tol, lambda A, **trial: _needed(A, parts=parts, **trial))[0]
+
+
+@compiled
+def _needed(A: Blocks, *, parts: Parts, tol: float, trial: int) -> tuple[Array, Array]:
+    """A lower chain needs no more than D's and C's widths together. The losses of C add up."""
+    whole, allowed = Part.of(A, parts), allowed_loss(A, tol)
+
+    def of_part(part: Part, given: tuple[Array, Array]) -> tuple[tuple, Array]:
+        lower, upper = widths_needed(part.D, given[1], trial)
+        if part.coarse.count:
+            lower += jnp.sum(outgoing(part, given[0])[1] > given[1] / math.sqrt(parts.count))
+        return (), jnp.stack([jnp.maximum(lower, 1), upper])
+
+    given = balance(whole, parts).right, jnp.full(parts.count, allowed)
+    lower, upper = parts.each(of_part, whole, given)[1].max(0)
+    return lower, upper

@@ -1,0 +1,1 @@
+"""The public matrix type, and the functions of it that need no factorization."""

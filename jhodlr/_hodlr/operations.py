@@ -1,0 +1,193 @@
+"""Public functions of HODLR matrices that need no factorization."""
+
+from typing import Literal
+
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from .._arguments import as_operand
+from .._call.driver import Operation
+from .._call.report import Report
+from .._matrix import arithmetic
+from .._matrix.blocks import Blocks
+from .._matrix.norms import column_norms, frobenius, two_norm
+from .._matrix.truncation import truncate_as_asked
+from .._ranks import MaxRank, Options, product_caps, warn_if_larger_than_dense
+from .matrix import (
+    HODLR,
+    layout,
+    options_for,
+    require_inner_match,
+    require_same_partition,
+    with_room,
+)
+
+
+def truncate(
+    A: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
+) -> HODLR:
+    """Drop every singular value of a block below `tol` times the norm of A.
+
+    The result is within `depth * tol` of A, and the left factor of each block is orthonormal.
+    Without `tol`, it keeps the noise of an ill-conditioned matrix, as `from_dense` does.
+    Derivatives pass on only what lies within the rank kept.
+
+    Args:
+        A: The matrix.
+        tol: The relative tolerance: by default 1e-10 in double precision and 1e-5 in single.
+        max_rank: The cap, or one per depth. Without it, caps shrink to what `tol` needs, or stay
+            A's while traced.
+        strict: Whether a cap too small for `tol` is a failure.
+
+    Examples:
+        >>> import jhodlr
+        >>> A = jhodlr.gallery.random(0, 8, leaf_size=4)
+        >>> (A + A).max_rank, jhodlr.truncate(A + A).max_rank
+        ((2,), (1,))
+    """
+    options = options_for(A, tol, max_rank, strict, truncates=True)
+    return _truncate("truncate", with_room(A, options), options=options)
+
+
+@Operation
+def _truncate(report: Report, A: Blocks, *, options: Options) -> tuple[Blocks, Report]:
+    A, loss = truncate_as_asked(A, options, always=True)
+    return A, report.truncated(loss, options, A.depth)
+
+
+def matmul(
+    A: HODLR, B: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
+) -> HODLR:
+    """The product of two HODLR matrices. Without `tol` or `max_rank` it is `A @ B`, and exact.
+
+    Args:
+        A: A matrix whose column partition is B's row partition.
+        B: The right factor.
+        tol: The tolerance, relative to the norm of the product.
+        max_rank: The cap, or one per depth.
+        strict: Whether a cap too small for `tol` is a failure.
+
+    Examples:
+        >>> import jhodlr, numpy as np
+        >>> A = jhodlr.from_toeplitz([2.0, -1, 0, 0], leaf_size=2)
+        >>> np.allclose(jhodlr.matmul(A, A, max_rank=2)[1], [-4, 6, -4, 1])
+        True
+    """
+    require_inner_match(A, B)
+    options = options_for(A, tol, max_rank, strict, B, shape=(A.shape[0], B.shape[1]))
+    if options.caps is None:
+        warn_if_larger_than_dense("matmul", layout(A), product_caps(layout(A), layout(B)))
+    if options.adaptive:
+        A, B = with_room(A), with_room(B)
+    return _matmul("matmul", A, B, options=options)
+
+
+@Operation
+def _matmul(report: Report, A: Blocks, B: Blocks, *, options: Options) -> tuple[Blocks, Report]:
+    product, loss = truncate_as_asked(arithmetic.multiply(A, B), options)
+    return product, report.truncated(loss, options, A.depth)
+
+
+def hadamard(
+    A: HODLR, B: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
+) -> HODLR:
+    """The entrywise product. Without `tol` or `max_rank` it is exact, and the caps multiply.
+
+    Args:
+        A: A matrix.
+        B: A matrix with the same partition.
+        tol: The tolerance, relative to the norm of the product.
+        max_rank: The cap, or one per depth. The exact product is formed first in any case.
+        strict: Whether a cap too small for `tol` is a failure.
+
+    Examples:
+        >>> import jhodlr, numpy as np
+        >>> A = jhodlr.from_toeplitz([2.0, -1, 0, 0], leaf_size=2)
+        >>> np.allclose(jhodlr.hadamard(A, A)[1, :3], [1, 4, 1])
+        True
+    """
+    require_same_partition(A, B, "multiply entry by entry")
+    options = options_for(A, tol, max_rank, strict, B)
+    if options.caps is None:
+        warn_if_larger_than_dense(
+            "hadamard", layout(A), np.multiply(A.max_rank, B.max_rank).tolist()
+        )
+    return _hadamard("hadamard", A, B, options=options)
+
+
+@Operation
+def _hadamard(report: Report, A: Blocks, B: Blocks, *, options: Options) -> tuple[Blocks, Report]:
+    product, loss = truncate_as_asked(arithmetic.hadamard(A, B), options)
+    return product, report.truncated(loss, options, A.depth)
+
+
+def add_low_rank(
+    A: HODLR,
+    U: ArrayLike,
+    V: ArrayLike,
+    *,
+    tol: float | None = None,
+    max_rank: MaxRank = None,
+    strict: bool = True,
+) -> HODLR:
+    """`A + U V^H`. Without `tol` or `max_rank` it is exact, and the caps grow by p.
+
+    Args:
+        A: An m x n matrix.
+        U: An m x p array, or a vector.
+        V: An n x p array, or a vector.
+        tol: The tolerance, relative to the norm of the sum.
+        max_rank: The cap, or one per depth.
+        strict: Whether a cap too small for `tol` is a failure.
+
+    Examples:
+        >>> import jhodlr, numpy as np
+        >>> A = jhodlr.add_low_rank(jhodlr.eye(4, leaf_size=2), np.ones(4), np.arange(4.0))
+        >>> print(A[0], A.max_rank)
+        [1. 1. 2. 3.] (1,)
+    """
+    shape = layout(A).shape
+    U, V = as_operand(U, "U", shape, 0, A.dtype), as_operand(V, "V", shape, 1, A.dtype)
+    U, V = (x if x.ndim == 2 else x[:, None] for x in (U, V))
+    if U.shape[1] != V.shape[1]:
+        raise ValueError(f"U and V must have as many columns, not shapes {U.shape} and {V.shape}.")
+    options = options_for(A, tol, max_rank, strict, U, V)
+    return _add_low_rank(
+        "add_low_rank", with_room(A) if options.adaptive else A, U, V, options=options
+    )
+
+
+@Operation
+def _add_low_rank(
+    report: Report, A: Blocks, U: Array, V: Array, *, options: Options
+) -> tuple[Blocks, Report]:
+    update = arithmetic.outer(A.rows.pad(U), A.cols.pad(V), A.rows, A.cols)
+    total, loss = truncate_as_asked(arithmetic.add(A, update), options)
+    return total, report.truncated(loss, options, A.depth)
+
+
+def norm(A: HODLR, ord: Literal[2, "fro"] = 2) -> Float[Array, ""]:
+    """The 2-norm of A, estimated from below by 40 Lanczos steps, or its exact Frobenius norm.
+
+    A second derivative of the 2-norm raises `NotImplementedError`.
+
+    Args:
+        A: The matrix.
+        ord: 2 or "fro".
+
+    Examples:
+        >>> import jhodlr, numpy as np
+        >>> A = 3 * jhodlr.eye(4, leaf_size=2)
+        >>> np.allclose(jhodlr.norm(A), 3), np.allclose(jhodlr.norm(A, "fro"), 6)
+        (True, True)
+    """
+    layout(A)
+    if ord not in (2, "fro"):
+        raise ValueError(f'`ord` must be 2 or "fro", not {ord!r}.')
+    return _norm("norm", with_room(A), ord=ord)
+
+
+@Operation
+def _norm(report: Report, A: Blocks, *, ord: Literal[2, "fro"]) -> tuple[Array, Report]:
+    return two_norm(A) if ord == 2 else frobenius(column_norms(A)), report

@@ -1,1 +1,0 @@
-"""Solvers, determinants and matrix functions, with their derivative rules."""
