@@ -4,7 +4,7 @@ import importlib as _importlib
 import types as _types
 
 from . import baselines, gallery
-from ._call.report import check
+from ._call.failure import check
 from ._causes import RankOverflowError
 from ._construct.dense import from_dense
 from ._construct.exact import block_diag, eye, tril, triu

@@ -133,3 +133,10 @@ def warn(message: str) -> None:
 def roundoff(dtype: DTypeLike) -> float:
     """The relative size below which a computed singular value is noise."""
     return 4 * float(jnp.finfo(dtype).eps)
+
+
+def as_trans(trans: Any) -> str:
+    """One of "N", "T" and "C", which SciPy also knows as 0, 1 and 2."""
+    if trans not in ("N", "T", "C", 0, 1, 2):
+        raise ValueError(f'`trans` must be "N", "T" or "C" (or 0, 1 or 2), not {trans!r}.')
+    return trans if isinstance(trans, str) else "NTC"[int(trans)]

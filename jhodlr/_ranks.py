@@ -1,4 +1,4 @@
-"""The policy on ranks: what `tol` and `max_rank` ask for, and all the room that is added to them.
+"""The policy on ranks: how much room the work gets beyond the caps that were asked for.
 
 A *cap* is the number of columns stored for the blocks of one depth. A *width* is the size of a
 chain's state, which bounds the rank of all that lies below and left of a boundary between leaves.
@@ -7,203 +7,57 @@ chain's state, which bounds the rank of all that lies below and left of a bounda
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.typing import DTypeLike
 
-from ._arguments import as_count, roundoff, warn
-from ._limits import require_memory
-
-MaxRank: TypeAlias = int | Sequence[int] | None
+from ._options import Options
 
 OVERSAMPLING = 10  # a sketch of a block has this many columns beyond the cap
 TEST_COLUMNS = 4  # further columns of a chain's sketch, which measure what the others missed
-FACTOR_ROOM = 8  # A's chains may exceed caps that only its inverse or Cholesky factor has to fit
+FACTOR_ROOM = 8  # a cap is meant for A's inverse or factor, so A's own chains may be wider
 _UPPER_ROOM = 4  # only R depends on the upper chain, so it may be wider than the caps
 _CHEAP = 32  # up to this rank or width, overheads cost more than arithmetic
 _GROWTH = 3  # each try at finding caps is compiled, so few large steps beat many small ones
-_AS_GIVEN = 2048  # caps up to here stay even beyond a block's size, so that loops can carry them
-_TINY = 256  # on a matrix no larger, even a cap of its whole side is cheap
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Options:
-    """What `tol`, `max_rank` and `strict` ask of one call.
-
-    Attributes:
-        tol: The relative tolerance, with the default filled in and no less than roundoff.
-        caps: The cap at each depth, if `max_rank` was given and some block could exceed it.
-        strict: Whether exceeding the tolerance at a cap is a failure.
-        adaptive: Whether values are concrete and the caps are to be what `tol` needs.
-        keeps_noise: Whether no `tol` was given, so that what the conditioning needs is kept too.
-    """
-
-    tol: float
-    caps: tuple[int, ...] | None = None
-    strict: bool = True
-    adaptive: bool = False
-    keeps_noise: bool = False
-
-    @property
-    def lossless(self) -> bool:
-        """Whether nothing was asked for, so that caps must provably suffice."""
-        return self.caps is None and not self.adaptive
-
-    def allowed(self, depth: int) -> float:
-        """The relative error up to which no cap counts as overflowed."""
-        enforced = self.strict and self.caps is not None
-        return max(depth, 1) * self.tol if enforced else math.inf
-
-
-def parse_options(
-    tol: float | None,
-    max_rank: MaxRank,
-    strict: bool,
-    *,
-    shape: tuple[int, int],
-    depth: int,
-    dtype: DTypeLike,
-    traced: bool,
-    truncates: bool = False,
-) -> Options:
-    """Validate the three options. A function that `truncates` does so even if given none."""
-    if isinstance(strict, jax.core.Tracer):
-        raise TypeError("`strict` cannot be traced: close over it or name it in `static_argnames`.")
-    cheap = _AS_GIVEN if traced and truncates else _TINY  # the former may have no lossless caps
-    caps = _within_blocks(_parse_caps(max_rank, depth), min(shape), cheap)
-    if caps and truncates:
-        require_memory(
-            f"The factors of a matrix of shape {shape} with caps up to {max(caps):,}",
-            sum(shape) * sum(caps),
-            jnp.dtype(dtype).itemsize,
-            "Lower `max_rank`: outside `jax.jit`, a call without it shows what `tol` needs.",
-        )
-    adaptive = caps is None and not traced and (truncates or tol is not None)
-    return Options(_parse_tol(tol, dtype), caps, bool(strict), adaptive, tol is None)
-
-
-def require_caps(options: Options, name: str) -> None:
-    """Refuse a traced call of a function that has no lossless caps to fall back on."""
-    if options.lossless:
-        raise TypeError(
-            f"`{name}` needs `max_rank` under a JAX transformation (jit, vmap, grad), because "
-            "array shapes cannot depend on values there. Call it once outside the transformation "
-            "and read `.max_rank` to see what `tol` needs. A cap that exceeds "
-            f"{_AS_GIVEN:,} and reaches the size of every block counts as none."
-        )
-
-
-def default_tol(dtype: DTypeLike) -> float:
-    return 1e-5 if jnp.finfo(dtype).bits == 32 else 1e-10
-
-
-def _parse_tol(tol: float | None, dtype: DTypeLike) -> float:
-    if tol is None:
-        return default_tol(dtype)
-    if isinstance(tol, jax.core.Tracer):
-        raise TypeError(
-            "`tol` cannot be traced: pass a Python number, and under `jax.jit` close over it or "
-            "name it in `static_argnames`."
-        )
-    if np.ndim(tol) != 0 or np.asarray(tol).dtype.kind not in "iuf":
-        raise TypeError(f"`tol` must be a real number, not {tol!r}.")
-    if not 0 <= tol < math.inf:
-        raise ValueError(f"`tol` must be finite and not negative, such as 1e-10, not {tol}.")
-    if jnp.finfo(dtype).bits == 32 and tol < roundoff(dtype):
-        warn(
-            f"tol={tol:g} is below single precision's roundoff, so {roundoff(dtype):.1e} is used. "
-            'For more, set `jax.config.update("jax_enable_x64", True)` and pass float64 values.'
-        )
-    return max(float(tol), roundoff(dtype))
-
-
-def _parse_caps(max_rank: Any, depth: int) -> tuple[int, ...] | None:
-    if max_rank is None:
-        return None
-    if not isinstance(max_rank, Sequence) and np.ndim(max_rank) == 0:
-        return (as_count(max_rank, "max_rank", 0),) * depth
-    if len(max_rank) != depth:
-        raise ValueError(
-            f"`max_rank` has {len(max_rank)} entries, but the matrix has depth {depth}: "
-            "give one integer, or one for each depth, coarsest first."
-        )
-    return tuple(as_count(cap, "max_rank", 0) for cap in max_rank)
-
-
-def _within_blocks(caps: tuple[int, ...] | None, side: int, cheap: int) -> tuple[int, ...] | None:
-    """Huge caps cut to the blocks, or None if no block can exceed any.
-
-    Other caps, and all on a matrix whose smaller `side` is `cheap`, are cut to that side alone.
-    """
-    if not caps:
-        return caps
-    huge, caps = max(caps) > _AS_GIVEN, tuple(min(cap, side) for cap in caps)
-    if not huge or side <= cheap:
-        return caps
-    if min(caps) >= side // 2:
-        return None
-    leaf = -(-side >> len(caps))
-    blocks = [leaf << height for height in reversed(range(len(caps)))]
-    pairs = zip(caps, blocks, strict=True)
-    return tuple(cap if cap <= _AS_GIVEN else min(cap, block) for cap, block in pairs)
-
-
-class Widths(NamedTuple):
+class Widths:
     """What a matrix's two chains are compressed to. None leaves one as it is."""
 
     lower: int | None = None
     upper: int | None = None
 
 
-class Care(NamedTuple):
-    """How well the relative loss of compressing chains must be known. Measuring it costs passes."""
-
-    negligible: float = 0.0  # up to here, what the sketches show will do
-    allowed: float = 0.0  # up to here, any upper bound will do
-
-
-EXACTING = Care()
-
-
-def care_for(options: Options, depth: int, reported: bool = True) -> Care:
-    """An error that is not `reported` only has to tell whether a cap overflowed `tol`."""
-    compared = reported or (options.keeps_noise and options.strict)  # the latter with the noise
-    return Care(min(options.tol, 1e-10) / 100, 0.0 if compared else options.allowed(depth))
-
-
 def chain_width(options: Options, room: int = 0) -> int | None:
-    """The widest chain whose blocks fit some cap, and `room` more. None if there is no cap."""
+    """The largest cap plus `room`, or None if there is no cap."""
     return max(options.caps) + room if options.caps else None
 
 
 def sweep_widths(lower: int | None) -> Widths:
-    """The chains of a matrix whose Y and T are to have the width `lower`."""
+    """The widths before a sweep. That of the `lower` chain is also the width of Y and T."""
     return Widths(lower, None if lower is None else lower + _UPPER_ROOM)
 
 
 def part_widths(options: Options, outer: int) -> Widths:
-    """Of a part that has `outer` columns of the coarse depths.
+    """The widths before the sweep of one part, which has `outer` columns of the coarse depths.
 
-    Its lower chain also reaches the rows above the part, which may need a cap of their own.
+    Its lower chain also carries the coupling to other parts, which may need a cap of its own.
     """
     if (cap := chain_width(options)) is None:
         return Widths()
-    return sweep_widths(cap)._replace(lower=max(cap + min(cap, outer), 1))
+    return Widths(max(cap + min(cap, outer), 1), cap + _UPPER_ROOM)
 
 
 def cholesky_width(caps: Sequence[int], options: Options) -> int | None:
-    """A narrow chain is factored as it is, and only the factor is truncated."""
+    """The width for `cholesky`. A narrow chain is left as it is, and only L is truncated."""
     return None if sum(caps) <= _CHEAP else chain_width(options)
 
 
-def kept_width(caps: Sequence[int], options: Options) -> int | None:
-    """Of a Cholesky factor that stays a chain, where a cap is meant for blocks with these `caps`.
+def cho_factor_width(caps: Sequence[int], options: Options) -> int | None:
+    """The width for `cho_factor` of a matrix with these `caps`: its cap plus headroom.
 
-    Below and left of a boundary lie parts of several blocks, which need not be alike.
+    A chain's state serves pieces of several blocks at once, so it needs more than one block does.
     """
     if (cap := chain_width(options)) is None:
         return None
@@ -221,8 +75,8 @@ def iterate_width(options: Options) -> int:
     return 2 * max(options.caps or (0,)) + 8
 
 
-def cross_room(cap: int) -> int:
-    """Crosses converge more slowly than singular values."""
+def cross_capacity(cap: int) -> int:
+    """How many crosses a block may take. They converge more slowly than singular values."""
     return cap + cap // 4 + 6
 
 
@@ -236,9 +90,10 @@ def rung(rank: int) -> int:
 
 
 def ladder_caps(caps: Sequence[int], limits: Sequence[int]) -> tuple[int, ...]:
-    """Caps rounded up, no further than `limits`. Those that are cheap anyway become alike.
+    """Caps rounded up to rungs, no further than `limits`. Cheap ones all go to the same rung.
 
-    One tiny cap for all depths is most likely an exact rank, and would gain the most work.
+    One tiny cap for all depths stays. It is most likely an exact rank, and rounding would multiply
+    the work.
     """
     if len(set(caps)) <= 1 and max(caps, default=0) <= rung(1):
         return tuple(caps)
@@ -248,15 +103,15 @@ def ladder_caps(caps: Sequence[int], limits: Sequence[int]) -> tuple[int, ...]:
 
 
 def affordable_cap(leaves: int) -> int:
-    """The most that is spent unasked on a cap that need not shrink with the blocks.
+    """The largest cap that is chosen without the user's `max_rank` for all depths alike.
 
-    A chain's transitions take its square for each leaf, so this is half a gigabyte of them.
+    A chain's transitions take `cap**2` numbers for each leaf, which is then half a gigabyte.
     """
     return math.isqrt(2**26 // leaves)
 
 
 def trial_widths(caps: Sequence[int]) -> list[int]:
-    """The sketches that look for a chain's width: one that kernels fit, and then a lossless one."""
+    """The widths to try for a chain: one that suits most kernels, and then the lossless one."""
     return sorted({min(2 * max(caps, default=0) + 16, sum(caps)), sum(caps)})
 
 
@@ -281,47 +136,3 @@ def bands(caps: Sequence[int], depths: Sequence[int]) -> list[list[int]]:
             runs.append([])
         runs[-1].append(depth)
     return runs
-
-
-class Layout(Protocol):
-    """What is static of a matrix."""
-
-    @property
-    def shape(self) -> tuple[int, int]: ...
-    @property
-    def dtype(self) -> np.dtype: ...
-    @property
-    def caps(self) -> tuple[int, ...]: ...
-    @property
-    def full_ranks(self) -> tuple[int, ...]: ...
-
-
-def product_caps(A: Layout, B: Layout) -> list[int]:
-    """The lossless caps of `A @ B`."""
-    inherited = np.cumsum([0, *map(min, A.caps, B.caps)])
-    return [int(a + b + c) for a, b, c in zip(A.caps, B.caps, inherited, strict=False)]
-
-
-def warn_if_larger_than_dense(
-    name: str, A: Layout, caps: Sequence[int], use: str = "", scratch: int = 0
-) -> None:
-    """Warn before allocating lossless factors that outgrow a dense matrix, and 256 MB.
-
-    `use` names the function that takes a cap, and `scratch` counts entries needed on the way.
-    """
-    needed = (sum(A.shape) * sum(map(min, caps, A.full_ranks)) + scratch) * A.dtype.itemsize
-    dense = math.prod(A.shape) * A.dtype.itemsize
-    if needed > max(dense, 256e6):
-        warn(
-            f"`{name}` without `max_rank` uses lossless rank caps, which take "
-            f"{needed / 1e9:.2g} GB here, against {dense / 1e9:.2g} GB for the dense matrix. "
-            f"Pass `max_rank` to `{use or name}`, or `truncate` its input."
-        )
-
-
-def warn_if_chains_are_costly(name: str, A: Layout, options: Options) -> None:
-    """Warn before work on chains without caps, which have a slot for each column of each depth."""
-    if options.caps is None:
-        caps = 2 * np.cumsum(np.minimum(A.caps, A.full_ranks))
-        transitions = int(caps.max(initial=0)) ** 2 << len(caps)
-        warn_if_larger_than_dense(name, A, caps.tolist(), scratch=transitions)

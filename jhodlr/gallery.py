@@ -6,16 +6,16 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
+from ._accuracy.loss import NO_LOSS, Loss
 from ._arguments import as_count, as_dtype, as_key, as_shape
-from ._call.driver import leave
-from ._call.report import Report
+from ._call.driver import operation
 from ._construct.kernel.public import from_kernel
 from ._dense.arrays import adj
 from ._hodlr.matrix import HODLR
 from ._jax.tracing import compiled
 from ._matrix.blocks import Blocks
+from ._options import MaxRank, default_tol
 from ._partition import Axis, parse_partition, require_memory_for_factors, require_memory_for_leaves
-from ._ranks import MaxRank, default_tol
 
 __all__ = ["cauchy", "random"]
 
@@ -58,11 +58,13 @@ def random(
         )
     require_memory_for_leaves(rows, cols, dtype)
     require_memory_for_factors(rows, cols, (rank,) * rows.depth, dtype, "Lower `rank`.")
-    return _random(as_key(key), rows, cols, rank=rank, dtype=dtype)
+    return _random.or_nan(as_key(key), rows, cols, rank=rank, dtype=dtype)
 
 
-@compiled
-def _random(key: PRNGKeyArray, rows: Axis, cols: Axis, *, rank: int, dtype: np.dtype) -> HODLR:
+@operation()
+def _random(
+    key: PRNGKeyArray, rows: Axis, cols: Axis, *, rank: int, dtype: np.dtype
+) -> tuple[Blocks, Loss]:
     for_leaves, for_U, for_V = jax.random.split(key, 3)
     leaves = jax.random.normal(for_leaves, (rows.count, rows.padded_size, cols.padded_size), dtype)
 
@@ -72,7 +74,7 @@ def _random(key: PRNGKeyArray, rows: Axis, cols: Axis, *, rank: int, dtype: np.d
 
     A = Blocks.block_diagonal(leaves, rows, cols)
     A = A.with_factors(factor(for_U, rows), factor(for_V, cols), caps=(rank,) * rows.depth)
-    return leave(A, Report.on(dtype))[0]
+    return A, NO_LOSS
 
 
 def cauchy(

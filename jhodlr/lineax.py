@@ -9,13 +9,14 @@ from jaxtyping import Array, Inexact
 
 from ._arguments import missing
 from ._construct.matvec import from_matvec
+from ._factor.base import solve_factored
 from ._factor.qr.hqr import hqr
-from ._factor.qr.result import QR, solve_with
+from ._factor.qr.result import QR, lstsq_factored
 from ._hodlr.matrix import HODLR, layout
 from ._jax.tracing import scoped
 from ._matrix.entries import superdiagonal
 from ._matrix.fields import Fields, shared_partition
-from ._ranks import MaxRank, default_tol
+from ._options import MaxRank, default_tol
 
 try:
     import lineax as lx
@@ -192,7 +193,10 @@ class HQR(lx.AbstractLinearSolver):
     ) -> tuple[Any, lx.RESULTS, dict[str, Any]]:
         b = state.target.flatten(vector).astype(state.qr.R.dtype)
         m, n = state.qr.Y.shape
-        x, _ = solve_with.attempt(state.qr, b, adjoint=state.adjoint, full_rank=m > n)
+        if m > n:
+            x = lstsq_factored.or_nan(state.qr, b, adjoint=state.adjoint)
+        else:
+            x = solve_factored.or_nan(state.qr, b, trans="C" if state.adjoint else "N")
         return state.source.unflatten(x), lx.RESULTS.successful, {}
 
     def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict[str, Any]]:

@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import Array
 
 from ._arguments import as_array, missing
-from ._call.report import check
+from ._call.failure import check
+from ._factor.base import Factorization, solve_factored
 from ._factor.cho_factor import Cholesky
+from ._factor.parallel.result import ParallelQR
 from ._factor.qr.orthogonal import Orthogonal
-from ._factor.qr.result import QR, solve_with
+from ._factor.qr.result import QR
 from ._hodlr.matrix import HODLR, layout
 
 try:
@@ -40,7 +42,7 @@ def aslinearoperator(A: HODLR | Orthogonal) -> LinearOperator:
     return _operator(A.shape, A.dtype, lambda x: A @ x, lambda y: adjoint @ y)
 
 
-def inverse_operator(qr: QR | Cholesky) -> LinearOperator:
+def inverse_operator(qr: QR | Cholesky | ParallelQR) -> LinearOperator:
     """A `LinearOperator` that solves with a factorization: the `M=` of SciPy's iterative solvers.
 
     For a tall matrix it is the pseudoinverse. A `Cholesky` gives the definite one that `cg` needs.
@@ -51,20 +53,17 @@ def inverse_operator(qr: QR | Cholesky) -> LinearOperator:
         >>> np.allclose(jhodlr.scipy.inverse_operator(jhodlr.hqr(A)) @ np.ones(4), [2, 3, 3, 2])
         True
     """
-    if isinstance(qr, Cholesky):
-        A = layout(check(qr)._A, "qr")
-        return _operator(A.shape, A.dtype, qr.solve, qr.solve)
-    if not isinstance(qr, QR):
+    if not isinstance(qr, Factorization):
         raise TypeError(
-            f"`inverse_operator` takes what `hqr` or `cho_factor` returns, not {type(qr).__name__}."
+            "`inverse_operator` takes what `hqr`, `cho_factor` or `parallel_qr` returns, not "
+            f"{type(qr).__name__}."
         )
-    (m, n), dtype = layout(check(qr).Y, "qr").shape, qr.Y.dtype
+    A = check(qr)._layout()
 
-    def solve(b: np.ndarray, adjoint: bool) -> Array:
-        operands = qr._with_room(), as_array(b, "b", dtype)
-        return solve_with("inverse_operator", *operands, adjoint=adjoint, full_rank=False)
+    def solve(trans: str, b: np.ndarray) -> Array:
+        return solve_factored(qr, as_array(b, "b", A.dtype), name="inverse_operator", trans=trans)
 
-    return _operator((n, m), dtype, lambda b: solve(b, False), lambda b: solve(b, True))
+    return _operator((A.shape[1], A.shape[0]), A.dtype, partial(solve, "N"), partial(solve, "C"))
 
 
 def _operator(

@@ -15,9 +15,10 @@ from . import HODLR, Cholesky, RankOverflowError, cho_factor, cluster, from_kern
 from ._arguments import as_array, missing, native, warn
 from ._construct.kernel.public import Verify, check_verify
 from ._construct.scattered import reordered_bands
-from ._dense.arrays import pick
+from ._jax.arrays import pick
 from ._jax.tracing import scoped
-from ._ranks import MaxRank, rung
+from ._options import MaxRank
+from ._ranks import rung
 
 try:
     from tinygp import kernels

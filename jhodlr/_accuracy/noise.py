@@ -1,28 +1,32 @@
 """A matrix's noise: the small term on its diagonal that its conditioning rests on.
 
 Losing more than the noise ruins a solution, however little that is beside the norm. So without
-`tol`, truncation keeps what is far below it, and a cap that loses it is an overflow.
+`tol`, truncation keeps what is far below it, and a cap that loses it is an overflow. The noise is
+read from pivots: a covariance's least eigenvalue is at most that of its leaves, and most of their
+pivots are near it.
 """
+
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments import roundoff
-from .._call.report import Report
-from .._causes import Cause
 from .._dense import lapack
-from .._dense.arrays import diagonal, length, power_norm, probes
+from .._dense.arrays import diagonal, length, probes
 from .._dense.runs import by_slabs
 from .._jax.devices import Parts
-from .._jax.tracing import in_any_member, or_batched, vary_like
-from .._matrix.blocks import Blocks
-from .._matrix.norms import start_vector
-from .._ranks import TEST_COLUMNS, Options
-from .scale import Scale
+from .._jax.loops import only_if
+from .._options import Options
+from .._ranks import TEST_COLUMNS
+from .loss import Scale
+from .power import Operator, power_norm, start_vector
 
-Noise = Float[Array, "leaves size"]  # magnitudes of pivots, which are infinite in the padding
+PivotSizes: TypeAlias = Float[
+    Array, "leaves size"
+]  # their magnitudes, with infinity in the padding
 
 NOTICEABLE = 1e-2  # losing this much of the noise is an overflow, or worth a warning
 _KEPT = 1e-4  # what is kept, relative to the noise
@@ -30,97 +34,93 @@ _SHARE, _FEW = 8, 4  # noise makes an eighth of a leaf's pivots small, and four 
 _ONE_DEVICE = Parts(1)
 
 
-def noise_of(
-    A: Blocks, options: Options, added: Array | None = None, parts: Parts = _ONE_DEVICE
-) -> Noise:
-    """The pivots of A's leaves, or in their place the least magnitude `added`, unless that is zero.
+class Noise(NamedTuple):
+    """A finding: all that caps have dropped so far, also in earlier calls, must be far below this.
 
-    A covariance's least eigenvalue is at most that of its leaves, and most of their pivots are near
-    it. Given `tol`, there is no noise to keep, and it is infinite.
+    Attributes:
+        sizes: The pivots of each leaf, or a single magnitude.
+        level: The size of the matrix. Or its `Blocks`, which are then measured only if needed.
+    """
+
+    sizes: PivotSizes | Float[Array, ""]
+    level: Any
+
+    def is_lost(self, capped: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether this relative loss is noticeable beside many pivots of one leaf.
+
+        A leaf that is singular to roundoff has no noise. Nor is one stray pivot noise: the paper's
+        Cauchy matrices have those, and their solutions are backward stable.
+        """
+        sizes, level = jnp.atleast_2d(self.sizes), self.level
+        if not isinstance(level, Array):
+            level = only_if(capped > 0, _level_of_blocks, level, otherwise=capped)
+        lost = jnp.sum(NOTICEABLE * sizes < capped * level, -1) >= _many(sizes)
+        regular = sizes.min(-1) > roundoff(sizes.dtype) * level
+        return jnp.any(lost & regular)
+
+
+def _level_of_blocks(A: Any) -> Float[Array, ""]:
+    """Twice the norm of the off-diagonal blocks is near the level of a whole matrix."""
+    return 2 * power_norm(A.apply_blocks, A.H.apply_blocks, start_vector(A), 2)
+
+
+def leaf_pivots(
+    A: Any, options: Options, added: Array | None = None, parts: Parts = _ONE_DEVICE
+) -> PivotSizes:
+    """The LU pivots of A's leaves. Given `tol`, no noise is kept, and they are infinite.
+
+    If noise was `added` to the diagonal, its least magnitude stands for them, unless that is zero.
     """
     if not options.keeps_noise or not A.depth:
         return jnp.full((1, 1), np.inf, jnp.finfo(A.dtype).dtype)
-    A = lax.stop_gradient(A)
 
-    def pivots(leaves: Array, *_: Array) -> Noise:
+    def pivots(leaves: Array) -> PivotSizes:
         given = leaves, jnp.asarray(A.rows.mask), jnp.asarray(A.cols.mask)
         if parts.mesh is None:
-            return _pivots(given)
-        return parts.each(lambda given, _: (_pivots(given), ()), given)[0]
+            return _lu_pivots(given)
+        return parts.each(lambda given, _: (_lu_pivots(given), ()), given)[0]
 
     if added is None:
-        return pivots(A.leaves)
+        return pivots(lax.stop_gradient(A.leaves))
     least = jnp.abs(lax.stop_gradient(added)).min()
-    given = vary_like((A.leaves, jnp.broadcast_to(least, A.leaves.shape[:2])), A.leaves, least)
-    found = lax.cond(in_any_member(least == 0), pivots, lambda _, least: least, *given)
-    return jnp.where(least == 0, found, least)
+    known = jnp.broadcast_to(least, A.leaves.shape[:2])
+    return only_if(least == 0, pivots, A.leaves, otherwise=known, in_batches=True)
 
 
-def _of_slab(given: tuple[Array, Array, Array]) -> Noise:
-    """The pivots of leaves whose rows and columns are present where two masks say."""
-    leaves, rows, cols = given
-    leaves, count = jnp.where(rows[..., None] & cols[:, None], leaves, 0), min(leaves.shape[1:])
-    packed = lapack.packed_lu(leaves.mT if count < leaves.shape[2] else leaves)
-    return jnp.where(rows[:, :count] & cols[:, :count], jnp.abs(diagonal(packed)), np.inf)
+def _lu_pivots(leaves_and_masks: tuple[Array, Array, Array]) -> PivotSizes:
+    def of_slab(slab: tuple[Array, Array, Array]) -> PivotSizes:
+        leaves, rows, cols = slab
+        leaves, count = jnp.where(rows[..., None] & cols[:, None], leaves, 0), min(leaves.shape[1:])
+        packed = lapack.packed_lu(leaves.mT if count < leaves.shape[2] else leaves)
+        return jnp.where(rows[:, :count] & cols[:, :count], jnp.abs(diagonal(packed)), np.inf)
+
+    return by_slabs(of_slab, leaves_and_masks, always=True)  # which makes no copy of all leaves
 
 
-def _pivots(given: tuple[Array, Array, Array]) -> Noise:
-    """Slab by slab, the decompositions need no second copy of the leaves."""
-    return by_slabs(_of_slab, given, always=True)
-
-
-def _many(noise: Noise) -> Array:
+def _many(pivots: PivotSizes) -> Int[Array, " leaves"]:
     """For each leaf, how many small pivots are noise, and not stray ones."""
-    count = jnp.sum(noise < np.inf, -1)
+    count = jnp.sum(pivots < np.inf, -1)
     return jnp.maximum(jnp.clip(count, 1, _FEW), count // _SHARE)
 
 
-def without_strays(noise: Noise) -> Noise:
-    """Each leaf's least pivot that many others do not exceed."""
-    return jnp.take_along_axis(jnp.sort(noise), _many(noise)[:, None] - 1, 1)
+def without_strays(pivots: PivotSizes) -> PivotSizes:
+    """For each leaf, its smallest pivot that is not a stray one."""
+    return jnp.take_along_axis(jnp.sort(pivots), _many(pivots)[:, None] - 1, 1)
 
 
-def kept_beside(noise: Noise) -> Float[Array, ""]:
+def noise_threshold(pivots: PivotSizes) -> Float[Array, ""]:
     """The singular values that this noise allows to drop."""
-    return _KEPT * noise.min()
+    return _KEPT * pivots.min()
 
 
-def threshold_for(scale: Scale, tol: float, noise: Noise, roundoffs: float = 2) -> Float[Array, ""]:
-    """The singular values to drop, where an SVD's or other errors are so many `roundoffs`."""
-    floor = roundoffs * roundoff(noise.dtype) * scale.level
-    return jnp.minimum(tol * scale.level, jnp.maximum(kept_beside(noise), floor))
+def threshold_for(scale: Scale, tol: float, pivots: PivotSizes, roundoffs: float = 2) -> Array:
+    """The singular values to drop: below `tol` and the noise, or below so many `roundoffs`."""
+    floor = roundoffs * roundoff(pivots.dtype) * scale.level
+    return jnp.minimum(tol * scale.level, jnp.maximum(noise_threshold(pivots), floor))
 
 
-def fail_if_noise_is_lost(report: Report, noise: Noise | Float[Array, ""], level: Array) -> Report:
-    """If caps have lost too much beside one magnitude, or beside many pivots of one leaf.
-
-    A leaf that is singular to the roundoff of the matrix's `level` has no noise. Nor is one stray
-    pivot noise: the paper's Cauchy matrices have those, and their solutions are backward stable.
-    """
-    noise = jnp.atleast_2d(noise)
-    lost = jnp.sum(NOTICEABLE * noise < report.capped * level, -1) >= _many(noise)
-    regular = noise.min(-1) > roundoff(noise.dtype) * level
-    return report.fail(jnp.any(lost & regular), Cause.NOISE_LOST)
-
-
-def level_if_capped(report: Report, A: Blocks) -> Float[Array, ""]:
-    """Twice the norm of A's blocks, which is near its level, or zero if no cap lost anything."""
-
-    def norm(A: Blocks, _: Array) -> Array:
-        return 2 * power_norm(A.apply_blocks, A.H.apply_blocks, start_vector(A), 2)
-
-    given = vary_like((lax.stop_gradient(A), report.capped), A, report)
-    return lax.cond(or_batched(report.capped > 0), norm, lambda _, zero: zero, *given)
-
-
-def fail_if_line_is_lost(report: Report, A: Blocks, norm: Float[Array, ""]) -> Report:
-    """If caps have lost too much beside the norm of a small row or column of a square matrix."""
-
-    def least_line(A: Blocks, norm: Array) -> Array:
-        x = A.cols.clear(probes((A.cols.count, A.cols.padded_size, TEST_COLUMNS), A.dtype))
-        sizes = length(jnp.stack([A.apply(x), A.apply_adjoint(x)]), -1) / TEST_COLUMNS**0.5
-        return jnp.where(sizes > roundoff(A.dtype) * norm, sizes, np.inf).min()
-
-    given = vary_like(lax.stop_gradient((A, norm)), A, norm)
-    least = lax.cond(or_batched(report.capped > 0), least_line, lambda _, norm: norm, *given)
-    return fail_if_noise_is_lost(report, least, norm)
+def smallest_line(A: Operator, norm: Float[Array, ""]) -> Float[Array, ""]:
+    """About the least norm of a square matrix's rows and columns, but for those at roundoff."""
+    x = A.cols.clear(probes((A.cols.count, A.cols.padded_size, TEST_COLUMNS), A.dtype))
+    sizes = length(jnp.stack([A.apply(x), A.apply_adjoint(x)]), -1) / TEST_COLUMNS**0.5
+    return jnp.where(sizes > roundoff(A.dtype) * norm, sizes, np.inf).min()

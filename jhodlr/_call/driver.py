@@ -1,134 +1,182 @@
-"""The way in and out of a public call.
+"""The one way into and out of a public call.
 
-A public function validates its arguments and calls an `Operation`. That opens the operands, casts
-them to one dtype, and starts a `Report` from them. The computation adds what it truncated and what
-went wrong. `leave` then poisons and closes its results, and `settle` raises if it can.
-
-Operands that are plain arrays are checked apart from that, so that a solve stays linear in b.
+A public function checks its arguments and calls an `Operation`, which is mathematics with a few
+declared needs. The driver parses the options, rounds the operands' caps, searches for caps, raises,
+warns, and cuts off unused columns. `attempt.py` has the part of that which is compiled.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array
 
+from .._accuracy.findings import Findings
+from .._accuracy.loss import Loss
 from .._arguments import common_dtype
-from .._causes import Cause
-from .._jax.tracing import Tree, compiled, on_current_mesh, scoped, unless_transformed, vary_like
-from .._ranks import Options
-from .report import Report, Result, all_finite, raise_if_failed
+from .._jax.tracing import is_traced
+from .._jax.varying import on_current_mesh
+from .._options import MaxRank, Options, parse_options, require_caps
+from .._partition import Axis, require_memory_for_factors
+from .attempt import Attempt, compile_attempt
+from .cautions import warn_if_chains_are_costly, warn_if_larger_than_dense
+from .failure import raise_if_failed
+from .result import Result, Stored
+from .search import search_caps
+
+_NO_OPTIONS = Options(tol=0.0)
 
 
+@dataclasses.dataclass(frozen=True)
 class Operation:
-    """The compiled part of a public function.
+    """A computation on blocks or chains, with what the driver must know of it.
 
-    Args:
-        compute: Takes a report, then the operands, then static arguments by keyword, of which
-            `options` says what was asked of the ranks. Returns the results and the report.
-        finite: Picks the results that must be finite, if not all must.
+    Attributes:
+        compute: Takes the operands, and static arguments by keyword. A matrix comes as `Blocks`.
+            Matrices, factorizations and arrays have one dtype and are checked to be finite, and any
+            other pytree comes as it is. If it names them, it also gets the `options`, and the
+            largest error that its operands have `inherited`.
+            It returns a pytree of `Blocks`, `Chained`, `Stored` and arrays, and its `Loss`. In
+            place of that it may return a list of `Findings`, which are judged in order.
+        returns: What the results are. "factors" are `Stored`, and "same caps" is one matrix with
+            the caps of the first operand.
+        on_chains: Whether it works on chains, which without `max_rank` may be costly.
+        truncates: Whether it truncates even if it is given neither `tol` nor `max_rank`.
+        searches: The same, and it has no lossless caps, so they must be given or found by trial.
+        lossless_caps: For exact arithmetic, the caps that result from the operands' `Blocks`.
+        caution: Warns of a concrete result, given the `Call`, that result and its losses.
+        finite: Picks the results that must be finite.
+        shortcut: A faster `compute`, which need not allow `vmap`, derivatives or a transposition.
+        scope: Runs the compiled part, given that function, the operands and the static arguments.
     """
 
-    def __init__(
-        self, compute: Callable[..., tuple[Any, Report]], finite: Callable[[Any], Any] = lambda x: x
-    ) -> None:
-        @functools.wraps(compute)
-        def attempt(*operands: Any, **static: Any) -> tuple[Any, Report]:
-            opened = [x._open() if isinstance(x, Result) else x for x in operands]
-            dtype = common_dtype(*filter(eqx.is_inexact_array, jax.tree.leaves(opened)))
-            opened = jax.tree.map(
-                lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, opened
+    compute: Callable[..., tuple[Any, Findings]]
+    returns: Literal["matrices", "same caps", "factors", "arrays"] = "matrices"
+    on_chains: bool = False
+    truncates: bool = False
+    searches: bool = False
+    lossless_caps: Callable[..., Sequence[int]] | None = None
+    caution: Callable[["Call", Any, list[Loss]], None] | None = None
+    finite: Callable[[Any], Any] = lambda results: results
+    shortcut: Callable[..., tuple[Any, Findings]] | None = None
+    scope: Callable[..., Attempt] | None = None
+
+    def __call__(self, *operands: Any, **keywords: Any) -> Any:
+        """The results. Keywords that `start` does not take are static arguments of `compute`."""
+        own = {key: keywords.pop(key) for key in _KEYWORDS_OF_START if key in keywords}
+        return self.start(*operands, **own).finish(**keywords)
+
+    def or_nan(self, *operands: Any, **static: Any) -> Any:
+        """The results at the operands' own caps. A failure never raises."""
+        return Call(self, "", operands, operands, _NO_OPTIONS).attempt(**static).results
+
+    def start(
+        self,
+        *operands: Any,
+        name: str | None = None,
+        axes: tuple[Axis, Axis] | None = None,
+        tol: float | None = None,
+        max_rank: MaxRank = None,
+        strict: bool = True,
+    ) -> "Call":
+        """The call, for a caller that derives static arguments from its options.
+
+        Args:
+            operands: The first gives the partition that the options refer to.
+            name: That of the public function, if it is not that of `compute`.
+            axes: The rows and columns of the result, if they are not the first operand's.
+            tol: As the user gave it, like `max_rank` and `strict`.
+        """
+        name, options = name or self.compute.__name__.lstrip("_"), _NO_OPTIONS
+        matrices = [x._layout() for x in operands if isinstance(x, Result)]
+        matrices = [A for A in matrices if A is not None]
+        if "options" in _parameters(self.compute):
+            first: Any = matrices[0] if matrices else operands[0]
+            axes = axes or (first.rows, first.cols)
+            dtype = common_dtype(
+                *(x.dtype for x in (first, *matrices, *filter(eqx.is_inexact_array, operands)))
             )
-            arrays = [x for x in operands if isinstance(x, Array)]
-            start = Report.on(dtype, *(x for x in operands if not isinstance(x, Array)))
-            results, report = compute(start, *opened, **static)
-            whole = _with_check_of(arrays, start, report)
-            if isinstance(results, Array | Poisoned):  # which may be linear in one of the arrays
-                return functools.reduce(_nan_unless_finite, arrays, close(results, report)), whole
-            return leave(results, whole)
+            truncates, traced = self.truncates or self.searches, is_traced(operands)
+            options = parse_options(tol, max_rank, strict, *axes, dtype, traced, truncates)
+            if options.caps and matrices and self.returns == "matrices":
+                remedy = "Lower `max_rank`, or leave it out."
+                require_memory_for_factors(*axes, options.caps, dtype, remedy)
+        if options.caps is None and self.on_chains:
+            warn_if_chains_are_costly(name, max(matrices, key=lambda A: sum(A.caps)))
+        if options.caps is None and self.lossless_caps:
+            warn_if_larger_than_dense(name, matrices[0], self.lossless_caps(*matrices))
+        rounds = self._rounds(options)
+        rounded = tuple(x._rounded() if rounds and isinstance(x, Result) else x for x in operands)
+        return Call(self, name, operands, rounded, options, axes)
 
-        self.attempt = compiled(attempt)  # gives NaN and the report where the call would raise
-        self._finite = finite
-
-    def __call__(self, name: str, *operands: Any, **static: Any) -> Any:
-        attempt = self.attempt(*on_current_mesh(operands), **static)
-        return settle(name, *attempt, static.get("options"), self._finite)
-
-
-class Poisoned(NamedTuple):
-    """An array that a computation has multiplied by the poison of its failures already."""
-
-    array: Array
+    def _rounds(self, options: Options) -> bool:
+        """Operands' caps are rounded up, unless those of the result would follow from them."""
+        if self.returns in ("arrays", "same caps") or options.adaptive:
+            return True
+        return options.caps is not None and (self.on_chains or self.truncates or self.searches)
 
 
-def _with_check_of(arrays: list[Array], start: Report, end: Report) -> Report:
-    """`end`, as if these operands had been checked at the `start` of the computation."""
-    if not arrays:
-        return end
-    checked = end.replace(cause=start.cause).fail(~all_finite(arrays), Cause.NOT_FINITE)
-    return checked.fail(True, end.cause)
+_KEYWORDS_OF_START = "name", "axes", "tol", "max_rank", "strict"
 
 
-@jax.custom_jvp
-def _nan_unless_finite(result: Array, operand: Array) -> Array:
-    """Unlike a product with the poison, this is linear in both, so JAX can transpose it."""
-    return result + jnp.sum(0 * operand).real.astype(result.dtype)
+def operation(**needs: Any) -> Callable[[Callable[..., tuple[Any, Findings]]], Operation]:
+    """The decorator that makes a function an `Operation` with these attributes."""
+    return lambda compute: Operation(compute, **needs)
 
 
-@_nan_unless_finite.defjvp
-@scoped
-def _nan_unless_finite_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    result, operand = primals
-    poison = jnp.where(all_finite(operand), 1, np.nan).astype(result.dtype)
-    return result * poison, tangents[0] * poison
+class Call(NamedTuple):
+    """One call of an operation."""
+
+    operation: Operation
+    name: str
+    given: tuple  # the operands as the user has them
+    operands: tuple  # and as the compiled code gets them
+    options: Options
+    axes: Any = None
+
+    def attempt(self, *more: Any, **static: Any) -> Attempt:
+        operation, operands = self.operation, on_current_mesh((*self.operands, *more))
+        attempt = compile_attempt(operation.compute, operation.shortcut, operation.scope)
+        return attempt(*operands, options=self.options, static=tuple(static.items()))
+
+    def finish(self, *more: Any, **static: Any) -> Any:
+        """The results, given `more` operands and the static arguments."""
+        operation, options = self.operation, self.options
+
+        def attempt_at(options: Options) -> Attempt:
+            return self._replace(options=options).attempt(*more, **static)
+
+        if operation.searches:
+            require_caps(options, self.name)
+        if operation.searches and options.caps is None:
+            (results, report, losses, _), options = search_caps(attempt_at, *self.axes, options)
+        else:
+            results, report, losses, _ = attempt_at(options)
+        raise_if_failed(self.name, report, _without_stored(operation.finite(results)), options)
+        if operation.returns == "same caps":
+            results = results._with_caps(self.given[0].max_rank)
+        elif options.adaptive:
+            results = _map_results(lambda x: x._with_caps(None), results)
+        if operation.caution and not is_traced(results, losses):
+            operation.caution(self, results, losses)
+        return results
 
 
-def leave(results: Any, report: Report) -> tuple[Any, Report]:
-    """The last step of compiled code: NaN after a failure, and public types for private ones."""
-    return close(results, report), report
+@functools.cache
+def _parameters(function: Callable) -> frozenset[str]:
+    return frozenset(inspect.signature(function).parameters)
 
 
-def poisoned(arrays: Tree, report: Report) -> Tree:
-    """Large arrays with NaN after a failure. Success skips the loop, and so copies nothing."""
+def _map_results(change: Callable[[Result], Any], tree: Any) -> Any:
+    def is_result(x: Any) -> bool:
+        return isinstance(x, Result)
 
-    def spoil(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        return jnp.zeros_like(state[0]), jax.tree.map(lambda x: x * np.nan, state[1])
-
-    start = vary_like(lax.stop_gradient((report.cause, arrays)), report, arrays)
-    _, quick = lax.while_loop(lambda state: state[0] != 0, spoil, start)
-    return unless_transformed(quick, jax.tree.map(lambda x: x * report.poison, arrays))
+    return jax.tree.map(lambda x: change(x) if is_result(x) else x, tree, is_leaf=is_result)
 
 
-def settle(
-    name: str,
-    results: Any,
-    report: Report,
-    options: Options | None = None,
-    finite: Callable[[Any], Any] = lambda x: x,
-) -> Any:
-    """The last step of a public function: raise its failure, or drop the caps that went unused."""
-    raise_if_failed(name, report, finite(results), options)
-    return trim(results) if options is not None and options.adaptive else results
-
-
-@functools.singledispatch
-def close(result: Any, report: Report) -> Any:
-    """A result as users hold it. Each type that has a public form registers it."""
-    if type(result) is tuple:
-        return tuple(close(x, report) for x in result)
-    return jax.tree.map(lambda x: x * report.poison if eqx.is_inexact_array(x) else x, result)
-
-
-close.register(Report, lambda report, _: report)  # a factorization keeps its own
-close.register(Poisoned, lambda result, _: result.array)
-
-
-@functools.singledispatch
-def trim(result: Any) -> Any:
-    """A concrete result without the columns that it does not use."""
-    return tuple(map(trim, result)) if type(result) is tuple else result
+def _without_stored(results: Any) -> Any:
+    """Private factors are not searched for NaN."""
+    return _map_results(lambda x: x._report if isinstance(x, Stored) else x, results)

@@ -1,7 +1,8 @@
 """Changes of a concrete matrix's caps that compile nothing.
 
-Caps that are found from values differ for nearly every parameter. So a matrix is cut to them on the
-host, and compiled code is given it with the zero columns that take its caps up a short ladder.
+Caps that are found from values differ for nearly every parameter, and each would need a program of
+its own. So operands get zero columns that round their caps up to a short ladder of sizes, and
+results lose their unused columns again. Both happen on the host.
 """
 
 import collections
@@ -25,7 +26,7 @@ _recent: collections.OrderedDict[tuple, tuple[weakref.ref, Array]] = collections
 
 
 def on_ladder(A: Blocks) -> Blocks:
-    """A with more room, if it is concrete. That depends on its caps, and not on their origin."""
+    """A with its caps rounded up, if it is concrete."""
     if is_traced(A):
         return A
     caps = ladder_caps(A.caps, A.full_ranks)
@@ -35,7 +36,10 @@ def on_ladder(A: Blocks) -> Blocks:
 
 
 def for_products(A: Blocks) -> Blocks:
-    """Products compile in a moment and may run thousands of times, so one round cap stays."""
+    """`on_ladder`, unless all caps are one multiple of four.
+
+    A product compiles in a moment but may run thousands of times, so zero columns cost more.
+    """
     return A if len(set(A.caps)) == 1 and A.caps[0] % 4 == 0 else on_ladder(A)
 
 

@@ -6,8 +6,9 @@ Widths add up. In the formulas a lower chain's block (i, j) is `h[i] t[i-1]^H ..
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._dense.arrays import adj, concatenate, quadrants
-from .._jax.tracing import scan
+from .._dense.arrays import adj, quadrants
+from .._jax.arrays import concatenate
+from .._jax.loops import scan
 from .._partition import identity_leaves
 from .chain import Chain, Chained
 
@@ -38,7 +39,7 @@ def combine(a: Array | float, A: Chained, b: Array | float, B: Chained) -> Chain
 def scale(a: Array | float, A: Chained) -> Chained:
     """`a A` for real a. An orthonormal chain stays so."""
     leaves, *chains = A.read()
-    upper, lower = (Chain(a * x.g, x.t, x.h, x.since) for x in chains)
+    upper, lower = (x.with_g(a * x.g) for x in chains)
     return Chained(a * leaves, upper, lower, A.rows, A.cols)
 
 
@@ -59,7 +60,11 @@ def _gather(first: Array, second: Array, terms: Array, reverse: bool) -> Array:
 
 
 def multiply(A: Chained, B: Chained) -> Chained:
-    """`A @ B` in two scans, for what meets in the leaves before each leaf and in those after it."""
+    """`A @ B`. Block (i, j) sums over the leaves k, and two scans gather the far terms.
+
+    `before` is the sum over all k before a leaf, where A's lower chain meets B's upper one.
+    `after` is that over all k after it, where the other two meet.
+    """
     (D, a_above, a_below), (E, b_above, b_below) = A.read(), B.read()
     before = _gather(
         adj(a_below.transitions), b_above.transitions, adj(a_below.g) @ b_above.g, False

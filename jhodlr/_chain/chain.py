@@ -3,8 +3,9 @@
 A chain is what the literature calls a quasiseparable, or sequentially semiseparable, triangle.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 
 from .._dense import lapack
 from .._dense.arrays import adj, adjoint_product, diagonal, diagonal_matrix, product
-from .._jax.tracing import scan
+from .._jax.loops import scan
 from .._matrix.blocks import Blocks
 from .._matrix.caps import with_feasible_caps
 from .._matrix.columns import Columns, leaf_numbers
@@ -41,6 +42,9 @@ class Chain(eqx.Module):
     is live at boundaries of depth `since[c]` and deeper, and exactly zero at the coarser ones. That
     is what bounds the rank of a HODLR block by the number of coordinates live at its depth.
 
+    It is `orthonormal` if the columns of each `[h[j]; t[j]^H]` are, but for columns of zeros. Only
+    `compress` makes such a chain, and a new one is not, unless it is made `with_g` from one.
+
     A scan over a chain sees one leaf's *link*: a `Chain` without the leading axis.
     """
 
@@ -48,15 +52,20 @@ class Chain(eqx.Module):
     t: Inexact[Array, "leaves K K"] | Inexact[Array, "leaves K"]  # or its real diagonal
     h: Inexact[Array, "leaves n K"]
     since: tuple[int, ...] = eqx.field(static=True)
+    orthonormal: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def empty(cls, leaves: Array) -> "Chain":
         """The zero matrix, to go beside these leaves."""
-        return cls(leaves[:, :, :0], leaves[:, :0, :0], leaves.mT[:, :, :0], ())
+        return cls(leaves[:, :, :0], leaves[:, :0, :0], leaves.mT[:, :, :0], (), orthonormal=True)
 
     @property
     def width(self) -> int:
         return len(self.since)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.g.dtype
 
     @property
     def transitions(self) -> Inexact[Array, "... K K"]:
@@ -65,6 +74,15 @@ class Chain(eqx.Module):
 
     def read(self) -> "Chain":
         return self
+
+    def with_g(self, g: Array) -> "Chain":
+        return dataclasses.replace(self, g=g)
+
+    def to_dense(self) -> Inexact[Array, "rows columns"]:
+        """The matrix with its padding, for tests and debugging."""
+        count, n, _ = self.h.shape
+        identity = jnp.eye(count * n, dtype=self.h.dtype).reshape(count, n, -1)
+        return lax.collapse(self.emit(states(self, identity), adjoint=False), 0, 2)
 
     def flipped(self) -> "Chain":
         """The chain that, walked the other way, is the adjoint."""
@@ -87,9 +105,11 @@ class Chain(eqx.Module):
 class StoredChain(eqx.Module):
     """The blocks above a matrix's leaves as a chain, with a coordinate for each stored column.
 
-    Scans `read` it link by link, so that no copy of the storage is made. If it has only one part's
-    leaves, the `outer` depths couple them to what lies after them, and stay live to the end.
-    If `columns` are fewer than the stored ones, they are the last.
+    Scans `read` it link by link, so that no copy of the storage is made.
+
+    `parallel_qr` makes one of a single part's leaves. The `outer` depths then couple those leaves
+    to other parts, and their coordinates are live at every boundary. Or it leaves those depths out:
+    `columns` then describes the last of the stored columns.
     """
 
     Uh: Inexact[Array, "leaves K m"]
@@ -99,10 +119,11 @@ class StoredChain(eqx.Module):
     cols: Mask
     columns: Columns = eqx.field(static=True)
     outer: int = eqx.field(static=True, default=0)
+    orthonormal: ClassVar[bool] = False
 
     @classmethod
     def above(cls, A: Blocks) -> "AnyChain":
-        if A.part == "lower" or not A.factors:
+        if A.structure == "lower" or not A.factors:
             return Chain.empty(A.leaves)
         leaves = jnp.asarray(leaf_numbers(A.rows.count))
         return cls(A.Uh, A.Vh, leaves, A.rows.present, A.cols.present, A.columns)
@@ -114,6 +135,10 @@ class StoredChain(eqx.Module):
     @property
     def width(self) -> int:
         return self.columns.count
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.Uh.dtype
 
     def read(self) -> Chain:
         def masked(factor: Array, used: Array, present: Mask) -> Array:
@@ -130,10 +155,8 @@ class StoredChain(eqx.Module):
         return jnp.where(used if x.ndim == self.Uh.ndim else used[..., 0], fed, 0)
 
     def emit(self, state: Inexact[Array, "... K r"], adjoint: bool) -> Array:
-        used, present = (
-            self.columns.in_first(self.leaf) != adjoint,
-            self.cols if adjoint else self.rows,
-        )
+        used = self.columns.in_first(self.leaf) != adjoint
+        present = self.cols if adjoint else self.rows
         vector = state.ndim < self.Uh.ndim
         state = jnp.where(used[..., 0] if vector else used, state, 0)
         y = adjoint_product(self._own(self.Vh if adjoint else self.Uh), state)
@@ -165,7 +188,7 @@ def walk(
 
 
 class Leaves(NamedTuple):
-    """Leaves to pivot in, for a scan to `read` one by one."""
+    """Leaves that are to be factored or solved with, for a scan to `read` one by one."""
 
     values: Inexact[Array, "leaves m n"]
     rows: Mask
@@ -231,6 +254,17 @@ class Chained(eqx.Module):
             self.lower.read(),
         )
 
+    def orthonormal_lower(self) -> Chain:
+        """The lower chain, for a factorization that would be unstable in any other basis."""
+        if not self.lower.orthonormal:
+            raise TypeError("The lower chain must be orthonormal: `compress` the matrix first.")
+        return self.lower.read()
+
+    def to_dense(self) -> Inexact[Array, "m n"]:
+        """For tests and debugging."""
+        identity = self.cols.pad(jnp.eye(self.cols.size, dtype=self.dtype))
+        return self.rows.unpad(self.apply(identity))
+
     def lower_part(self) -> "Chained":
         """Without the chain above the leaves."""
         return Chained(self.leaves, Chain.empty(self.leaves), self.lower, self.rows, self.cols)
@@ -241,7 +275,7 @@ class Chained(eqx.Module):
     def map_rows(self, change: Callable[[Padded], Padded], rows: Axis) -> "Chained":
         """Apply a linear map to the rows within each leaf, which gives them the sizes `rows`."""
         leaves, a, b = self.read()
-        upper, lower = Chain(change(a.g), a.t, a.h, a.since), Chain(b.g, b.t, change(b.h), b.since)
+        upper, lower = a.with_g(change(a.g)), Chain(b.g, b.t, change(b.h), b.since)
         return Chained(change(leaves), upper, lower, rows, self.cols)
 
     def apply_blocks(self, x: Padded) -> Padded:
@@ -271,9 +305,8 @@ def substitute(
         D, link, b = leaf[0].read(), leaf[1], leaf[2]
         D = jnp.where(jnp.eye(len(D), dtype=bool), 1, D) if unit else D
         x = lapack.triangular_solve(D, b - link.emit(state, forward), lower=lower, adjoint=adjoint)
-        return (link.read().flipped() if forward else link.read()).move(state) + link.feed(
-            x, forward
-        ), x
+        moved = (link.read().flipped() if forward else link.read()).move(state)
+        return moved + link.feed(x, forward), x
 
     chain = T.lower if lower else T.upper
     start = jnp.zeros((chain.width, b.shape[-1]), b.dtype)

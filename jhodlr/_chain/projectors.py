@@ -14,10 +14,11 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
-from .._call.report import Loss
-from .._dense.arrays import concatenate, pad_rows, pick, put, vstack
+from .._accuracy.loss import Loss
+from .._dense.arrays import pad_rows
 from .._dense.householder import triangular_factor
-from .._jax.tracing import scan
+from .._jax.arrays import concatenate, pick, put, vstack
+from .._jax.loops import scan
 from .._matrix.lowrank import LowRank, projector
 from .._ranks import bands
 from .chain import Chain, boundary_depths
@@ -28,7 +29,7 @@ def projectors(
 ) -> tuple[tuple[Array, Array], Loss]:
     """X and Y, with which `G X^H Y H^H` is the truncated block at each boundary of these depths.
 
-    X stands at the leaf after the boundary, and Y at the one before. The loss is absolute.
+    X stands at the leaf after the boundary, and Y at the one before.
     """
     chain, threshold = lax.stop_gradient((chain, threshold))
     left = _triangular_factors(chain)
@@ -50,7 +51,7 @@ def projectors(
         found.append(lax.map(truncate, (leaves, np.array(caps)[at[leaves]])))
         boundaries = np.append(boundaries, leaves)
     (X, Y), losses = jax.tree.map(lambda *x: concatenate(x), *found)
-    errors = jnp.where(at[boundaries, None] == depths, losses.error[:, None], 0).max(0)
+    errors = jnp.where(at[boundaries, None] == depths, losses.size[:, None], 0).max(0)
     index = np.zeros(count + 1, int)  # nothing reads the projectors of other boundaries
     index[boundaries] = np.arange(len(boundaries))
     return (X[index[:-1]], Y[index[1:]]), Loss(errors, losses.at_cap).total()
@@ -59,8 +60,8 @@ def projectors(
 def _triangular_factors(chain: Chain, reverse: bool = False) -> Inexact[Array, "leaves K K"]:
     """For each leaf but the last, R of the G of the largest sibling that ends with it.
 
-    Siblings merge as a binary counter carries. Each level holds a finished first sibling, as its R
-    and the product of its t, until the second is complete.
+    The scan keeps a stack with one entry for each level of the tree: a finished first sibling, as
+    its R and the product of its t. When the second sibling is complete, the two merge one level up.
     """
     (count, m, K), dtype = chain.g.shape, chain.g.dtype
     height = max(m, 2 * K)  # a leaf and a merge share one compiled decomposition

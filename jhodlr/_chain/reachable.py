@@ -17,10 +17,14 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._arguments import roundoff
 from .._dense import lapack
-from .._dense.arrays import adj, diagonal_matrix, hstack, length, nonzero, vstack
+from .._dense.arrays import adj, diagonal_matrix, length, nonzero
 from .._dense.basis import resolvable
 from .._dense.householder import qr
-from .._jax.tracing import Static, durable, linear_solve, scan, scoped, vary_like
+from .._jax.arrays import hstack, vstack
+from .._jax.loops import scan
+from .._jax.rules import custom_jvp, linear_solve
+from .._jax.tracing import Static
+from .._jax.varying import vary_like
 from .chain import AnyChain, Chain, Chained, boundary_depths, live
 
 
@@ -67,16 +71,15 @@ class Reach(NamedTuple):
 
 def reaching(work: Callable[..., Any], *operands: Any) -> Any:
     """`work(reach, *operands)`, with derivatives that hold at any rank and to any order."""
-    return vary_like(durable(_reaching, operands, Static(work)), operands)
+    return vary_like(_reaching(operands, Static(work)), operands)
 
 
-@jax.custom_jvp
+@custom_jvp
 def _reaching(operands: tuple, work: Static) -> Any:
     return work.value(Reach(_split_by_qr), *operands)
 
 
 @_reaching.defjvp
-@scoped
 def _reaching_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     def work(*operands: Any) -> Any:
         return primals[1].value(Reach(_split_by_svd), *operands)
@@ -157,6 +160,6 @@ def _along(reach: Reach, chain: AnyChain, lower: Static) -> Chain:
         reached, link = reach.step(link.g @ reached, stack, link.since, leaf[1])
         return reached, turned(link)
 
-    start = jnp.zeros((chain.width,) * 2, chain.read().g.dtype)
+    start = jnp.zeros((chain.width,) * 2, chain.dtype)
     inputs = chain, boundaries(chain, forward=lower.value)
     return scan(step, start, inputs, reverse=not lower.value)[1]

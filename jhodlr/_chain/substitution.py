@@ -12,8 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
 from .._dense import lapack
-from .._dense.arrays import adj, hstack, vstack
-from .._jax.tracing import Static, scan
+from .._dense.arrays import adj
+from .._jax.arrays import hstack, vstack
+from .._jax.loops import scan
+from .._jax.tracing import Static
 from .._partition import Axis
 from .chain import Chain, Chained
 from .reachable import Reach, boundaries, reaching, with_reachable_lower

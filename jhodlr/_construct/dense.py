@@ -6,20 +6,19 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from .._accuracy.noise import noise_of, threshold_for
+from .._accuracy.findings import Attainable, Findings, not_finite
+from .._accuracy.loss import NO_LOSS
+from .._accuracy.noise import leaf_pivots, threshold_for
 from .._accuracy.scale import scale_of
 from .._arguments import as_array
-from .._call.driver import Operation
-from .._call.report import Loss, Report
-from .._call.search import Built, Outcome, construct, judged
 from .._dense.arrays import adj, adjoint_product
 from .._hodlr.matrix import HODLR
-from .._jax.tracing import is_traced
 from .._matrix.blocks import Blocks
 from .._matrix.levels import from_pairs
 from .._matrix.lowrank import truncate
+from .._options import MaxRank, Options
 from .._partition import Axis, Padded, Partition, parse_partition
-from .._ranks import MaxRank, Options, parse_options
+from .common import constructor, constructor_findings
 
 _POWER_STEPS = 8
 
@@ -58,19 +57,12 @@ def from_dense(
         (2, 2)
     """
     M = as_array(M, "M")
-    rows, cols = parse_partition(M.shape, leaf_size, partition)
-    options = parse_options(
-        tol, max_rank, strict, shape=(rows.size, cols.size), depth=rows.depth, dtype=M.dtype,
-        traced=is_traced(M), truncates=True,
-    )  # fmt: skip
-
-    def attempt(options: Options) -> tuple[Built, Report]:
-        return _from_dense.attempt(M, rows=rows, cols=cols, options=options)
-
-    def lines(index: Array, adjoint: bool) -> Array:
-        return adj(M[:, index]) if adjoint else M[index]
-
-    return construct("from_dense", attempt, lines, rows, cols, options)
+    return _from_dense(
+        _Array(M, *parse_partition(M.shape, leaf_size, partition)),
+        tol=tol,
+        max_rank=max_rank,
+        strict=strict,
+    )
 
 
 class _Array(eqx.Module):
@@ -90,34 +82,36 @@ class _Array(eqx.Module):
     def apply_adjoint(self, y: Padded) -> Padded:
         return self.cols.pad(adjoint_product(self.M, self.rows.unpad(y)))
 
+    def lines(self, index: Array, adjoint: bool) -> Array:
+        return adj(self.M[:, index]) if adjoint else self.M[index]
 
-@Operation
-def _from_dense(
-    report: Report, M: Array, *, rows: Axis, cols: Axis, options: Options
-) -> tuple[tuple[Blocks, Outcome], Report]:
+
+@constructor()
+def _from_dense(given: _Array, *, options: Options) -> tuple[Blocks, Findings]:
+    M, rows, cols = given.M, given.rows, given.cols
     magnitudes = rows.pad(jnp.abs(jnp.diagonal(M))) if rows == cols else None
-    scale = scale_of(_Array(M, rows, cols), magnitudes, _POWER_STEPS)
-    by_rows = rows.pad(M).reshape(-1, cols.size)
-    diagonal_blocks = cols.pad(by_rows.T).reshape(-1, len(by_rows)).T[None]
-    off_diagonal = []
-    for _ in range(rows.depth):
-        count, m, n = diagonal_blocks.shape
-        quarters = diagonal_blocks.reshape(count, 2, m // 2, n).reshape(count, 2, m // 2, 2, n // 2)
-        diagonal_blocks, blocks = (
-            jnp.stack([quarters[:, 0, :, j], quarters[:, 1, :, 1 - j]], 1).reshape(
-                -1, m // 2, n // 2
-            )
-            for j in (0, 1)
-        )
-        off_diagonal.append(blocks)
-    noise = noise_of(Blocks.block_diagonal(diagonal_blocks, rows, cols), options)
-    least = threshold_for(scale, options.tol, noise)
-    pairs, loss = [], Loss()
+    scale = scale_of(given, magnitudes, _POWER_STEPS)
+    leaves, off_diagonal = _split(M, rows, cols)
+    pivots = leaf_pivots(Blocks.block_diagonal(leaves, rows, cols), options)
+    threshold = threshold_for(scale, options.tol, pivots)
+    pairs, loss = [], NO_LOSS
     for blocks, cap in zip(off_diagonal, options.caps or (), strict=True):
-        pair, dropped = truncate(blocks, cap, least)
+        pair, dropped = truncate(blocks, cap, threshold)
         pairs.append(pair)
         loss = loss.plus(dropped)
-    A = from_pairs(diagonal_blocks, pairs, rows, cols)
-    return (A, Outcome.of(loss, scale, options, least)), judged(
-        report, A, loss, scale, noise, options
-    )
+    A = from_pairs(leaves, pairs, rows, cols)
+    findings = constructor_findings(A, loss, scale, pivots, options)
+    return A, [not_finite(M), findings, Attainable(threshold)]
+
+
+def _split(M: Array, rows: Axis, cols: Axis) -> tuple[Array, list[Array]]:
+    """The padded leaves, and the off-diagonal blocks of each depth."""
+    by_rows = rows.pad(M).reshape(-1, cols.size)
+    on_diagonal, off_diagonal = cols.pad(by_rows.T).reshape(-1, len(by_rows)).T[None], []
+    for _ in range(rows.depth):
+        count, m, n = on_diagonal.shape[0], on_diagonal.shape[1] // 2, on_diagonal.shape[2] // 2
+        quarters = on_diagonal.reshape(count, 2, m, 2 * n).reshape(count, 2, m, 2, n)
+        pairs = (jnp.stack([quarters[:, 0, :, j], quarters[:, 1, :, 1 - j]], 1) for j in (0, 1))
+        on_diagonal, blocks = (pair.reshape(-1, m, n) for pair in pairs)
+        off_diagonal.append(blocks)
+    return on_diagonal, off_diagonal

@@ -4,11 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from .._accuracy.loss import NO_LOSS, Loss
 from .._arguments import as_count, as_dtype
-from .._call.driver import Operation, leave
-from .._call.report import Report
-from .._hodlr.matrix import HODLR, layout
-from .._jax.tracing import compiled
+from .._call.driver import operation
+from .._hodlr.matrix import HODLR, layout, square_layout
 from .._matrix import arithmetic
 from .._matrix.blocks import Blocks
 from .._matrix.caps import with_feasible_caps
@@ -46,12 +45,12 @@ def eye(
     rows, cols = parse_partition((as_count(n, "n", 1),) * 2, leaf_size, partition)
     require_square_leaves(rows, cols, "eye")
     require_memory_for_leaves(rows, cols, dtype)
-    return _eye(axis=rows, dtype=as_dtype(dtype))
+    return _eye.or_nan(axis=rows, dtype=as_dtype(dtype))
 
 
-@compiled
-def _eye(*, axis: Axis, dtype: np.dtype) -> HODLR:
-    return leave(arithmetic.identity(axis, dtype), Report.on(dtype))[0]
+@operation()
+def _eye(*, axis: Axis, dtype: np.dtype) -> tuple[Blocks, Loss]:
+    return arithmetic.identity(axis, dtype), NO_LOSS
 
 
 def block_diag(A: HODLR, B: HODLR) -> HODLR:
@@ -73,17 +72,15 @@ def block_diag(A: HODLR, B: HODLR) -> HODLR:
             "Build them with a `leaf_size` or `partition` that gives both as many leaves."
         )
     first, second = layout(A), layout(B)
-    rows, cols = (
-        Axis(first.rows.sizes + second.rows.sizes),
-        Axis(first.cols.sizes + second.cols.sizes),
-    )
+    rows = Axis(first.rows.sizes + second.rows.sizes)
+    cols = Axis(first.cols.sizes + second.cols.sizes)
     require_memory_for_leaves(rows, cols, A.dtype)
-    return _block_diag("block_diag", A, B)
+    return _block_diag(A, B)
 
 
-@Operation
-def _block_diag(report: Report, A: Blocks, B: Blocks) -> tuple[Blocks, Report]:
-    return arithmetic.side_by_side(A, B), report
+@operation()
+def _block_diag(A: Blocks, B: Blocks) -> tuple[Blocks, Loss]:
+    return arithmetic.side_by_side(A, B), NO_LOSS
 
 
 def tril(A: HODLR, k: int = 0) -> HODLR:
@@ -99,7 +96,7 @@ def tril(A: HODLR, k: int = 0) -> HODLR:
         >>> np.allclose(jhodlr.tril(A).to_dense(), np.tril(A.to_dense()))
         True
     """
-    return _triangle("tril", A, k=_diagonal("tril", A, k), lower=True)
+    return _triangle(A, name="tril", k=_diagonal("tril", A, k), lower=True)
 
 
 def triu(A: HODLR, k: int = 0) -> HODLR:
@@ -115,11 +112,11 @@ def triu(A: HODLR, k: int = 0) -> HODLR:
         >>> np.allclose(jhodlr.triu(A, 1).to_dense(), np.triu(A.to_dense(), 1))
         True
     """
-    return _triangle("triu", A, k=-_diagonal("triu", A, k), lower=False)
+    return _triangle(A, name="triu", k=-_diagonal("triu", A, k), lower=False)
 
 
 def _diagonal(name: str, A: HODLR, k: int) -> int:
-    require_square_leaves(layout(A).rows, layout(A).cols, name)
+    square_layout(A, name)
     if abs(k := as_count(k, "k", None)) > 1:
         raise ValueError(
             f"`{name}` takes k = -1, 0 or 1, not {k}. Add other bands by `from_banded`."
@@ -127,11 +124,11 @@ def _diagonal(name: str, A: HODLR, k: int) -> int:
     return k
 
 
-@Operation
-def _triangle(report: Report, A: Blocks, *, k: int, lower: bool) -> tuple[Blocks, Report]:
+@operation()
+def _triangle(A: Blocks, *, k: int, lower: bool) -> tuple[Blocks, Loss]:
     A = A if lower else A.H
     T = A.restrict("lower").with_leaves(jnp.tril(A.leaves, min(k, 0)))
     if k == 1:
         bands = jnp.pad(superdiagonal(A)[None], [(0, 1), (1, 0)])
         T = with_feasible_caps(arithmetic.add(T, banded(bands, 0, 1, A.rows)))
-    return T if lower else T.H, report
+    return T if lower else T.H, NO_LOSS

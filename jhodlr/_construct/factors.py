@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from .._arguments import as_array, native
-from .._call.driver import Operation
-from .._call.report import Report
+from .._accuracy.findings import Failure, not_finite
+from .._arguments import as_array, common_dtype, native
+from .._call.driver import operation
 from .._hodlr.matrix import HODLR
 from .._jax.tracing import has_tracer
 from .._matrix.blocks import Blocks
@@ -42,10 +43,8 @@ def from_factors(
             f"{rows.count} leaves make depth {rows.depth}, so U and V need that many arrays each, "
             f"not {len(U)} and {len(V)}."
         )
-    left, right = (
-        [as_array(x, "U", stack.dtype) for x in U],
-        [as_array(x, "V", stack.dtype) for x in V],
-    )
+    left = [as_array(x, "U", stack.dtype) for x in U]
+    right = [as_array(x, "V", stack.dtype) for x in V]
     for depth, (u, v) in enumerate(zip(left, right, strict=True)):
         if u.ndim != 2 or (u.shape, v.shape) != ((rows.size, u.shape[1]), (cols.size, u.shape[1])):
             raise ValueError(
@@ -54,15 +53,18 @@ def from_factors(
             )
     remedy = "Each leaf's rows are padded to those of the largest, so make the leaves alike."
     require_memory_for_factors(rows, cols, [u.shape[1] for u in left], stack.dtype, remedy)
-    return assemble("from_factors", stack, left, right, rows=rows, cols=cols)
+    return assemble(stack, left, right, name="from_factors", rows=rows, cols=cols)
 
 
-@Operation
+@operation()
 def assemble(
-    report: Report, leaves: Array, U: list[Array], V: list[Array], *, rows: Axis, cols: Axis
-) -> tuple[Blocks, Report]:
+    leaves: Array, U: list[Array], V: list[Array], *, rows: Axis, cols: Axis
+) -> tuple[Blocks, Failure]:
     """`from_factors`, given leaves that are stacked and padded, and factors that fit them."""
-    return from_levels(leaves, list(map(rows.pad, U)), list(map(cols.pad, V)), rows, cols), report
+    dtype = common_dtype(leaves, *U, *V)
+    leaves, U, V = jax.tree.map(lambda x: x.astype(dtype), (leaves, U, V))
+    A = from_levels(leaves, list(map(rows.pad, U)), list(map(cols.pad, V)), rows, cols)
+    return A, not_finite(U, V)
 
 
 def _stack(leaves: Any) -> tuple[Array, Axis, Axis]:

@@ -10,25 +10,29 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-from .._accuracy.noise import noise_of, threshold_for
-from .._accuracy.scale import Scale, scale_of
+from .._accuracy.findings import Attainable, Failure, Findings, not_finite
+from .._accuracy.loss import Loss, Scale
+from .._accuracy.noise import leaf_pivots, threshold_for
+from .._accuracy.power import power_norm
+from .._accuracy.scale import scale_of
 from .._arguments import as_array, as_dtype, as_key, as_shape, common_dtype, roundoff
-from .._call.driver import leave
-from .._call.report import Loss, Report
-from .._call.search import Built, Outcome, construct, judged
 from .._causes import Cause
-from .._dense.arrays import concatenate, length, power_norm
+from .._dense.arrays import length
 from .._dense.basis import basis
 from .._hodlr.matrix import HODLR
+from .._jax.arrays import concatenate
 from .._jax.programs.callables import Traced, trace
-from .._jax.tracing import compiled, is_traced, vary_like
+from .._jax.tracing import compiled
+from .._jax.varying import vary_like
 from .._matrix.blocks import Blocks
 from .._matrix.levels import from_levels, regroup, to_levels
 from .._matrix.truncation import truncate_blocks
+from .._options import MaxRank, Options
 from .._partition import Axis, Padded, Partition, Partitioned, identity_leaves, parse_partition
-from .._ranks import OVERSAMPLING, MaxRank, Options, parse_options
+from .._ranks import OVERSAMPLING
+from .common import constructor, constructor_findings
 
-Product = Callable[[Array], ArrayLike]
+_Product = Callable[[Array], ArrayLike]
 
 _POWER_STEPS = 4
 _PRODUCT_ROUNDOFFS = 16  # a product may spread this many roundoffs of the norm over all entries
@@ -36,8 +40,8 @@ _PEELED_ROUNDOFFS = 4  # and a block's singular values below so many are made of
 
 
 def from_matvec(
-    matvec: Product,
-    rmatvec: Product,
+    matvec: _Product,
+    rmatvec: _Product,
     shape: int | tuple[int, int],
     *,
     key: PRNGKeyArray | None = None,
@@ -51,7 +55,7 @@ def from_matvec(
     """Compress a linear operator, from O(k log n) products and one for each column of a leaf.
 
     `error` is measured with a few more products, by the power method on the difference. Both
-    functions are read afresh on every call, and new numbers in them compile nothing.
+    functions are traced on every call, as a kernel is, and new numbers in them compile nothing.
 
     Args:
         matvec: A JAX function that multiplies the matrix with one vector.
@@ -79,16 +83,7 @@ def from_matvec(
     shape, key = as_shape(shape), as_key(0 if key is None else key)
     rows, cols = parse_partition(shape, leaf_size, partition)
     operator = _trace(matvec, rmatvec, rows, cols, as_dtype(dtype), key)
-    options = parse_options(
-        tol, max_rank, strict, shape=shape, depth=rows.depth, dtype=operator.dtype,
-        traced=is_traced(operator, key), truncates=True,
-    )  # fmt: skip
-    return construct(
-        "from_matvec",
-        lambda at: peel(operator, key, options=at),
-        lambda index, adjoint: _lines(operator.H if adjoint else operator, index),
-        rows, cols, options,
-    )  # fmt: skip
+    return peel(operator, key, name="from_matvec", tol=tol, max_rank=max_rank, strict=strict)
 
 
 class Products(Partitioned, Protocol):
@@ -116,13 +111,19 @@ class _Operator(NamedTuple):
     def apply(self, x: Padded) -> Padded:
         return self.rows.pad(jax.vmap(self.matvec, 1, 1)(self.cols.unpad(x)))
 
+    @compiled
+    def lines(self, index: Array, *, adjoint: bool) -> Array:
+        M = self.H if adjoint else self
+        units = (index[:, None] == jnp.arange(M.rows.size)).astype(M.dtype)
+        return jnp.conj(jax.vmap(M.rmatvec)(units))
+
 
 def _trace(
-    matvec: Product, rmatvec: Product, rows: Axis, cols: Axis, dtype: np.dtype, *beside: Any
+    matvec: _Product, rmatvec: _Product, rows: Axis, cols: Axis, dtype: np.dtype, *beside: Any
 ) -> _Operator:
     """Both products as data, on vectors of the widest dtype that either returns."""
 
-    def traced(product: Product, name: str, size: int) -> Traced:
+    def traced(product: _Product, name: str, size: int) -> Traced:
         vector = jax.ShapeDtypeStruct((size,), dtype)
         return trace(
             lambda x: as_array(product(x), f"{name}(x)", dtype), name, vector, beside=beside
@@ -141,12 +142,6 @@ def _trace(
     return _Operator(forward, backward, rows, cols)
 
 
-@compiled
-def _lines(operator: _Operator, index: Array) -> Array:
-    units = (index[:, None] == jnp.arange(operator.rows.size)).astype(operator.dtype)
-    return jnp.conj(jax.vmap(operator.rmatvec)(units))
-
-
 def _blocks_times(operator: Products, known: Blocks, x: Padded, depth: int) -> Padded:
     """The blocks of a depth times `x`, given those of the coarser depths.
 
@@ -158,8 +153,8 @@ def _blocks_times(operator: Products, known: Blocks, x: Padded, depth: int) -> P
     return jnp.where(second, lower, upper)
 
 
-@compiled
-def peel(operator: Products, key: PRNGKeyArray, *, options: Options) -> tuple[Built, Report]:
+@constructor()
+def peel(operator: Products, key: PRNGKeyArray, *, options: Options) -> tuple[Blocks, Findings]:
     rows, cols, dtype, caps = operator.rows, operator.cols, operator.dtype, options.caps or ()
 
     def draw(axis: Axis, count: int, stream: int) -> Padded:
@@ -185,20 +180,24 @@ def peel(operator: Products, key: PRNGKeyArray, *, options: Options) -> tuple[Bu
     norm = power_norm(operator.apply, operator.H.apply, x, _POWER_STEPS)
     peeled = scale_of(A)
     scale = Scale(norm, jnp.where(peeled.graded, peeled.rest, norm))
-    noise = noise_of(A, options)
-    least = threshold_for(scale, options.tol, noise, _PEELED_ROUNDOFFS)
-    A, loss = truncate_blocks(A, caps, least)
+    pivots = leaf_pivots(A, options)
+    threshold = threshold_for(scale, options.tol, pivots, _PEELED_ROUNDOFFS)
+    A, loss = truncate_blocks(A, caps, threshold)
     frozen = lax.stop_gradient(A)
     error = power_norm(
         _difference(operator, frozen), _difference(operator.H, frozen.H), x, _POWER_STEPS
     )
     mismatch = jnp.abs(jnp.vdot(y, operator.apply(x)) - jnp.vdot(operator.H.apply(y), x))
     allowed = 100 * max(options.tol, float(jnp.finfo(dtype).eps) ** 0.75) * norm * length(x)
-    report = Report.on(dtype, A, error).fail(mismatch > allowed, Cause.NOT_ADJOINT)
-    loss = Loss(error, jnp.any(loss.at_cap))
     rounding = _PRODUCT_ROUNDOFFS * roundoff(dtype) * norm
-    outcome = Outcome.of(loss, scale, options, jnp.maximum(least, rounding), rounding)
-    return leave((A, outcome), judged(report, A, loss, scale, noise, options))
+    return A, [
+        not_finite(A, error),
+        Failure(mismatch > allowed, Cause.NOT_ADJOINT),
+        constructor_findings(
+            A, Loss(error, False if loss.nothing else loss.at_cap.any()), scale, pivots, options
+        ),
+        Attainable(jnp.maximum(threshold, rounding), rounding),
+    ]
 
 
 def _difference(operator: Products, A: Blocks) -> Callable[[Padded], Padded]:

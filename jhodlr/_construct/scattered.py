@@ -7,15 +7,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._call.driver import Operation
-from .._call.report import Loss, Report
-from .._dense.arrays import nonzero
-from .._hodlr.matrix import HODLR, layout, options_for
-from .._jax.tracing import compiled
+from .._accuracy.findings import Findings, not_finite
+from .._accuracy.loss import Loss, Scale
+from .._call.driver import Call, operation
+from .._hodlr.matrix import HODLR, layout
+from .._jax.tracing import compiled, is_traced
 from .._matrix.blocks import Blocks
 from .._matrix.columns import Columns
+from .._options import MaxRank, Options, parse_options, require_caps
 from .._partition import Axis
-from .._ranks import MaxRank, Options, affordable_cap, require_caps, rung
+from .._ranks import affordable_cap, rung
 
 
 def reordered_bands(
@@ -34,7 +35,9 @@ def reordered_bands(
     row that holds a nonzero, so the caps are those asked for and one more for each band.
     """
     axis = layout(like).rows
-    options = options_for(like, tol, max_rank, strict, bands, truncates=True)
+    options = parse_options(
+        tol, max_rank, strict, axis, axis, like.dtype, is_traced(like, bands), True
+    )
     require_caps(options, name)
     if options.caps is None:
         needed = np.asarray(_rows_needed(bands, order, axis=axis)).tolist()
@@ -43,7 +46,8 @@ def reordered_bands(
         caps = [cap + bands.shape[1] for cap in options.caps]
     feasible = tuple(map(min, caps, layout(like).full_ranks))
     options = dataclasses.replace(options, caps=feasible, adaptive=False)
-    return _build(name, (bands, order), axis=axis, options=options)
+    operands = ((bands, order),)
+    return Call(_build, name, operands, operands, options).finish(axis=axis)
 
 
 class _Entries:
@@ -76,10 +80,8 @@ def _rows_needed(bands: Array, order: Array, *, axis: Axis) -> Int[Array, " dept
     return jnp.zeros(axis.depth + 1, rows.dtype).at[entries.depth].max(rows)[:-1]
 
 
-@Operation
-def _build(
-    _: Report, given: tuple[Array, Array], *, axis: Axis, options: Options
-) -> tuple[Blocks, Report]:
+@operation()
+def _build(given: tuple[Array, Array], *, axis: Axis, options: Options) -> tuple[Blocks, Findings]:
     """The bands and the order come in a tuple, or the bands' corner would have to be finite."""
     entries, columns = _Entries(*given, axis), Columns(options.caps or ())
     (leaf, row), (other, col), values = entries.row, entries.col, entries.values
@@ -96,8 +98,5 @@ def _build(
 
     sizes = jnp.abs(lax.stop_gradient(values))
     lost = jnp.max(sizes, where=entries.in_block & ~fits, initial=0)
-    loss = Loss(lost / nonzero(sizes.max(initial=0)), lost > 0)
-    report = Report.on(values.dtype, values)  # not the one given, which has read the corner too
-    return A.with_factors(factor, factor, caps=columns.caps), report.truncated(
-        loss, options, A.depth
-    )
+    loss = Loss(lost, lost > 0, Scale.plain(sizes.max(initial=0)))
+    return A.with_factors(factor, caps=columns.caps), [not_finite(values), loss]

@@ -7,9 +7,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from .._accuracy.findings import Failure, not_finite
 from .._arguments import as_array, as_count, as_dtype
-from .._call.driver import Operation
-from .._call.report import Report
+from .._call.driver import operation
 from .._hodlr.matrix import HODLR
 from .._matrix.blocks import Blocks
 from .._matrix.columns import Columns
@@ -68,7 +68,7 @@ def from_sparse(S: Any, *, leaf_size: int | None = None, partition: Partition = 
     leaves[row_leaf[i[near]], row_place[i[near]], col_place[j[near]]] = values[near]
     factors = [x.factors(S.shape) for x in depths]
     U, V = [u for u, _ in factors], [v for _, v in factors]
-    return assemble("from_sparse", jnp.asarray(leaves), U, V, rows=rows, cols=cols)
+    return assemble(jnp.asarray(leaves), U, V, name="from_sparse", rows=rows, cols=cols)
 
 
 class _Entries(NamedTuple):
@@ -139,16 +139,14 @@ def from_banded(
     require_square_leaves(rows, cols, "from_banded")
     remedy = "The ranks are the bandwidth, so use `from_sparse` if most of the band is zero."
     require_memory_for_factors(rows, cols, _band_caps(lower, upper, rows), ab.dtype, remedy)
-    return _from_banded("from_banded", (ab,), lower=lower, upper=upper, axis=rows)
+    return _from_banded((ab,), lower=lower, upper=upper, axis=rows)
 
 
-@Operation
-def _from_banded(
-    report: Report, given: tuple[Array], *, lower: int, upper: int, axis: Axis
-) -> tuple[Blocks, Report]:
-    """A bare array would have to be finite in its corners too, so `ab` comes in a tuple."""
-    A = banded(*given, lower, upper, axis)
-    return A, Report.on(A.dtype, A)  # not `report`, which has also read the corners
+@operation()
+def _from_banded(ab: tuple[Array], *, lower: int, upper: int, axis: Axis) -> tuple[Blocks, Failure]:
+    """`ab` comes in a tuple, since a bare array would have to be finite in its corners too."""
+    A = banded(*ab, lower, upper, axis)
+    return A, not_finite(A)
 
 
 def _band_caps(lower: int, upper: int, axis: Axis) -> tuple[int, ...]:
@@ -175,8 +173,6 @@ def banded(ab: Array, lower: int, upper: int, axis: Axis) -> Blocks:
         return jnp.where(first, end - 1 - slot, start + slot), exists
 
     (own, exists), (other, also_exists) = picked(leaf), picked(leaf ^ span)
-    Uh, Vh = (
-        ((index == own) & exists).astype(ab.dtype),
-        entries(other, index, present & also_exists),
-    )
+    Uh = ((index == own) & exists).astype(ab.dtype)
+    Vh = entries(other, index, present & also_exists)
     return Blocks.block_diagonal(leaves, axis, axis).with_factors(Uh, Vh, caps=columns.caps)

@@ -14,22 +14,23 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from .._accuracy.noise import noise_of, threshold_for
-from .._accuracy.scale import Scale
+from .._accuracy.findings import Attainable, Findings, not_finite
+from .._accuracy.loss import NO_LOSS, Loss, Scale
+from .._accuracy.noise import leaf_pivots, threshold_for
+from .._accuracy.power import power_norm, start_vector
 from .._arguments import as_array, as_key, common_dtype, roundoff
-from .._call.driver import Operation
-from .._call.report import Loss, Report
-from .._call.search import Built, Outcome, construct, judged
-from .._dense.arrays import concatenate, halvings, pick, power_norm, probes
+from .._dense.arrays import halvings, probes
 from .._dense.basis import basis
 from .._dense.householder import qr
 from .._hodlr.matrix import HODLR
-from .._jax.tracing import is_traced, vary_like
+from .._jax.arrays import concatenate, pick
 from .._matrix.blocks import Blocks
 from .._matrix.lowrank import LowRank, times, truncate
 from .._matrix.tiles import Tiles, fold_depths
+from .._options import MaxRank, Options
 from .._partition import Axis, Partition, parse_partition
-from .._ranks import OVERSAMPLING, MaxRank, Options, parse_options
+from .._ranks import OVERSAMPLING
+from .common import constructor, constructor_findings
 from .matvec import peel
 
 _POWER_STEPS = 4
@@ -77,21 +78,8 @@ def from_toeplitz(
     shape, dtype = (len(c), len(r)), common_dtype(c, r)
     rows, cols = parse_partition(shape, leaf_size, partition)
     T = _Toeplitz(concatenate([r[:0:-1].astype(dtype), c.astype(dtype)]), rows, cols)
-    options = parse_options(
-        tol, max_rank, strict, shape=shape, depth=rows.depth, dtype=dtype, traced=is_traced(T),
-        truncates=True,
-    )  # fmt: skip
-
-    def attempt(options: Options) -> tuple[Built, Report]:
-        if _has_corners(rows, cols):
-            return _from_corners.attempt(T, options=options)
-        return peel(T, as_key(0), options=options)
-
-    def lines(index: Array, adjoint: bool) -> Array:
-        M = T.H if adjoint else T
-        return M.at(index[:, None], np.arange(M.cols.size))
-
-    return construct("from_toeplitz", attempt, lines, rows, cols, options)
+    build, operands = (_from_corners, [T]) if _has_corners(rows, cols) else (peel, [T, as_key(0)])
+    return build(*operands, name="from_toeplitz", tol=tol, max_rank=max_rank, strict=strict)
 
 
 class _Toeplitz(NamedTuple):
@@ -109,6 +97,10 @@ class _Toeplitz(NamedTuple):
 
     def at(self, i: ArrayLike, j: ArrayLike) -> Array:
         return pick(self.diagonals, jnp.subtract(i, j) + (self.cols.size - 1))
+
+    def lines(self, index: Array, adjoint: bool) -> Array:
+        M = self.H if adjoint else self
+        return M.at(index[:, None], np.arange(M.cols.size))
 
     def apply(self, x: Inexact[Array, "leaves size k"]) -> Array:
         return self.rows.pad(_hankel_times(self.diagonals, self.cols.unpad(x)[::-1]))
@@ -132,25 +124,23 @@ def _has_corners(rows: Axis, cols: Axis) -> bool:
     return rows == cols and bool(np.all(sizes <= sizes[:1]) and np.all(sizes[:1] > 0))
 
 
-@Operation
-def _from_corners(
-    report: Report, T: _Toeplitz, *, options: Options
-) -> tuple[tuple[Blocks, Outcome], Report]:
+@constructor()
+def _from_corners(T: _Toeplitz, *, options: Options) -> tuple[Blocks, Findings]:
     axis, index, frozen = T.rows, jnp.asarray(T.rows.index), lax.stop_gradient(T)
-    start = vary_like(axis.clear(probes((*index.shape, 1), T.dtype)), T)
+    start = start_vector(T)[..., None]
     scale = Scale.plain(power_norm(frozen.apply, frozen.H.apply, start, _POWER_STEPS))
     A = Blocks.block_diagonal(T.at(index[:, :, None], index[:, None]), axis, axis)
-    loss, noise = Loss(), noise_of(A, options)
+    loss, pivots = NO_LOSS, leaf_pivots(A, options)
     tol = max(options.tol, _FFT_ROUNDOFFS * roundoff(T.dtype))
-    least = threshold_for(scale, tol, noise, _FFT_ROUNDOFFS)
+    threshold = threshold_for(scale, tol, pivots, _FFT_ROUNDOFFS)
     if axis.depth:
-        A, loss = _with_blocks(A.with_zero_factors(options.caps or ()), T, least)
-    outcome = Outcome.of(loss, scale, options, least)
-    return (A, outcome), judged(report, A, loss, scale, noise, options)
+        A, loss = _with_blocks(A.with_zero_factors(options.caps or ()), T, threshold)
+    findings = constructor_findings(A, loss, scale, pivots, options)
+    return A, [not_finite(T), findings, Attainable(threshold)]
 
 
-def _with_blocks(A: Blocks, T: _Toeplitz, least: Float[Array, ""]) -> tuple[Blocks, Loss]:
-    """A with the blocks of T, and the absolute loss. Those of `T^H` stand for the lower ones."""
+def _with_blocks(A: Blocks, T: _Toeplitz, threshold: Float[Array, ""]) -> tuple[Blocks, Loss]:
+    """A with the blocks of T, and the loss. Those of `T^H` stand for the lower ones."""
     axis, sizes = A.rows, _siblings(A.rows)
     above = jnp.stack([M.diagonals[: axis.size - 1][::-1] for M in (T, T.H)])
     m, n = sizes[0].tolist()
@@ -162,7 +152,7 @@ def _with_blocks(A: Blocks, T: _Toeplitz, least: Float[Array, ""]) -> tuple[Bloc
         def corner(sketch: LowRank) -> tuple[LowRank, Loss]:
             limits = zip(sketch, pick(jnp.asarray(sizes), tiles.depth), strict=True)
             block = LowRank(*(jnp.where(np.arange(len(x))[:, None] < n, x, 0) for x, n in limits))
-            return truncate(block, tiles.largest_cap(A), least, tiles.cap(A))
+            return truncate(block, tiles.largest_cap(A), threshold, tiles.cap(A))
 
         (U, V), loss = lax.map(corner, sketches)
         near = concatenate([U, V], 1)  # the factor of a first sibling, then that of a second
@@ -175,7 +165,7 @@ def _with_blocks(A: Blocks, T: _Toeplitz, least: Float[Array, ""]) -> tuple[Bloc
 
     A, losses = fold_depths(write, A, A, A.caps, range(A.depth), reads=T)
     dropped = jax.tree.map(lambda *x: concatenate(x), *losses).total()
-    return A, dropped.plus(Loss(A.depth * missed.max(), missed.max() > least))
+    return A, dropped.plus(Loss(A.depth * missed.max(), missed.max() > threshold))
 
 
 def _sketch(h: Array, m: int, n: int, size: int) -> tuple[LowRank, Float[Array, ""]]:
@@ -188,6 +178,6 @@ def _sketch(h: Array, m: int, n: int, size: int) -> tuple[LowRank, Float[Array, 
     def residual(h: Array, block: LowRank) -> Callable[[Array], Array]:
         return lambda x: _hankel_times(h, x) - times(block, x)
 
-    block, start = lax.stop_gradient(sketch), vary_like(probes((n, 1), h.dtype, seed=1), h)
+    block, start = lax.stop_gradient(sketch), probes((n, 1), h.dtype, seed=1)
     both = residual(frozen, block), residual(jnp.conj(frozen), block.H)
-    return sketch, power_norm(*both, start, _POWER_STEPS)
+    return sketch, power_norm(*both, start, _POWER_STEPS, reads=h)

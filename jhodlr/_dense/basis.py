@@ -1,12 +1,12 @@
 """Orthonormal bases whose derivatives survive zero, repeated and dependent columns."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._arguments import roundoff
-from .._jax.tracing import durable, scoped
+from .._jax.rules import custom_jvp
+from .._jax.tracing import scoped
 from . import lapack
 from .arrays import adj, nonzero, pad_columns
 from .householder import qr
@@ -47,31 +47,30 @@ def basis(
         return S
     weights = jnp.ones(S.shape[1], S.real.dtype) if weights is None else lax.stop_gradient(weights)
     if present is None:
-        return durable(_basis, S, count, weights)
+        return _basis(S, count, weights)
     place = jnp.where(present, jnp.cumsum(present), jnp.sum(present) + jnp.cumsum(~present)) - 1
     moved = jnp.zeros_like(S).at[place].set(S, unique_indices=True)
-    return durable(_basis, moved, count, weights)[place]
+    return _basis(moved, count, weights)[place]
 
 
-@jax.custom_jvp
+@custom_jvp
 def _basis(S: Array, count: Array | int, weights: Array) -> Array:
     k = S.shape[1]
     return pad_columns(qr(S)[0], k) * (jnp.arange(k) < count)
 
 
 @_basis.defjvp
-@scoped
 def _basis_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    E, weights = durable(_basis, *primals), primals[2]
+    E, weights = _basis(*primals), primals[2]
     S, dS = primals[0] * weights, tangents[0] * weights
     # Only the span matters, so E moves at right angles to itself. Projecting first keeps the large
     # components of the tangent away from the small singular values, and projecting again removes
     # the roundoff that they amplify.
-    dE = (dS - E @ (adj(E) @ dS)) @ durable(_pseudoinverse, adj(E) @ S)
+    dE = (dS - E @ (adj(E) @ dS)) @ _pseudoinverse(adj(E) @ S)
     return E, dE - E @ (adj(E) @ dE)
 
 
-@jax.custom_jvp
+@custom_jvp
 @scoped
 def _pseudoinverse(a: Inexact[Array, "... k k"]) -> Inexact[Array, "... k k"]:
     u, s, v = lapack.svd(a)
@@ -80,10 +79,9 @@ def _pseudoinverse(a: Inexact[Array, "... k k"]) -> Inexact[Array, "... k k"]:
 
 
 @_pseudoinverse.defjvp
-@scoped
 def _pseudoinverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Golub and Pereyra's formula, for constant rank."""
     (a,), (da,) = primals, tangents
-    p = durable(_pseudoinverse, a)
+    p = _pseudoinverse(a)
     left, right = adj(da @ p), adj(p @ da)
     return p, -p @ da @ p + p @ (left - left @ (a @ p)) + (right - (p @ a) @ right) @ p

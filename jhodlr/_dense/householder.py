@@ -12,9 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from .._jax.tracing import durable, scan, scoped
+from .._jax.arrays import by_rows, hstack, pick, put, vstack
+from .._jax.batching import one_at_a_time
+from .._jax.loops import scan
+from .._jax.rules import custom_jvp
 from . import lapack
-from .arrays import adj, by_rows, diagonal, diagonal_matrix, hstack, pad_rows, pick, put, vstack
+from .arrays import adj, diagonal, diagonal_matrix, pad_rows
 
 # OpenBLAS starts threads for a QR of more entries than this, and for a triangular solve of more
 # columns. A matrix too tall for such panels to be efficient is large enough for threads to pay.
@@ -38,6 +41,7 @@ def reflect(Y: Array, T: Array, x: Array) -> Array:
     return x - Y @ (T @ (adj(Y) @ x))
 
 
+@custom_jvp
 def householder(A: Inexact[Array, "m n"], B: Inexact[Array, "m k"]) -> tuple[WY, Array]:
     """The QR decomposition of A, with m >= n, and `Q^H B`.
 
@@ -45,7 +49,7 @@ def householder(A: Inexact[Array, "m n"], B: Inexact[Array, "m k"]) -> tuple[WY,
     makes T singular and the factors jump. The limit of its neighbours is tau = 2, which negates
     that row.
     """
-    return durable(_householder, A, B)
+    return _householder_values(A, B)
 
 
 def qr(A: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m k"], Array]:
@@ -53,7 +57,7 @@ def qr(A: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m k"], Array]:
     m, n = A.shape[-2:]
     if not _in_panels(A):
         return lapack.qr(A)
-    Y, T, R = _householder(A, A[:, :0])[0]
+    Y, T, R = _householder_values(A, A[:, :0])[0]
     return jnp.eye(m, n, dtype=A.dtype) - Y @ (T @ adj(Y[:n])), R
 
 
@@ -69,12 +73,12 @@ def eliminate(
 ) -> tuple[Inexact[Array, "n k"], Inexact[Array, "m-n k-n"]]:
     """Reduce n columns, and return the rows of R and what is left. It has no derivative.
 
-    With no Q to keep, a panel compiled on its own updates only what is left, in half the time.
-    Beneath its diagonal, R holds leftovers.
+    No Q is kept, so each panel updates only the rows and columns that are left, in half the time.
+    The entries beneath R's diagonal are not zeroed.
     """
     panels, size = _panels(A[:, :n], _IN_HALVES)
     if panels > _FEW_PANELS:
-        (_, _, R), W = _householder(A[:, :n], A[:, n:])
+        (_, _, R), W = _householder_values(A[:, :n], A[:, n:])
         return hstack([R, W[:n]]), W[n:]
     rest, rows = adj(A), []
     for top in range(0, n, size):
@@ -98,9 +102,8 @@ def _panels(A: Inexact[Array, "m n"], widest: int = _UNTHREADED_COLUMNS) -> tupl
     return panels, -(-n // panels)
 
 
-@jax.custom_jvp
-def _householder(A: Array, B: Array) -> tuple[WY, Array]:
-    """Where LAPACK takes a batch in turn, so do several panels, which then stay in the cache."""
+def _householder_values(A: Array, B: Array) -> tuple[WY, Array]:
+    """A batch of matrices with several panels goes one by one, so that each stays in the cache."""
     return (_reduce if _panels(A)[0] == 1 else _reduce_in_turn)(A, B)
 
 
@@ -141,7 +144,7 @@ def _reduce(A: Array, B: Array) -> tuple[WY, Array]:
     return WY(Y, jnp.where(upper[:n], T[:n], 0), R), adj(rows[padded:, :m])
 
 
-_reduce_in_turn = lapack.one_at_a_time(_reduce)
+_reduce_in_turn = one_at_a_time(_reduce)
 
 
 def _panel(A: Inexact[Array, "m p"], top: Int[Array, ""]) -> tuple[Array, Array, Array]:
@@ -165,7 +168,7 @@ def _wy(gram: Inexact[Array, "p p"], tau: Inexact[Array, " p"]) -> Inexact[Array
     return vstack([lapack.triangular_solve(scaled, half.T).T for half in halves]).T
 
 
-def wy_tangents(factors: tuple[Array, Array, Array], dA: Array) -> tuple[Array, Array, Array]:
+def wy_tangents(factors: WY, dA: Array) -> WY:
     """The tangents of Y, T and R for the tangent `dA` of a matrix of full column rank."""
     Y, T, R = factors
     n = Y.shape[1]
@@ -184,14 +187,13 @@ def wy_tangents(factors: tuple[Array, Array, Array], dA: Array) -> tuple[Array, 
     rate = jnp.triu(lapack.triangular_solve(Y[:n], moved[:n], lower=True))
     dY = jnp.tril(moved - Y @ rate, -1)
     dT = rate @ T - T @ adj(lapack.triangular_solve(Y[:n], dY[:n], lower=True))
-    return dY, jnp.triu(dT), jnp.triu(growth @ R)
+    return WY(dY, jnp.triu(dT), jnp.triu(growth @ R))
 
 
-@_householder.defjvp
-@scoped
+@householder.defjvp
 def _householder_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[WY, Array], tuple[WY, Array]]:
-    factors, reflected = durable(_householder, *primals)
-    moved = WY(*wy_tangents(factors, tangents[0]))
+    factors, reflected = householder(*primals)
+    moved = wy_tangents(factors, tangents[0])
     _, change = jax.jvp(
         lambda wy, B: reflect(wy.Y, adj(wy.T), B), (factors, primals[1]), (moved, tangents[1])
     )

@@ -6,66 +6,20 @@ The others are for values whose gradient was stopped, or that have a derivative 
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
-from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._call.report import all_finite
-from .._jax.devices import is_free
-from .._jax.tracing import OLD_JAX, compiled, durable, linear_solve, scoped
+from .._jax.batching import one_at_a_time
+from .._jax.nans import all_finite
+from .._jax.rules import custom_jvp, linear_solve, tangent_rule
+from .._jax.tracing import compiled
 from .arrays import adj, lower_half, pad_columns
 
 # For a right side of more entries, OpenBLAS starts threads. They then spin for a tenth of a second,
 # against XLA's and against other processes. Narrower strips would cost more than that does.
 _UNTHREADED_SOLVE, _NARROWEST_STRIP = 1023, 7
-
-
-def one_at_a_time(call: Callable[..., Any]) -> Callable[..., Any]:
-    """Where batches can hang, make `call` on one matrix at a time, also under a user's `vmap`.
-
-    On the CPU, jaxlib 0.10 spreads a batched call over XLA's thread pool and waits for it there.
-    Two independent calls then hold all threads, and hang.
-    """
-    if not OLD_JAX:
-        return call
-
-    single = custom_vmap(call)
-
-    def in_turn(*stacks: Array) -> Any:
-        return single(*stacks) if stacks[0].ndim == 2 else lax.map(lambda x: in_turn(*x), stacks)
-
-    @single.def_vmap
-    def batched(size: int, is_batched: list[bool], *args: Array) -> tuple[Any, Any]:
-        def loop(*args: Array) -> Any:
-            def member(i: Array) -> Any:
-                return single(*(x[i] if b else x for x, b in zip(args, is_batched, strict=True)))
-
-            return lax.map(member, jnp.arange(len(args[is_batched.index(True)])))
-
-        result = _on_each_device(loop, args, is_batched)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return jax.jit(lambda *stacks: lax.platform_dependent(*stacks, cpu=in_turn, default=call))
-
-
-def _on_each_device(
-    loop: Callable[..., Any], args: tuple[Array, ...], is_batched: list[bool]
-) -> Any:
-    """Let each device loop over its own part of a batch, or XLA would gather it on all of them."""
-    batch = args[is_batched.index(True)]
-    sharding = jax.typeof(batch).sharding
-    mesh, axes = sharding.mesh, sharding.spec[0]
-    if axes is None and mesh.auto_axes == mesh.axis_names and len(mesh.axis_names) == 1:
-        axes = mesh.axis_names[0] if len(batch) % mesh.size == 0 and is_free(mesh) else None
-    if axes is None:
-        return loop(*args)
-    specs = tuple(PartitionSpec(axes if b else None) for b in is_batched)
-    return jax.shard_map(loop, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(axes))(*args)
 
 
 @one_at_a_time
@@ -140,27 +94,22 @@ def triangular_inverse(a: Inexact[Array, "... n n"], *, lower: bool = False) -> 
     return triangular_solve(a, identity, lower=lower)
 
 
-def cholesky(a: Inexact[Array, "... n n"]) -> Inexact[Array, "... n n"]:
-    """The lower Cholesky factor from the lower triangle of `a`, or NaN if there is none."""
-    return durable(_cholesky, a)
-
-
 _potrf = one_at_a_time(lambda a: lax.linalg.cholesky(a, symmetrize_input=False))
 
 
-@jax.custom_jvp
-def _cholesky(a: Array) -> Array:
+@custom_jvp
+def cholesky(a: Inexact[Array, "... n n"]) -> Inexact[Array, "... n n"]:
+    """The lower Cholesky factor from the lower triangle of `a`, or NaN if there is none."""
     return _potrf(a)
 
 
-@_cholesky.defjvp
-@scoped
+@cholesky.defjvp
 def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     factor = cholesky(*primals)
     half = lower_half(tangents[0])
     left = triangular_solve(factor, half + adj(half), lower=True)
     rate = triangular_solve(factor, adj(left), lower=True)
-    # One triangle of the solves' errors, without the other, would spoil later Schur complements.
+    # The solves' errors aren't Hermitian, and one triangle alone would spoil Schur complements.
     return factor, factor @ lower_half((rate + adj(rate)) / 2)
 
 
@@ -168,7 +117,7 @@ def lu(a: Inexact[Array, "n n"]) -> tuple[Int[Array, " n"], Array, Array]:
     """`(order, L, U)` with `a[order] = L U`, by partial pivoting."""
     packed, order = _getrf(lax.stop_gradient(a))
     unit = jnp.tril(packed, -1) + jnp.eye(len(a), dtype=a.dtype)
-    return order, *durable(_lu, (unit, jnp.triu(packed)), a[order])
+    return order, *_follow_lu((unit, jnp.triu(packed)), a[order])
 
 
 _getrf = one_at_a_time(lambda a: lax.linalg.lu(a)[::2])
@@ -179,16 +128,10 @@ def packed_lu(a: Inexact[Array, "... m n"]) -> Inexact[Array, "... m n"]:
     return _getrf(a)[0]
 
 
-@jax.custom_jvp
-def _lu(factors: tuple[Array, Array], a: Array) -> tuple[Array, Array]:
-    return factors
-
-
-@_lu.defjvp
-@scoped
-def _lu_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+@tangent_rule
+def _follow_lu(factors: tuple[Array, Array], a: Array, tangents: tuple) -> tuple[Array, Array]:
     """`L^-1 da U^-1` splits by triangles into `L^-1 dL` and `dU U^-1`."""
-    L, U = durable(_lu, *primals)
+    L, U = factors
     left = triangular_solve(L, tangents[1], lower=True)
     rate = adj(triangular_solve(U, adj(left), adjoint=True))
-    return (L, U), (L @ jnp.tril(rate, -1), jnp.triu(rate) @ U)
+    return L @ jnp.tril(rate, -1), jnp.triu(rate) @ U

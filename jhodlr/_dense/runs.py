@@ -14,8 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._jax.tracing import scan, vary_like
-from .arrays import IN_BOUNDS, adj, halvings, length, nonzero, pick, put, vstack
+from .._jax.arrays import IN_BOUNDS, pick, put, vstack
+from .._jax.loops import scan
+from .._jax.varying import vary_like
+from .arrays import adj, halvings, length, nonzero
 from .householder import qr, triangular_factor
 
 _SLAB, _MANY_SLABS = 2**16, 32  # entries that a core's cache holds, and how many are worth a loop

@@ -1,4 +1,4 @@
-"""Sums over a few terms at a time, so that their cost follows a traced rank and not the room."""
+"""Sums over a few terms at a time, so that their cost follows a traced rank and not the cap."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,8 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from .._jax.tracing import Tree, vary_like
-from .arrays import FORWARD, adj, fused_sum, pad_columns
+from .._jax.arrays import FORWARD, fused_sum
+from .._jax.loops import while_loop
+from .._jax.tracing import Tree
+from .arrays import adj, pad_columns
 from .runs import Runs, by_slabs
 
 _WIDTH = 8
@@ -37,16 +39,21 @@ class Strip(NamedTuple):
 
 
 def fold_strips(
-    step: Callable[[Tree, Strip], Tree], start: Tree, used: Int[Array, ""], room: int, reads: Any
+    step: Callable[[Tree, Strip], Tree],
+    start: Tree,
+    used: Int[Array, ""],
+    capacity: int,
+    reads: Any,
 ) -> Tree:
-    """Take `step` over the first `used` of `room` terms. It closes over `reads`."""
-    if room <= _WIDTH:
-        return step(start, Strip(room, room))
-    return lax.while_loop(
-        lambda state: state[0] > 0,
-        lambda state: (state[0] - _WIDTH, step(state[1], Strip(state[0], _WIDTH))),
-        vary_like((used, start), used, start, reads),
-    )[1]
+    """Take `step` over the first `used` of `capacity` terms. It closes over `reads`."""
+    if capacity <= _WIDTH:
+        return step(start, Strip(capacity, capacity))
+
+    def take(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        end, total = state
+        return end - _WIDTH, step(total, Strip(end, _WIDTH))
+
+    return while_loop(lambda state: state[0] > 0, take, (used, start), reads)[1]
 
 
 def lower_grams(
@@ -71,6 +78,4 @@ def lower_grams(
         return number + 1, lax.dynamic_update_slice(grams, runs.sum(squares), place, **FORWARD)
 
     empty = jnp.int32(0), jnp.zeros((tiles, len(adjoints), k, k), adjoints[0].dtype)
-    return lax.while_loop(
-        lambda state: corners[state[0], 0] < used, add_square, vary_like(empty, adjoints)
-    )[1]
+    return while_loop(lambda state: corners[state[0], 0] < used, add_square, empty, adjoints)[1]

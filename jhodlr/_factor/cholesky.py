@@ -1,25 +1,25 @@
 """The Cholesky decomposition of a HODLR matrix."""
 
-import functools
-import operator
+from jaxtyping import Array
 
-import jax.numpy as jnp
-
-from .._accuracy.noise import fail_if_noise_is_lost
+from .._accuracy.findings import Failure, Findings
+from .._accuracy.loss import Loss
+from .._accuracy.noise import Noise
 from .._accuracy.scale import pivot_weights, scale_of
-from .._call.cautions import Dropped, warn_of_lost_pivots
-from .._call.driver import Operation
-from .._call.report import Report, all_finite
+from .._call.cautions import warn_of_lost_pivots
+from .._call.driver import Call, operation
 from .._causes import Cause
 from .._chain import definite
 from .._chain.chain import Chained, pivots
-from .._chain.compression import compress_and_measure
-from .._chain.writing import Job, in_turn
-from .._hodlr.matrix import HODLR, layout, options_for, with_room
+from .._chain.compression import compress, negligible_loss
+from .._chain.writing import to_blocks
+from .._hodlr.matrix import HODLR, layout, square_layout
+from .._jax.memory import after
+from .._jax.nans import all_finite
 from .._matrix.blocks import Blocks
-from .._matrix.hermitian import fail_if_unsymmetric
-from .._partition import require_square_leaves
-from .._ranks import MaxRank, Options, Widths, care_for, cholesky_width, warn_if_chains_are_costly
+from .._matrix.hermitian import unsymmetric
+from .._options import MaxRank, Options
+from .._ranks import Widths, cholesky_width
 from .pivots import pivot_sizes
 
 
@@ -41,53 +41,38 @@ def cholesky(
         >>> np.allclose(jhodlr.cholesky(A).diagonal() ** 2, [2, 3 / 2, 4 / 3, 5 / 4])
         True
     """
-    L, dropped = cholesky_without_warning(A, tol=tol, max_rank=max_rank, strict=strict)
-    warn_of_lost_pivots("cholesky", layout(L).leaves, layout(L).rows, dropped)
-    return L
+    square_layout(A, "cholesky")
+    call = cholesky_blocks.start(A, name="cholesky", tol=tol, max_rank=max_rank, strict=strict)
+    return call.finish(width=cholesky_width(A.max_rank, call.options))
 
 
-def cholesky_without_warning(
-    A: HODLR, *, tol: float | None, max_rank: MaxRank, strict: bool
-) -> tuple[HODLR, Dropped]:
-    """For a caller that judges L by what it makes of it."""
-    require_square_leaves(layout(A).rows, layout(A).cols, "cholesky")
-    options = options_for(A, tol, max_rank, strict)
-    warn_if_chains_are_costly("cholesky", layout(A), options)
-    width = cholesky_width(A.max_rank, options)
-    return _cholesky("cholesky", with_room(A, options), options=options, width=width)
+def warn_of_factor(call: Call, L: HODLR, losses: list[Loss]) -> None:
+    warn_of_lost_pivots(call.name, layout(L).leaves, layout(L).rows, losses)
 
 
-def chained_cholesky(
-    report: Report, A: Blocks, width: int | None, options: Options
-) -> tuple[Chained, Dropped, Report]:
-    """L as a chain no wider than `width`, what that dropped, and what it may have failed on."""
-    report, care = fail_if_unsymmetric(report, A, options), care_for(options, A.depth)
-    chained, loss, scale = compress_and_measure(
-        A.restrict("lower"), Widths(lower=width), None, care
-    )
-    report = report.truncated(scale.relative(loss), options, A.depth)
-    L = definite.cholesky(chained, report.poison)
-    report = report.fail(~all_finite(pivots(L)), Cause.NOT_POSITIVE)
-    return L, Dropped(jnp.asarray(loss.error, scale.norm.dtype), scale.norm), report
+@operation(on_chains=True, caution=warn_of_factor)
+def cholesky_blocks(
+    A: Blocks, *, options: Options, inherited: Array, width: int | None
+) -> tuple[Blocks, Findings]:
+    L, findings = cholesky_chain(A, width, inherited, options)
+    blocks, written = write_factor(L, options)
+    return blocks, [findings, written]
 
 
-@functools.partial(Operation, finite=operator.itemgetter(0))
-def _cholesky(
-    report: Report, A: Blocks, *, options: Options, width: int | None
-) -> tuple[tuple[Blocks, Dropped], Report]:
-    L, dropped, report = chained_cholesky(report, A, width, options)
-    return write_factor(report, L, dropped, options)
+def cholesky_chain(
+    A: Blocks, width: int | None, inherited: Array, options: Options
+) -> tuple[Chained, Findings]:
+    """L as a chain no wider than `width`."""
+    failure = unsymmetric(A, inherited, options.tol)
+    lower, loss = compress(A.restrict("lower"), Widths(lower=width), negligible_loss(options))
+    L = definite.cholesky(after((failure.condition, loss), lower))
+    return L, [failure, loss, Failure(~all_finite(pivots(L)), Cause.NOT_POSITIVE)]
 
 
-def write_factor(
-    report: Report, L: Chained, dropped: Dropped, options: Options
-) -> tuple[tuple[Blocks, Dropped], Report]:
-    """L's blocks at the caps asked for, and all that is then dropped from `L L^H`."""
+def write_factor(L: Chained, options: Options) -> tuple[Blocks, Findings]:
+    """L's blocks. What they lose is multiplied by L again in `L L^H`."""
     scale = scale_of(L)
-    [(blocks, loss)] = in_turn(Job(L, options, scale, pivot_weights(L, scale)))
-    if not loss.nothing:  # A changes by the loss of L times L
-        dropped = Dropped(dropped.size + loss.error * scale.norm * scale.level, scale.norm**2)
-    report = report.truncated(loss, options, L.rows.depth)
-    return (blocks, dropped), fail_if_noise_is_lost(
-        report, pivot_sizes(L).min() ** 2, scale.level**2
-    )
+    blocks, loss = to_blocks(L, options, scale, pivot_weights(L, scale))
+    if not loss.nothing:
+        loss = Loss(loss.size * scale.level, loss.at_cap, scale.times(scale.level))
+    return blocks, [loss, Noise(pivot_sizes(L).min() ** 2, scale.level**2)]

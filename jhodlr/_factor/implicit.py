@@ -1,4 +1,4 @@
-"""Solves whose derivative is one more solve."""
+"""Solves whose derivative is one more solve, and so holds whatever a tangent does to the ranks."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -7,16 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._chain.chain import Chained, substitute
-from .._jax.tracing import linear_solve
+from .._jax.rules import linear_solve
 from .._matrix.blocks import Blocks
-from .._matrix.hermitian import Hermitian
 from .._partition import Padded
 
 Matrix: TypeAlias = Blocks | Chained
 
 
 def implicit_solve(
-    A: Matrix | Hermitian,
+    A: Matrix,
     factors: Any,
     solve: Callable[[Any, Padded, bool], Padded],
     b: Padded,

@@ -1,20 +1,19 @@
-"""The inverse of a HODLR matrix."""
+"""The inverse of a HODLR matrix, and `A^-1 B` for two of them."""
 
-from .._call.driver import Operation
-from .._call.report import Report
-from .._hodlr.matrix import HODLR, layout, options_for, with_room
+from typing import Any
+
+from .._accuracy.findings import Findings
+from .._call.driver import operation
+from .._chain import algebra
+from .._chain.compression import compress
+from .._chain.substitution import solve_upper, solve_upper_as_is
+from .._hodlr.matrix import HODLR, layout, require_inner_match, square_layout
 from .._matrix.blocks import Blocks
-from .._partition import require_square_leaves
-from .._ranks import (
-    FACTOR_ROOM,
-    MaxRank,
-    Options,
-    chain_width,
-    sweep_widths,
-    warn_if_chains_are_costly,
-)
-from .qr.quotient import write_solution
-from .qr.sweep import sweep_within
+from .._options import MaxRank, Options
+from .._ranks import FACTOR_ROOM, Widths, chain_width, operand_width, sweep_widths
+from .pivots import unsolvable
+from .qr.sweep import sweep
+from .quotient import write_quotient
 
 
 def inv(
@@ -37,14 +36,31 @@ def inv(
         >>> np.allclose(jhodlr.inv(A)[0], [0.8, 0.6, 0.4, 0.2])
         True
     """
-    require_square_leaves(layout(A).rows, layout(A).cols, "inv")
-    options = options_for(A, tol, max_rank, strict)
-    warn_if_chains_are_costly("inv", layout(A), options)
-    return _inv("inv", with_room(A, options), options=options)
+    square_layout(A, "inv")
+    return _inv(A, tol=tol, max_rank=max_rank, strict=strict)
 
 
-@Operation
-def _inv(report: Report, A: Blocks, *, options: Options) -> tuple[Blocks, Report]:
-    swept, loss = sweep_within(A, sweep_widths(chain_width(options, FACTOR_ROOM)))
-    report = report.truncated(loss, options, A.depth)
-    return write_solution(report, swept.inverse(), A, None, swept, options)
+@operation(on_chains=True)
+def _inv(A: Blocks, *, options: Options) -> tuple[Blocks, Findings]:
+    chained, loss = compress(A, sweep_widths(chain_width(options, FACTOR_ROOM)))
+    Q, R = factors = sweep(chained)
+    X = solve_upper_as_is(R, Q.chained().H)
+    blocks, errors = write_quotient(X, A, None, factors.solver(), loss, options)
+    return blocks, [loss, unsolvable(A, R), errors]
+
+
+def solve_for_matrix(A: HODLR, B: HODLR, *sources: HODLR, **options: Any) -> HODLR:
+    """`A^-1 B`, for A with square leaves. It also fails if one of the `sources` has."""
+    require_inner_match(A, B, "solve")
+    return _solve(A, B, *sources, axes=(layout(B).rows, layout(B).cols), **options)
+
+
+@operation(on_chains=True)
+def _solve(A: Blocks, B: Blocks, *_: Blocks, options: Options) -> tuple[Blocks, Findings]:
+    width = operand_width(options)
+    chained, loss_A = compress(A, sweep_widths(width))
+    right, loss_B = compress(B, Widths(width, width), orthonormal=False)
+    Q, R = factors = sweep(chained)
+    X, loss = solve_upper(R, algebra.multiply(Q.chained().H, right)), loss_A.worst(loss_B)
+    blocks, errors = write_quotient(X, A, B, factors.solver(), loss, options)
+    return blocks, [loss, unsolvable(A, R), errors]

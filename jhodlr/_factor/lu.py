@@ -7,32 +7,28 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from .._accuracy.noise import fail_if_noise_is_lost
-from .._accuracy.residual import residual_norm
+from .._accuracy.findings import Failure, Findings
+from .._accuracy.loss import Loss
+from .._accuracy.noise import Noise
+from .._accuracy.power import rough_norm
+from .._accuracy.residual import is_explained, residual_norm
 from .._accuracy.scale import pivot_weights, scale_of
 from .._arguments import roundoff
-from .._call.driver import Operation
-from .._call.report import Report
+from .._call.driver import operation
 from .._causes import Cause
 from .._chain.chain import Chain, Chained, Leaves, pivots
-from .._chain.compression import compress, orthonormalize
-from .._chain.writing import Job, in_turn
+from .._chain.compression import compress, negligible_loss
+from .._chain.orthonormal import orthonormalize
+from .._chain.writing import Unwritten, all_to_blocks
 from .._dense import lapack
 from .._dense.arrays import adj, nonzero
-from .._hodlr.matrix import HODLR, layout, options_for, with_room
-from .._jax.tracing import scan
+from .._hodlr.matrix import HODLR, square_layout
+from .._jax.loops import scan
 from .._matrix.blocks import Blocks
-from .._matrix.norms import column_norms, rough_norm
-from .._partition import Padded, require_square_leaves
-from .._ranks import (
-    FACTOR_ROOM,
-    MaxRank,
-    Options,
-    Widths,
-    care_for,
-    chain_width,
-    warn_if_chains_are_costly,
-)
+from .._matrix.norms import column_norms
+from .._options import MaxRank, Options
+from .._partition import Padded
+from .._ranks import FACTOR_ROOM, Widths, chain_width
 from .pivots import pivot_sizes
 
 _ATTAINABLE = 64  # a residual of this many roundoffs is no sign of growth, however small `tol` is
@@ -63,25 +59,22 @@ def lu(
         >>> np.allclose((L @ U).to_dense(), A[p], atol=1e-5)
         True
     """
-    require_square_leaves(layout(A).rows, layout(A).cols, "lu")
-    options = options_for(A, tol, max_rank, strict)
-    warn_if_chains_are_costly("lu", layout(A), options)
-    return _lu("lu", with_room(A, options), options=options)
+    square_layout(A, "lu")
+    return _lu(A, tol=tol, max_rank=max_rank, strict=strict)
 
 
-@Operation
-def _lu(report: Report, A: Blocks, *, options: Options) -> tuple[tuple, Report]:
+@operation(on_chains=True)
+def _lu(A: Blocks, *, options: Options) -> tuple[tuple, Findings]:
     scale, width = scale_of(A), chain_width(options, FACTOR_ROOM)
-    chained, loss = compress(A, Widths(width, width), scale, care_for(options, A.depth))
+    chained, loss = compress(A, Widths(width, width), negligible_loss(options), scale)
     order, lower, upper = _eliminate(chained)
-    report = report.fail(~(jnp.abs(pivots(upper)).min() > 0), Cause.GROWTH)
 
     # What a factor loses is multiplied by the other one, and the two share `tol`.
     of_L, of_U = rough_norm(lower), scale_of(upper)
     halved = dataclasses.replace(options, tol=options.tol / 2)
-    (L, loss_L), (U, loss_U) = in_turn(
-        Job(lower, halved, scale.over(of_U.level), pivot_weights(upper, of_U)),
-        Job(upper, halved, scale.over(of_L)),
+    (L, loss_L), (U, loss_U) = all_to_blocks(
+        Unwritten(lower, halved, scale.over(of_U.level), pivot_weights(upper, of_U)),
+        Unwritten(upper, halved, scale.over(of_L)),
     )
     loss = loss.plus(loss_L).plus(loss_U)
 
@@ -93,16 +86,18 @@ def _lu(report: Report, A: Blocks, *, options: Options) -> tuple[tuple, Report]:
     # A probe can miss rounding errors, which grow with the largest term `l_k u_k^H` of the product.
     columns, rows = (column_norms(lax.stop_gradient(x)) for x in (L, U.H))
     rounded = roundoff(A.dtype) / 4 * jnp.max(columns * rows) / nonzero(scale.norm)
-    by_roundoff = roundoff(A.dtype) * of_L * of_U.norm > allowed * scale.norm
-    by_cap = loss.at_cap & (missed <= allowed + 2 * loss.error) & ~by_roundoff
-    report = report.fail((~(missed <= allowed) & ~by_cap) | (rounded > allowed), Cause.GROWTH)
-    report = report.truncated(loss._replace(error=missed, at_cap=by_cap), options, A.depth)
-    report = fail_if_noise_is_lost(report, pivot_sizes(upper), scale.level)
-    return (A.rows.unpad(order + A.rows.index[:, :1]), L, U), report
+    no_growth = roundoff(A.dtype) * of_L * of_U.norm <= allowed * scale.norm
+    by_cap = no_growth & (not loss.nothing and loss.at_cap) & is_explained(missed, loss, allowed)
+    grown = ~(jnp.abs(pivots(upper)).min() > 0) | (rounded > allowed)
+    return (A.rows.unpad(order + A.rows.index[:, :1]), L, U), [
+        Failure(grown | ~((missed <= allowed) | by_cap), Cause.GROWTH),
+        Loss(missed * scale.norm, by_cap, scale),
+        Noise(pivot_sizes(upper), scale.level),
+    ]
 
 
 def _eliminate(A: Chained) -> tuple[Int[Array, "leaves size"], Chained, Chained]:
-    """The order within each leaf, L and U. A's lower chain must be orthonormal.
+    """The order within each leaf, L and U.
 
     The factors share h and t with A's chains. What earlier leaves have subtracted from a later
     block passes through a matrix S between the states of the two, as in `definite.cholesky`.
@@ -120,7 +115,7 @@ def _eliminate(A: Chained) -> tuple[Int[Array, "leaves size"], Chained, Chained]
         )
         return passed @ above.t + adj(left) @ right, (order, L, U, *links)
 
-    upper, lower = orthonormalize(A.upper, A.rows, A.cols, A.dtype)[0].read(), A.lower.read()
+    upper, lower = orthonormalize(A.upper, A.rows, A.cols)[0].read(), A.orthonormal_lower()
     start = jnp.zeros((lower.width, upper.width), A.dtype)
     _, (order, L, U, lower, upper) = scan(step, start, (A.pivot_leaves, upper, lower))
     return order, Chained.triangular(adj(L), lower, A.rows).H, Chained.triangular(U, upper, A.rows)

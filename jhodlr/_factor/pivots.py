@@ -6,36 +6,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._accuracy.noise import Noise, fail_if_noise_is_lost
+from .._accuracy.findings import Failure, Findings
+from .._accuracy.noise import Noise, PivotSizes
+from .._accuracy.power import power_norm, start_vector
 from .._accuracy.scale import scale_of
 from .._arguments import roundoff
-from .._call.report import Report
 from .._causes import Cause
 from .._chain.chain import pivots, substitute
-from .._dense.arrays import power_norm
-from .._jax.tracing import vary_like
 from .._matrix.blocks import Blocks
-from .._matrix.norms import column_norms, start_vector
+from .._matrix.norms import column_norms
 from .._partition import Axis, Padded
 from .implicit import Matrix
 
 
-def pivot_sizes(R: Matrix, axis: Axis | None = None) -> Noise:
+def pivot_sizes(R: Matrix, axis: Axis | None = None) -> PivotSizes:
     """Their magnitudes, with infinity for the padding of R's columns or of another `axis`."""
     sizes, axis = jnp.abs(lax.stop_gradient(pivots(R))), axis or R.cols
     return sizes if axis.even else jnp.where(axis.mask, sizes, np.inf)
 
 
-def fail_if_singular(report: Report, R: Matrix) -> Report:
+def singular(R: Matrix) -> Failure:
     """As in LAPACK, only a pivot that is exactly zero is a failure."""
-    return report.fail(pivot_sizes(R).min() == 0, Cause.SINGULAR)
+    return Failure(pivot_sizes(R).min() == 0, Cause.SINGULAR)
 
 
-def fail_if_unsolvable(report: Report, R: Matrix, level: Float[Array, ""]) -> Report:
-    """If R is singular, or a cap has lost too much beside its pivots, given A's `level`."""
-    return fail_if_noise_is_lost(fail_if_singular(report, R), pivot_sizes(R), level)
+def unsolvable(A: Blocks, R: Matrix) -> Findings:
+    """If A's triangular factor is singular, or a cap has lost too much beside its pivots."""
+    return [singular(R), Noise(pivot_sizes(R), A)]
 
 
 def column_roundoffs(A: Blocks) -> Float[Array, "leaves n"]:
@@ -43,18 +42,18 @@ def column_roundoffs(A: Blocks) -> Float[Array, "leaves n"]:
     return roundoff(A.dtype) * math.sqrt(A.rows.size) * column_norms(lax.stop_gradient(A))
 
 
-def fail_if_rank_deficient(
-    report: Report, A: Blocks, R: Matrix, error: ArrayLike, wanted: ArrayLike = True
-) -> Report:
-    """If changes as small as its errors can make A's columns dependent, and the test is `wanted`.
+def is_rank_deficient(
+    A: Blocks, R: Matrix, inherited: Float[Array, ""], error: ArrayLike = 0
+) -> Bool[Array, ""]:
+    """Whether changes as small as its errors can make A's columns dependent.
 
     With D for the error of each column, that is `|D R^-1| >= 1`. Pivots alone need not show it.
-    `error` is the relative one of this call, beside those that A has inherited.
+    `error` is the relative one of this call, beside what A has `inherited`.
     """
     A, R = lax.stop_gradient((A, R))
     scale = scale_of(A)
     rounded = jnp.minimum(column_roundoffs(A), 2 * roundoff(A.dtype) * scale.norm)
-    D = A.cols.clear(rounded + error * scale.norm + report.inherited * scale.level)[..., None]
+    D = A.cols.clear(rounded + error * scale.norm + inherited * scale.level)[..., None]
 
     def solve(y: Padded) -> Padded:
         return D * substitute(R, y)
@@ -62,5 +61,5 @@ def fail_if_rank_deficient(
     def solve_adjoint(x: Padded) -> Padded:
         return substitute(R, D * x, adjoint=True)
 
-    amplified = power_norm(solve, solve_adjoint, vary_like(start_vector(A)[..., None], D, R), 1)
-    return report.fail(wanted & ~(amplified < 1), Cause.RANK_DEFICIENT)
+    amplified = power_norm(solve, solve_adjoint, start_vector(A)[..., None], 1, reads=(D, R))
+    return ~(amplified < 1)

@@ -3,8 +3,6 @@
 By the sweep, these never form the chain of T or any HODLR block: they use its fronts as they come.
 """
 
-import functools
-import operator
 from typing import Any, overload
 
 import jax
@@ -14,24 +12,27 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
-from .._accuracy.noise import level_if_capped
+from .._accuracy.findings import Failure, Findings
+from .._accuracy.loss import Loss
 from .._arguments import as_array, as_operand
-from .._call.driver import Operation, Poisoned
-from .._call.report import Report
+from .._call.driver import Call, operation
+from .._causes import Cause
 from .._chain.chain import Chained, substitute
-from .._chain.compression import compress
-from .._hodlr.matrix import HODLR, layout, options_for, with_room
-from .._jax.tracing import compiled, unless_transformed
+from .._chain.compression import compress, negligible_loss
+from .._chain.stacking import stack_on_identity, upper_rows
+from .._chain.widths import find_widths
+from .._hodlr.matrix import HODLR, layout, square_layout
+from .._jax.tracing import compiled
 from .._matrix.blocks import Blocks
-from .._matrix.stacking import stack_on_identity, upper_rows
-from .._partition import no_leaf_wide, require_square_leaves
-from .._ranks import MaxRank, Options, Widths, care_for, warn_if_chains_are_costly
-from .pivots import fail_if_rank_deficient, fail_if_unsolvable
+from .._options import MaxRank, Options
+from .._partition import no_leaf_wide
+from .._ranks import Widths, chain_width, sweep_widths
+from .inverse import solve_for_matrix
+from .pivots import is_rank_deficient, unsolvable
+from .qr.factors import QRFactors
 from .qr.hqr import Method, hqr
-from .qr.quotient import solve_for_matrix
-from .qr.solver import Factors, fail_if_cap_spoils, pseudo_solve, sign_and_log
-from .qr.sweep import SweepInverter, sweep, sweep_system, widths_for
-from .trace import SignAndLog, with_trace_rule
+from .qr.sweep import sweep, sweep_system
+from .trace import Slogdet
 
 
 @overload
@@ -67,14 +68,17 @@ def solve(  # type: ignore[misc]
         >>> np.allclose(jax.grad(lambda c: jhodlr.solve(c * A, np.ones(4)).sum())(1.0), -10)
         True
     """
-    require_square_leaves(layout(A).rows, layout(A).cols, "solve")
+    square_layout(A, "solve")
     if isinstance(b, HODLR):
         if method != "sweep":
             raise ValueError(f'A HODLR right-hand side needs the method "sweep", not {method!r}.')
-        return solve_for_matrix(A, b, tol, max_rank, strict)
+        return solve_for_matrix(A, b, tol=tol, max_rank=max_rank, strict=strict)
     if method != "sweep":
         return hqr(A, tol=tol, max_rank=max_rank, strict=strict, method=method).solve(b)
-    return _run("solve", A, b, None, tol, max_rank, strict)
+    call = _solve.start(
+        A, as_operand(b, "b", A.shape, 0, A.dtype), tol=tol, max_rank=max_rank, strict=strict
+    )
+    return call.finish(widths=_widths(call))
 
 
 def lstsq(
@@ -113,15 +117,16 @@ def lstsq(
         if damped:
             raise ValueError(f'`damp` makes the matrix tall, so it needs "sweep", not {method!r}.')
         return hqr(A, tol=tol, max_rank=max_rank, strict=strict, method=method).lstsq(b)
-    if damped:
-        may_be_zero = isinstance(damp, jax.core.Tracer)
-        return _run("lstsq", A, b, as_array(damp, "damp"), tol, max_rank, strict, may_be_zero)
-    if not (no_leaf_wide(rows, cols) or no_leaf_wide(cols, rows)):
+    if not (damped or no_leaf_wide(rows, cols) or no_leaf_wide(cols, rows)):
         raise ValueError(
             f"`lstsq` without `damp` needs no leaf wide or no leaf tall, but A has shape "
             f"{A.shape}, with partition ({rows}, {cols}). Repartition, or pass `damp`."
         )
-    return _run("lstsq", A, b, None, tol, max_rank, strict, full_rank=True)
+    b = as_operand(b, "b", A.shape, 0, A.dtype)
+    weight = as_array(damp, "damp").astype(b.dtype) if damped else None
+    call = _lstsq.start(A, b, weight, tol=tol, max_rank=max_rank, strict=strict)
+    may_be_undamped = not damped or isinstance(damp, jax.core.Tracer)
+    return call.finish(widths=_widths(call), may_be_undamped=may_be_undamped)
 
 
 def slogdet(
@@ -131,8 +136,8 @@ def slogdet(
     max_rank: MaxRank = None,
     strict: bool = True,
     method: Method = "sweep",
-) -> SignAndLog:
-    """`(sign, log abs det)` by QR, as `numpy.linalg.slogdet`. A zero pivot gives `(0, -inf)`.
+) -> Slogdet:
+    """The named pair `(sign, logabsdet)` by QR, as in NumPy. A zero pivot gives `(0, -inf)`.
 
     Args:
         A: A matrix with square leaves.
@@ -147,46 +152,53 @@ def slogdet(
         >>> np.allclose(jhodlr.slogdet(A), [1, np.log(5)])
         True
     """
-    require_square_leaves(layout(A).rows, layout(A).cols, "slogdet")
+    square_layout(A, "slogdet")
     if method != "sweep":
         return hqr(A, tol=tol, max_rank=max_rank, strict=strict, method=method).slogdet()
-    options = options_for(A, tol, max_rank, strict, stores=False)
-    warn_if_chains_are_costly("slogdet", layout(A), options)
-    A = with_room(A)
-    return _slogdet("slogdet", A, options=options, widths=widths_for(layout(A), options))
+    call = _slogdet.start(A, tol=tol, max_rank=max_rank, strict=strict)
+    return call.finish(widths=_widths(call))
 
 
-def _run(
-    name: str,
-    A: HODLR,
-    b: ArrayLike,
-    damp: Array | None,
-    tol: float | None,
-    max_rank: MaxRank,
-    strict: bool,
-    full_rank: bool = False,
-) -> Array:
-    """With `full_rank`, a deficient rank is a failure unless `damp` is nonzero."""
-    b = as_operand(b, "b", A.shape, 0, A.dtype)
-    options = options_for(A, tol, max_rank, strict, b, stores=False)
-    warn_if_chains_are_costly(name, layout(A), options)
-    A = with_room(A)
-    widths = widths_for(layout(A.H if A.shape[0] < A.shape[1] else A), options)
-    damp = None if damp is None else damp.astype(b.dtype)
-    return _solve(name, A, b, damp, options=options, widths=widths, full_rank=full_rank)
+def _widths(call: Call) -> Widths:
+    """What the chains of A, or of its adjoint if A is wide, are compressed to before the sweep."""
+    if not call.options.adaptive:
+        return sweep_widths(chain_width(call.options))
+    A = layout(call.operands[0])
+    return find_widths(A.H if A.shape[0] < A.shape[1] else A, call.options.tol)[0]
 
 
-@Operation
-def _solve(
-    report: Report,
+@compiled  # so that `_solve` and its shortcut share it
+def _compress(A: Blocks, *, options: Options, widths: Widths) -> tuple[Chained, Loss]:
+    return compress(lax.stop_gradient(A), widths, negligible_loss(options))
+
+
+def _solve_without_Q(
+    A: Blocks, b: Array, *, options: Options, widths: Widths
+) -> tuple[Array, Findings]:
+    """b joins the sweep, so no reflector has to be kept."""
+    chained, loss = _compress(A, options=options, widths=widths)
+    R, c = sweep_system(chained, A.rows.pad(lax.stop_gradient(b if b.ndim == 2 else b[:, None])))
+    return A.cols.unpad(substitute(R, c)).reshape(b.shape), [loss, unsolvable(A, R)]
+
+
+@operation(returns="arrays", on_chains=True, shortcut=_solve_without_Q)
+def _solve(A: Blocks, b: Array, *, options: Options, widths: Widths) -> tuple[Array, Findings]:
+    chained, loss = _compress(A, options=options, widths=widths)
+    factors = QRFactors.of(sweep(chained), widths)
+    return factors.solve(A, b, adjoint=False), [loss, unsolvable(A, factors.R)]
+
+
+@operation(returns="arrays", on_chains=True)
+def _lstsq(
     A: Blocks,
     b: Array,
     damp: Array | None,
     *,
     options: Options,
+    inherited: Array,
     widths: Widths,
-    full_rank: bool,
-) -> tuple[Array | Poisoned, Report]:
+    may_be_undamped: bool,
+) -> tuple[Array, Findings]:
     wide = A.shape[0] < A.shape[1]
     tall = A.H if wide else A
     # For wide A, stacking A itself is inaccurate at small damp. The least-norm solution of
@@ -195,40 +207,18 @@ def _solve(
     if damp is not None and not wide:
         zeros = jnp.zeros_like(b, shape=(sum(A.shape), *b.shape[1:]))
         b = zeros.at[upper_rows(A.rows, A.cols)].set(b, unique_indices=True)
-    chained, report = _compress(report, stacked, options, widths)
-    Q, R = sweep(chained)
-    if full_rank:
-        error, undamped = report.error if options.strict else 0, damp is None or damp == 0
-        report = fail_if_rank_deficient(report, stacked, R, error, undamped)
-    x, checked = pseudo_solve(report, stacked, Factors(Q, R), b, adjoint=wide)
-    if stacked.rows == stacked.cols and not full_rank:  # only a transformation needs Q again
-        quick = _solve_without_Q(report, chained, level_if_capped(report, A), b)
-        return unless_transformed(quick, (Poisoned(x * checked.poison), checked))
-    return x[upper_rows(A.cols, A.rows)] if damp is not None and wide else x, checked
+    chained, loss = _compress(stacked, options=options, widths=widths)
+    factors, findings = QRFactors.of(sweep(chained), widths), list[Findings]([loss])
+    if may_be_undamped:
+        deficient = is_rank_deficient(stacked, factors.R, inherited, options.strict * loss.error)
+        findings.append(Failure(deficient & (damp is None or damp == 0), Cause.RANK_DEFICIENT))
+    x = factors.solve(stacked, b, adjoint=wide)
+    x = x[upper_rows(A.cols, A.rows)] if damp is not None and wide else x
+    return x, [findings, factors.findings(stacked, solving=True)]
 
 
-@compiled
-def _solve_without_Q(report: Report, A: Chained, level: Array, b: Array) -> tuple[Poisoned, Report]:
-    """b joins the sweep, so to JAX even the pivots, and their poison, seem to depend on it."""
-    R, c = sweep_system(A, A.rows.pad(lax.stop_gradient(b if b.ndim == 2 else b[:, None])))
-    report = fail_if_unsolvable(report, R, level)
-    return Poisoned(A.cols.unpad(substitute(R, c)).reshape(b.shape) * report.poison), report
-
-
-@functools.partial(Operation, finite=operator.itemgetter(0))
-def _slogdet(
-    report: Report, A: Blocks, *, options: Options, widths: Widths
-) -> tuple[SignAndLog, Report]:
-    chained, report = _compress(report, A, options, widths)
-    swept = sweep(chained)
-    value = sign_and_log(swept.Q.fronts.T, swept.R)
-    report = fail_if_cap_spoils(report, A, swept.R)
-    return with_trace_rule(value, A, SweepInverter(swept, widths)), report
-
-
-def _compress(
-    report: Report, A: Blocks, options: Options, widths: Widths
-) -> tuple[Chained, Report]:
-    care = care_for(options, A.depth, reported=False)
-    chained, loss = compress(lax.stop_gradient(A), widths, care=care)
-    return chained, report.truncated(loss, options, A.depth)
+@operation(returns="arrays", on_chains=True, finite=lambda result: result.sign)
+def _slogdet(A: Blocks, *, options: Options, widths: Widths) -> tuple[Slogdet, Findings]:
+    chained, loss = _compress(A, options=options, widths=widths)
+    factors = QRFactors.of(sweep(chained), widths)
+    return factors.slogdet(A), [loss, factors.findings(A, solving=False)]

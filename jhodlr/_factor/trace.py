@@ -1,7 +1,9 @@
-"""The derivative of a determinant, `tr(A^-1 dA)`, and its second derivative."""
+"""The derivative of a determinant, `tr(A^-1 dA)`, and its second derivative.
 
-from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias
+Both are taken from A. Differentiating its factors would miss any tangent that changes a rank.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,80 +12,66 @@ from jaxtyping import Array, Float, Inexact
 
 from .._chain import algebra
 from .._chain.chain import Chained
+from .._chain.expansion import pull_back
 from .._chain.reachable import with_reachable_states
-from .._chain.spreading import pull_back
-from .._jax.tracing import Static, compiled, durable, scoped, unless_differentiated
+from .._jax.rules import custom_jvp, tangent_rule
+from .._jax.shortcuts import unless_differentiated
+from .._jax.tracing import compiled
+from .._jax.varying import vary_like
 from .._matrix.blocks import Blocks
 
-SignAndLog: TypeAlias = tuple[Inexact[Array, ""], Float[Array, ""]]
+
+class Slogdet(NamedTuple):
+    """A determinant, as `sign * exp(logabsdet)`."""
+
+    sign: Inexact[Array, ""]
+    logabsdet: Float[Array, ""]
 
 
-class Inverter(Protocol):
-    """A pytree that inverts A: with the factors it holds, or `afresh`, which has a derivative."""
-
-    def __call__(self, A: Blocks, afresh: bool) -> Chained: ...
-
-    def matrix(self, A: Blocks) -> Chained:
-        """What it inverts, which is linear in A."""
-
-    def pull_back(self, Z: Chained, A: Blocks) -> Blocks:
-        """`spreading.pull_back` of any Z, as that of `A^-H` would be taken."""
+def with_trace_rule(value: Slogdet, A: Blocks, factors: Any) -> Slogdet:
+    """`value`, which is A's determinant, with its derivatives. The `Factors` are those of A."""
+    value, factors = lax.stop_gradient((vary_like(value, A), factors))
+    return _determinant(value, A, factors)
 
 
-def with_trace_rule(value: SignAndLog, A: Blocks, invert: Inverter) -> SignAndLog:
-    """`value`, which is `(sign, log abs det)` of A, with its derivatives in A."""
-    return with_gradient(value, A, _gradient, invert)
-
-
-def with_gradient(
-    value: SignAndLog, A: Blocks, gradient: Callable[[Blocks, Any], Blocks], factors: Any
-) -> SignAndLog:
-    """The same, where `gradient(A, factors)` is `pull_back(A^-H, A)` with a rule of its own."""
-    value, factors = lax.stop_gradient((value, factors))
-    return durable(_determinant, value, A, factors, Static(gradient))
-
-
-@jax.custom_jvp
-def _determinant(value: SignAndLog, A: Blocks, factors: Any, gradient: Static) -> SignAndLog:
-    return value
-
-
-@_determinant.defjvp
-@scoped
-def _trace_rule(primals: tuple, tangents: tuple) -> tuple[SignAndLog, SignAndLog]:
-    (sign, log), dA = durable(_determinant, *primals), tangents[1]
-    _, A, factors, gradient = primals
-    G = durable(gradient.value, A, factors).restrict("full")
+@tangent_rule
+def _determinant(value: Slogdet, A: Blocks, factors: Any, tangents: tuple) -> Slogdet:
+    G, dA, sign = _gradient(A, factors), tangents[1], value.sign
     terms = (G.leaves, dA.leaves), (dA.Uh, G.Uh), (G.Vh, dA.Vh)
     trace = sum(jnp.sum(jnp.conj(a) * b) for a, b in terms)
     turn = sign * (trace - jnp.real(trace)) if jnp.iscomplexobj(sign) else jnp.zeros_like(sign)
-    return (sign, log), (turn, jnp.real(trace))
+    return Slogdet(turn, jnp.real(trace))
 
 
-@jax.custom_jvp
+@custom_jvp
 @compiled
-def _gradient(A: Blocks, invert: Inverter) -> Blocks:
-    return pull_back(invert(A, afresh=False).H, A)
+def _gradient(A: Blocks, factors: Any) -> Blocks:
+    return _on_both_sides(factors.gradient(A))
 
 
 @_gradient.defjvp
-@scoped
-def _hessian_rule(primals: tuple, tangents: tuple) -> tuple[Blocks, Blocks]:
-    return moving_gradient(durable(_gradient, *primals), primals[0], tangents[0], primals[1])
+def _gradient_jvp(primals: tuple, tangents: tuple) -> tuple[Blocks, Blocks]:
+    return _moving_gradient(_gradient(*primals), primals[0], tangents[0], primals[1])
 
 
 @compiled
-def moving_gradient(G: Blocks, A: Blocks, dA: Blocks, invert: Inverter) -> tuple[Blocks, Blocks]:
+def _moving_gradient(G: Blocks, A: Blocks, dA: Blocks, factors: Any) -> tuple[Blocks, Blocks]:
     """`G = pull_back(X^H, A)` and its tangent. `X = A^-1` moves by `-X (dA X)`.
 
     `dA X` is often far smaller than its terms, so it is brought to its true size before X meets it.
     Terms of G and of its tangent cancel too, so G's value is taken again from the same X.
     """
-    X = invert(A, afresh=True)
+    X = factors.invert_afresh(A)
 
-    def to_first_order(B: Blocks) -> tuple[Blocks, Blocks]:
-        relative = with_reachable_states(algebra.multiply(invert.matrix(B), X))
-        return pull_back(X.H, B), invert.pull_back(algebra.multiply(X, relative).H, A)
+    def linear_terms(B: Blocks) -> tuple[Blocks, ...]:
+        relative = with_reachable_states(algebra.multiply(Chained.of(B), X))
+        terms = pull_back(X.H, B), pull_back(algebra.multiply(X, relative).H, A)
+        return tuple(map(_on_both_sides, terms))
 
-    (again, _), moved = jax.jvp(to_first_order, (A,), (dA,))
+    (again, _), moved = jax.jvp(linear_terms, (A,), (dA,))
     return unless_differentiated(again, G), jax.tree.map(jnp.subtract, *moved)
+
+
+def _on_both_sides(G: Blocks) -> Blocks:
+    G = G.restrict("full")
+    return G.with_factors(G.Uh, G.Vh)

@@ -1,27 +1,28 @@
 """Triangular systems, with an array or a HODLR matrix on the right."""
 
+from functools import partial
 from typing import Any, NamedTuple, overload
 
-import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from .._arguments import as_operand
-from .._call.driver import Operation
-from .._call.report import Report
+from .._accuracy.findings import Findings
+from .._accuracy.loss import NO_LOSS
+from .._arguments import as_operand, as_trans
+from .._call.driver import operation
 from .._chain.chain import substitute
-from .._chain.compression import compress_if_wider
-from .._chain.quotient import write_quotient
+from .._chain.compression import compress
 from .._chain.substitution import solve_lower, solve_upper
-from .._hodlr.matrix import HODLR, layout, options_for, require_inner_match, with_room
+from .._hodlr.matrix import HODLR, layout, require_inner_match, square_layout
 from .._matrix.blocks import Blocks
-from .._partition import on_columns, require_square_leaves
-from .._ranks import MaxRank, Options, operand_width, warn_if_chains_are_costly
+from .._options import MaxRank, Options
+from .._partition import on_columns
+from .._ranks import Widths, operand_width
+from .base import with_trans
 from .implicit import solve_triangle, with_triangular_leaves
-from .pivots import fail_if_singular
-
-_TRANS = {"N": "N", 0: "N", "T": "T", 1: "T", "C": "C", 2: "C"}
+from .pivots import singular
+from .quotient import write_quotient
 
 
 @overload
@@ -57,19 +58,13 @@ def solve_triangular(  # type: ignore[misc]
         >>> np.allclose(jhodlr.solve_triangular(A, np.full(4, 16.0), lower=True), [8, 12, 14, 15])
         True
     """
-    require_square_leaves(layout(T, "T").rows, layout(T).cols, "solve_triangular")
-    if trans not in _TRANS:
-        raise ValueError(f'`trans` must be "N", "T" or "C" (or 0, 1 or 2), not {trans!r}.')
-    form = _Form(bool(lower), _TRANS[trans], bool(unit_diagonal))
+    square_layout(T, "solve_triangular", "T")
+    form = _Form(bool(lower), as_trans(trans), bool(unit_diagonal))
+    options = {"name": "solve_triangular", "tol": tol, "max_rank": max_rank, "strict": strict}
     if isinstance(B, HODLR):
         require_inner_match(T, B, "solve")
-        options = options_for(B, tol, max_rank, strict, T)
-        warn_if_chains_are_costly("solve_triangular", layout(B), options)
-        T, B = with_room(T, options), with_room(B, options)
-        return _with_matrix("solve_triangular", T, B, form=form, options=options)
-    b = as_operand(B, "B", T.shape, 0, T.dtype)
-    options_for(T, tol, max_rank, strict, b)
-    return _with_array("solve_triangular", with_room(T), b, form=form)
+        return _with_matrix(T, B, axes=(layout(B).rows, layout(B).cols), form=form, **options)
+    return _with_array(T, as_operand(B, "B", T.shape, 0, T.dtype), form=form, **options)
 
 
 class _Form(NamedTuple):
@@ -78,33 +73,30 @@ class _Form(NamedTuple):
     unit: bool
 
 
-@Operation
-def _with_array(report: Report, T: Blocks, b: Array, *, form: _Form) -> tuple[Array, Report]:
+@operation(returns="arrays")
+def _with_array(T: Blocks, b: Array, *, form: _Form, options: Options) -> tuple[Array, Findings]:
+    """The options are only checked, since nothing is truncated."""
     T = T.restrict("lower" if form.lower else "upper")
-    conj = jnp.conj if form.trans == "T" else jnp.asarray
 
-    def solve(b: Array) -> Array:
-        return conj(solve_triangle(T, conj(b), form.trans != "N", form.lower, form.unit))
+    def solve(b: Array, adjoint: bool) -> Array:
+        substitute = partial(solve_triangle, T, adjoint=adjoint, lower=form.lower, unit=form.unit)
+        return on_columns(substitute, b, T.rows, T.rows)
 
-    report = report if form.unit else fail_if_singular(report, T)
-    return on_columns(solve, b, T.rows, T.rows), report
+    return with_trans(solve, b, form.trans), NO_LOSS if form.unit else singular(T)
 
 
-@Operation
-def _with_matrix(
-    report: Report, T: Blocks, B: Blocks, *, form: _Form, options: Options
-) -> tuple[Blocks, Report]:
+@operation(on_chains=True)
+def _with_matrix(T: Blocks, B: Blocks, *, form: _Form, options: Options) -> tuple[Blocks, Findings]:
     T = T.conj() if form.trans == "T" else T
-    triangle = with_triangular_leaves(
-        (T.H if form.lower else T).restrict("upper"), False, form.unit
-    )
-    R, loss_R = compress_if_wider(triangle, operand_width(options))
-    right, loss_B = compress_if_wider(B, operand_width(options))
-    forward = form.lower == (form.trans == "N")
+    upper = with_triangular_leaves((T.H if form.lower else T).restrict("upper"), False, form.unit)
+    widths = Widths(operand_width(options), operand_width(options))
+    R, loss_R = compress(upper, widths, orthonormal=False)
+    right, loss_B = compress(B, widths, orthonormal=False)
+    forward, loss = form.lower == (form.trans == "N"), loss_R.worst(loss_B)
     X = solve_lower(R.H, right) if forward else solve_upper(R, right)
-    report = fail_if_singular(report.truncated(loss_R.worst(loss_B), options, T.depth), triangle)
 
     def solve(b: Array, adjoint: bool) -> Array:
         return substitute(lax.stop_gradient(R), b, adjoint != forward)
 
-    return write_quotient(report, X, triangle.H if forward else triangle, B, solve, options)
+    blocks, errors = write_quotient(X, upper.H if forward else upper, B, solve, loss, options)
+    return blocks, [loss, singular(upper), errors]

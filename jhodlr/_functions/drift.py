@@ -3,21 +3,26 @@
 A chain holds only tangents that keep its ranks, so each step drops a little of a tangent's error
 E. The next one maps E to `(E - M^-1 E M^-1) / 2`. If M has a large norm, the two feed each other,
 and the error grows with every step although the value converges. That growth is the same for all
-tangents. So one whose derivative is known shows it: a diagonal similarity commutes with the steps.
+tangents. So it is measured on one whose true derivative is known: a diagonal similarity, which
+commutes with the steps.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._call.report import NO_DIGIT
+from .._accuracy.findings import NO_DIGIT
+from .._accuracy.power import rough_norm, start_vector
 from .._chain.chain import Chained
 from .._dense.arrays import length, probes
-from .._jax.tracing import Static, durable, in_any_member, scoped, vary_like
-from .._matrix.norms import rough_norm, start_vector
+from .._jax.loops import only_if
+from .._jax.nans import nan_if
+from .._jax.rules import tangent_rule
+from .._jax.tracing import Static
 from .iteration import fit
 
 Sign = tuple[Chained, ...]  # the blocks of M
@@ -30,28 +35,16 @@ def with_tested_tangents(
     converge: Callable[[Sign], Sign], first: Sign, last: Sign, error: Float[Array, ""]
 ) -> Sign:
     """`last`, which is `converge(first)` to this relative error. Only derivatives run the test."""
-    return durable(_tested, last, *lax.stop_gradient((first, error)), Static(converge))
+    return _tested(last, *lax.stop_gradient((first, error)), Static(converge))
 
 
-@jax.custom_jvp
-def _tested(last: Sign, first: Sign, error: Array, converge: Static) -> Sign:
-    return last
-
-
-@_tested.defjvp
-@scoped
-def _tested_jvp(primals: tuple, tangents: tuple) -> tuple[Sign, Sign]:
-    last, first, error, converge = lax.stop_gradient(primals)
+@tangent_rule
+def _tested(last: Sign, first: Sign, error: Array, converge: Static, tangents: tuple) -> Sign:
     gain = rough_norm(last[0]) * rough_norm(last[-1])
-    drift = lax.cond(
-        in_any_member(gain > _HARMLESS),
-        lambda first: _drift(converge.value, first),
-        lambda first: vary_like(jnp.zeros((), gain.dtype), first),
-        first,
-    )
+    measure, zero = partial(_drift, converge.value), jnp.zeros_like(gain)
+    drift = only_if(~(gain <= _HARMLESS), measure, first, otherwise=zero, in_batches=True)
     allowed = jnp.minimum(_ALLOWED * (error + jnp.finfo(gain.dtype).eps * gain), NO_DIGIT)
-    poison = jnp.where((gain <= _HARMLESS) | (drift <= allowed), 1, jnp.nan).astype(gain.dtype)
-    return durable(_tested, *primals), jax.tree.map(lambda dx: poison * dx, tangents[0])
+    return nan_if(~(drift <= allowed), tangents[0])
 
 
 def _drift(converge: Callable[[Sign], Sign], first: Sign) -> Float[Array, ""]:

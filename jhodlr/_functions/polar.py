@@ -1,32 +1,38 @@
-"""The polar decomposition by the QDWH iteration of Nakatsukasa, Bai and Gygi."""
+"""The polar decomposition by the QDWH iteration.
 
-import functools
+It is that of Nakatsukasa, Bai and Gygi, "Optimizing Halley's iteration for computing the matrix
+polar decomposition" (2010).
+"""
+
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._accuracy.residual import residual_norm
-from .._accuracy.scale import Scale
-from .._call.driver import Operation
-from .._call.report import Loss, Report
-from .._call.search import search_caps
+from .._accuracy.findings import Failure, Findings
+from .._accuracy.loss import Loss, Scale
+from .._accuracy.power import power_norm, start_vector
+from .._accuracy.residual import departure_from_orthonormal, judge_residual, residual_norm
+from .._call.driver import operation
 from .._causes import Cause
 from .._chain import algebra, definite
 from .._chain.chain import Chained, substitute
-from .._chain.compression import compress_chains
+from .._chain.compression import compress
+from .._chain.stacking import stack_on_identity, unstack
 from .._chain.writing import to_blocks
-from .._dense.arrays import nonzero, power_norm
+from .._dense.arrays import nonzero
 from .._factor.qr.sweep import sweep
-from .._hodlr.matrix import HODLR, layout, options_for, with_room
-from .._jax.tracing import in_any_member
+from .._hodlr.matrix import HODLR, layout
+from .._jax.loops import in_any_member, iterate
 from .._matrix.blocks import Blocks
-from .._matrix.hermitian import Hermitian
-from .._matrix.norms import POWER_STEPS, departure, start_vector, two_norm
-from .._matrix.stacking import stack_on_identity, unstack
+from .._matrix.hermitian import hermitian
+from .._matrix.norms import two_norm
+from .._options import MaxRank, Options
 from .._partition import no_leaf_wide
-from .._ranks import MaxRank, Options, Widths
-from .iteration import Fitted, first_iterate, fit, iterate, within_step
+from .._ranks import Widths
+from .iteration import Fitted, first_iterate, fit, within_step
 
 _STEPS = 6  # take singular values from [eps, 1] to 1
 _CHOLESKY_LIMIT = 100  # forming I + c X^H X loses c roundoffs. So many are allowed at any `tol`
@@ -59,27 +65,30 @@ def polar(
         >>> np.allclose(U.diagonal(), -1), np.allclose(H.diagonal(), 2)
         (True, True)
     """
-    cols = layout(A).cols
-    options = options_for(A, tol, max_rank, strict, shape=(A.shape[1],) * 2, truncates=True)
-    A = with_room(A)
-    return search_caps("polar", lambda at: _polar.attempt(A, options=at), cols, cols, options)
+    return _polar(A, axes=(layout(A).cols,) * 2, tol=tol, max_rank=max_rank, strict=strict)
 
 
-@Operation
-def _polar(report: Report, A: Blocks, *, options: Options) -> tuple[tuple[Blocks, Blocks], Report]:
+@operation(searches=True)
+def _polar(A: Blocks, *, options: Options) -> tuple[tuple[Blocks, Blocks], Findings]:
+    """U is the limit of QDWH, and `H = U^H A`. They must satisfy `U H = A` and `U^H U = I`."""
     norm = nonzero(lax.stop_gradient(two_norm(A)))
     start, loss = first_iterate(A, options)
-    X, lost = unitary_factor(start, norm, options)
-    U, loss_U = to_blocks(X, options, Scale.plain(1.0))
-    H, loss_H, also_lost = hermitian_factor(X, start, options)
-    report = report.truncated(loss_U.worst(loss_H), options, A.depth)
+    X, in_steps = unitary_factor(start, norm, options)
+    U, truncated_U = to_blocks(X, options, Scale.plain(jnp.ones_like(norm)))
+    H, truncated_H, at_last = hermitian_factor(X, start, options)
+    truncated, loss = truncated_U.worst(truncated_H), loss.plus(in_steps).plus(at_last)
 
-    missed = residual_norm(lambda x, U, H, A: U(H(x)) - A(x), U, H, A) / norm
-    beyond_writing = jnp.maximum(missed - loss_U.error - loss_H.error, 0)
-    report = report.truncated(Loss(beyond_writing, loss + lost + also_lost > 0), options, A.depth)
-    defect = departure(U if U.rows.size >= U.cols.size else U.H)
-    converged = defect <= 100 * jnp.maximum(options.tol, report.error)
-    return (U, H), report.fail(~converged, Cause.NOT_CONVERGED)
+    residual = residual_norm(lambda x, U, H, A: U(H(x)) - A(x), U, H, A) / norm
+    defect = departure_from_orthonormal(U if U.rows.size >= U.cols.size else U.H)
+    converged = defect <= 100 * jnp.maximum(options.tol, jnp.maximum(residual, truncated.error))
+    *errors, inaccurate = judge_residual(residual, truncated, loss, options.tol)
+    return (U, H), [errors, Failure(~converged, Cause.NOT_CONVERGED), inaccurate]
+
+
+class _State(NamedTuple):
+    X: Chained
+    low: Float[Array, ""]  # a lower bound on its singular values
+    loss: Loss  # the most that any step lost
 
 
 def unitary_factor(A: Chained, norm: Float[Array, ""], options: Options) -> Fitted:
@@ -87,27 +96,28 @@ def unitary_factor(A: Chained, norm: Float[Array, ""], options: Options) -> Fitt
     X, eps = algebra.scale(1 / (1.05 * norm), A), float(jnp.finfo(A.dtype).eps)
     limit = max(_CHOLESKY_LIMIT, min(options.tol / 100, 1e-12) / eps)
 
-    def step(_: Array, state: tuple[Chained, Array]) -> tuple[tuple[Chained, Array], Array]:
+    def step(_: Array, state: _State) -> _State:
         """`X <- X (a I + b X^H X) (I + c X^H X)^-1`, whose singular values lie in `[low, 1]`."""
-        X, low = state
+        X, low, earlier = state
         a, b, c = _weights(low)
         needs_qr = in_any_member(c > limit)
-        X, lost = lax.cond(needs_qr, _qr_step, _cholesky_step, X, a, b, c)
-        return (X, jnp.minimum(low * (a + b * low**2) / (1 + c * low**2), 1)), lost
+        X, loss = lax.cond(needs_qr, _qr_step, _cholesky_step, X, a, b, c)
+        low = jnp.minimum(low * (a + b * low**2) / (1 + c * low**2), 1)
+        return _State(X, low, earlier.worst(loss))
 
-    def going(_: Array, state: tuple[Chained, Array]) -> Array:
-        return 1 - state[1] > 5 * eps
+    def going(_: Array, state: _State) -> Array:
+        return 1 - state.low > 5 * eps
 
     low = jnp.fmax(_smallest_singular_value(lax.stop_gradient(X)) / _SAFETY, eps)
-    (U, _), losses = iterate(step, (X, low), _STEPS, going)
-    return U, losses.max()
+    end = iterate(step, _State(X, low, Loss.relative(jnp.zeros_like(low))), _STEPS, going)
+    return end.X, end.loss
 
 
-def hermitian_factor(U: Chained, A: Chained, options: Options) -> tuple[Blocks, Loss, Array]:
-    """H from the lower triangle of `U^H A`, what writing it lost, and what its chain did."""
-    lower, lost = within_step(algebra.multiply(U.H, A).lower_part(), A)
-    H, loss = to_blocks(lower.with_leaves((lower.leaves + lower.H.leaves) / 2), options)
-    return Hermitian.of(H).blocks(), loss, lost
+def hermitian_factor(U: Chained, A: Chained, options: Options) -> tuple[Blocks, Loss, Loss]:
+    """H from the lower triangle of `U^H A`, with the losses of its blocks and of its chain."""
+    lower, loss = within_step(algebra.multiply(U.H, A).lower_part(), A)
+    H, truncated = to_blocks(lower.with_leaves((lower.leaves + lower.H.leaves) / 2), options)
+    return hermitian(H), truncated, loss
 
 
 def _weights(low: Array) -> tuple[Array, Array, Array]:
@@ -120,18 +130,18 @@ def _weights(low: Array) -> tuple[Array, Array, Array]:
 def _qr_step(X: Chained, a: Array, b: Array, c: Array) -> Fitted:
     """If `[X; I / sqrt(c)] = [Q1; Q2] R`, then `Q1 Q2^H = sqrt(c) X (I + c X^H X)^-1`."""
     Q = sweep(stack_on_identity(X, lax.rsqrt(c))).Q.chained()
-    above, lost = within_step(Q.H.lower_part(), X)
+    above, loss = within_step(Q.H.lower_part(), X)
     Q1, Q2 = unstack(Chained(Q.leaves, above.lower, Q.lower, Q.rows, Q.cols), X.rows)
     solved = algebra.multiply(Q1, Q2.H.lower_part())  # Q2 is a multiple of R^-1
-    X, also_lost = fit(algebra.combine(b / c, X, (a - b / c) * lax.rsqrt(c), solved), X.width)
-    return X, lost + also_lost
+    X, more = fit(algebra.combine(b / c, X, (a - b / c) * lax.rsqrt(c), solved), X.width)
+    return X, loss.plus(more)
 
 
 def _cholesky_step(X: Chained, a: Array, b: Array, c: Array) -> Fitted:
-    gram, lost = within_step(algebra.multiply(X.H, X).lower_part(), X)
+    gram, loss = within_step(algebra.multiply(X.H, X).lower_part(), X)
     inverse = definite.inverse(definite.cholesky(algebra.shift(c, gram)))
-    X, also_lost = fit(algebra.multiply(X, algebra.shift(a - b / c, inverse, b / c)), X.width)
-    return X, lost + also_lost
+    X, more = fit(algebra.multiply(X, algebra.shift(a - b / c, inverse, b / c)), X.width)
+    return X, loss.plus(more)
 
 
 def _smallest_singular_value(X: Chained) -> Float[Array, ""]:
@@ -139,6 +149,6 @@ def _smallest_singular_value(X: Chained) -> Float[Array, ""]:
     if not no_leaf_wide(X.rows, X.cols):
         if not no_leaf_wide(X.cols, X.rows):
             return jnp.zeros((), jnp.finfo(X.dtype).dtype)
-        X, _ = compress_chains(X.H, Widths())
-    solve, start = functools.partial(substitute, sweep(X).R), start_vector(X)[..., None]
-    return 1 / power_norm(solve, functools.partial(solve, adjoint=True), start, POWER_STEPS)
+        X, _ = compress(X.H, Widths())
+    solve, start = partial(substitute, sweep(X).R), start_vector(X)[..., None]
+    return 1 / power_norm(solve, partial(solve, adjoint=True), start)

@@ -2,28 +2,29 @@
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
-from .._accuracy.residual import residual_norm
-from .._call.driver import Operation
-from .._call.report import Loss, Report, all_finite
+from .._accuracy.findings import Failure, Findings
+from .._accuracy.loss import NO_LOSS, Loss
+from .._accuracy.power import rough_norm
+from .._accuracy.residual import judge_residual, residual_norm
+from .._call.driver import operation
 from .._causes import Cause
 from .._chain import definite
 from .._chain.chain import pivots
 from .._chain.writing import to_blocks
 from .._dense.arrays import nonzero
 from .._factor.pivots import pivot_sizes
-from .._hodlr.matrix import HODLR, layout
+from .._hodlr.matrix import HODLR, square_layout
+from .._jax.nans import all_finite
 from .._matrix.arithmetic import identity, scale
 from .._matrix.blocks import Blocks
-from .._matrix.hermitian import Hermitian, fail_if_unsymmetric
-from .._matrix.norms import rough_norm, two_norm
-from .._partition import require_square_leaves
-from .._ranks import MaxRank, Options
-from .iteration import first_iterate, fit, inverse, run
-from .newton import Errors, judge, newton
+from .._matrix.hermitian import hermitian, unsymmetric
+from .._matrix.norms import two_norm
+from .._options import MaxRank, Options
+from .iteration import first_iterate, fit, inverse
+from .newton import Converged, newton, rounding_error
 from .polar import hermitian_factor, unitary_factor
-
-_Root = tuple[Blocks, Loss, Errors, Report]  # with what writing it lost
 
 
 def sqrtm(
@@ -52,45 +53,40 @@ def sqrtm(
         >>> np.allclose((X @ X).to_dense(), A.to_dense(), atol=1e-4)
         True
     """
-    require_square_leaves(layout(A).rows, layout(A).cols, "sqrtm")
-    return run(
-        "sqrtm", _sqrtm, A, hermitian=bool(hermitian), tol=tol, max_rank=max_rank, strict=strict
-    )
+    square_layout(A, "sqrtm")
+    return _sqrtm(A, is_hermitian=bool(hermitian), tol=tol, max_rank=max_rank, strict=strict)
 
 
-@Operation
+@operation(searches=True)
 def _sqrtm(
-    report: Report, A: Blocks, *, hermitian: bool, options: Options
-) -> tuple[Blocks, Report]:
-    if hermitian:
-        report, A = fail_if_unsymmetric(report, A, options), Hermitian.of(A).blocks()
+    A: Blocks, *, is_hermitian: bool, options: Options, inherited: Array
+) -> tuple[Blocks, Findings]:
+    checked = unsymmetric(A, inherited, options.tol) if is_hermitian else NO_LOSS
+    A = hermitian(A) if is_hermitian else A
     norm = nonzero(rough_norm(A))
     A = scale(A, 1 / norm)
-    X, written, errors, report = (_by_polar if hermitian else _by_sign)(report, A, options)
-    residual = residual_norm(lambda x, X, A: X(X(x)) - A(x), X, A) / rough_norm(X) ** 2
-    return scale(X, jnp.sqrt(norm)), judge(report, residual, errors, written, options, A.depth)
-
-
-def _by_sign(report: Report, A: Blocks, options: Options) -> _Root:
-    """After Denman and Beavers: the sign of `[[0, A], [I, 0]]` is `[[0, X], [X^-1, 0]]`."""
-    (X, _), (lost, condition), report = newton(
-        report,
-        [A, identity(A.rows, A.dtype)],
-        lambda Y, Z: (inverse(Z), inverse(Y)),
-        [(0, 1)],
-        Cause.NEGATIVE_AXIS,
-        options,
+    X, truncated, (_, loss, condition, failure) = (_by_polar if is_hermitian else _by_sign)(
+        A, options
     )
-    return *to_blocks(X, options), Errors(lost, jnp.sqrt(condition)), report
+    residual = residual_norm(lambda x, X, A: X(X(x)) - A(x), X, A) / rough_norm(X) ** 2
+    errors = judge_residual(residual, truncated, loss, options.tol)
+    return scale(X, jnp.sqrt(norm)), [checked, failure, errors, rounding_error(condition)]
 
 
-def _by_polar(report: Report, A: Blocks, options: Options) -> _Root:
+def _by_sign(A: Blocks, options: Options) -> tuple[Blocks, Loss, Converged]:
+    """After Denman and Beavers: the sign of `[[0, A], [I, 0]]` is `[[0, X], [X^-1, 0]]`."""
+    M, cause = [A, identity(A.rows, A.dtype)], Cause.NEGATIVE_AXIS
+    end = newton(M, lambda Y, Z: (inverse(Z), inverse(Y)), [(0, 1)], cause, options)
+    return *to_blocks(end.M[0], options), end._replace(condition=jnp.sqrt(end.condition))
+
+
+def _by_polar(A: Blocks, options: Options) -> tuple[Blocks, Loss, Converged]:
     """If `A = R^H R` and `R = U X`, then `A = X X`."""
-    start, lost = first_iterate(A, options)
+    start, loss = first_iterate(A, options)
     L = definite.cholesky(start)
-    cause = jnp.where(lost > 0, Cause.UNDECIDED, Cause.NOT_POSITIVE)
-    report = report.fail(~all_finite(pivots(L)), cause)
+    cause = jnp.where(loss.at_cap, Cause.UNDECIDED, Cause.NOT_POSITIVE)
     R, _ = fit(L.H, start.width)
     U, in_steps = unitary_factor(R, jnp.sqrt(two_norm(lax.stop_gradient(A))), options)
-    X, written, at_last = hermitian_factor(U, R, options)
-    return X, written, Errors(lost + in_steps + at_last, 1 / pivot_sizes(L).min()), report
+    X, truncated, at_last = hermitian_factor(U, R, options)
+    loss, indefinite = loss.plus(in_steps).plus(at_last), Failure(~all_finite(pivots(L)), cause)
+    return X, truncated, Converged((U,), loss, 1 / pivot_sizes(L).min(), indefinite)

@@ -2,21 +2,20 @@
 
 import jax.numpy as jnp
 
-from .._accuracy.residual import residual_norm
-from .._accuracy.scale import Scale
-from .._call.driver import Operation
-from .._call.report import Report
+from .._accuracy.findings import Findings
+from .._accuracy.loss import Scale
+from .._accuracy.power import rough_norm
+from .._accuracy.residual import judge_residual, residual_norm
+from .._call.driver import operation
 from .._causes import Cause
 from .._chain.writing import to_blocks
 from .._dense.arrays import nonzero
-from .._hodlr.matrix import HODLR, layout
+from .._hodlr.matrix import HODLR, square_layout
 from .._matrix.arithmetic import scale
 from .._matrix.blocks import Blocks
-from .._matrix.norms import rough_norm
-from .._partition import require_square_leaves
-from .._ranks import MaxRank, Options
-from .iteration import inverse, run
-from .newton import judge, newton
+from .._options import MaxRank, Options
+from .iteration import inverse
+from .newton import newton, rounding_error
 
 
 def signm(
@@ -39,18 +38,20 @@ def signm(
         >>> np.allclose(jhodlr.signm(A.add_diagonal(-1), max_rank=2).trace(), 3 - 1)
         True
     """
-    require_square_leaves(layout(A).rows, layout(A).cols, "signm")
-    return run("signm", _signm, A, tol=tol, max_rank=max_rank, strict=strict)
+    square_layout(A, "signm")
+    return _signm(A, tol=tol, max_rank=max_rank, strict=strict)
 
 
-@Operation
-def _signm(report: Report, A: Blocks, *, options: Options) -> tuple[Blocks, Report]:
+@operation(searches=True)
+def _signm(A: Blocks, *, options: Options) -> tuple[Blocks, Findings]:
+    """The limit of `X <- (X + X^-1) / 2` from A. It must satisfy `S S = I` and `S A = A S`."""
     A = scale(A, 1 / nonzero(rough_norm(A)))
-    (X,), errors, report = newton(
-        report, [A], lambda X: (inverse(X),), [(0,)], Cause.IMAGINARY_AXIS, options
+    (X,), loss, condition, failure = newton(
+        [A], lambda X: (inverse(X),), [(0,)], Cause.IMAGINARY_AXIS, options
     )
     norm = rough_norm(X)
-    S, written = to_blocks(X, options, Scale.plain(norm))
+    S, truncated = to_blocks(X, options, Scale.plain(norm))
     squared = residual_norm(lambda x, S: S(S(x)) - x, S) / norm**2
     commuted = residual_norm(lambda x, S, A: S(A(x)) - A(S(x)), S, A) / norm
-    return S, judge(report, jnp.maximum(squared, commuted), errors, written, options, A.depth)
+    errors = judge_residual(jnp.maximum(squared, commuted), truncated, loss, options.tol)
+    return S, [failure, errors, rounding_error(condition)]

@@ -8,25 +8,26 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .._accuracy.residual import residual_norm
-from .._call.driver import Operation
-from .._call.report import Report
+from .._accuracy.findings import Failure, Findings
+from .._accuracy.loss import Loss
+from .._accuracy.power import rough_norm
+from .._accuracy.residual import judge_residual, residual_norm
+from .._call.driver import operation
 from .._causes import Cause
 from .._chain import algebra
 from .._chain.chain import Chained, pivots
 from .._chain.writing import to_blocks
-from .._dense.arrays import concatenate, nonzero
-from .._hodlr.matrix import HODLR, layout
+from .._dense.arrays import nonzero
+from .._hodlr.matrix import HODLR, layout, square_layout
+from .._jax.arrays import concatenate
 from .._matrix.arithmetic import scale
 from .._matrix.blocks import Blocks
-from .._matrix.norms import rough_norm
-from .._partition import require_square_leaves
-from .._ranks import MaxRank, Options
+from .._options import MaxRank, Options
 from .drift import Sign
-from .iteration import inverse, narrowed, run
-from .newton import Errors, judge, newton
+from .iteration import inverse, narrowed
+from .newton import newton, rounding_error
 
 _CROSSING = 1e-3  # of the smallest eigenvalue, since both it and the errors are rough estimates
 
@@ -59,7 +60,17 @@ def solve_sylvester(
         True
     """
     _require_fit("solve_sylvester", A, B, C)
-    return run("solve_sylvester", _sylvester, A, B, C, tol=tol, max_rank=max_rank, strict=strict)
+    larger = max(layout(A), layout(B), key=lambda x: x.shape)  # whose iterates need the most room
+    return _sylvester(
+        A,
+        B,
+        C,
+        name="solve_sylvester",
+        axes=(larger.rows, larger.cols),
+        tol=tol,
+        max_rank=max_rank,
+        strict=strict,
+    )
 
 
 def solve_continuous_lyapunov(
@@ -82,13 +93,11 @@ def solve_continuous_lyapunov(
     """
     name = "solve_continuous_lyapunov"
     _require_fit(name, A, A, C)
-    return run(name, _sylvester, A, C, tol=tol, max_rank=max_rank, strict=strict)
+    return _sylvester(A, C, name=name, tol=tol, max_rank=max_rank, strict=strict)
 
 
 def _require_fit(name: str, A: HODLR, B: HODLR, C: HODLR) -> None:
-    a, b, c = layout(A), layout(B, "B"), layout(C, "C")
-    require_square_leaves(a.rows, a.cols, name)
-    require_square_leaves(b.rows, b.cols, name)
+    a, b, c = square_layout(A, name), square_layout(B, name, "B"), layout(C, "C")
     if (c.rows, c.cols) != (a.rows, b.cols):
         raise ValueError(
             f"`{name}` needs a C of shape {(a.rows.size, b.cols.size)} with partition ({a.rows}, "
@@ -97,27 +106,29 @@ def _require_fit(name: str, A: HODLR, B: HODLR, C: HODLR) -> None:
         )
 
 
-@Operation
-def _sylvester(report: Report, *operands: Blocks, options: Options) -> tuple[Blocks, Report]:
+@operation(searches=True)
+def _sylvester(*operands: Blocks, options: Options) -> tuple[Blocks, Findings]:
     """The operands are A, B and C. Without B it is `A^H`, which needs no iterate of its own."""
     *sides, C = operands
     norms, size = jnp.stack([rough_norm(x) for x in sides]), nonzero(rough_norm(C))
     norm = nonzero(norms.max())
     sides, C = [scale(x, 1 / norm) for x in sides], scale(C, 1 / size)
     cycles = [(i,) for i in range(len(sides))]
-    (*signs, twice), errors, report = newton(
-        report, [*sides, C], _invert, cycles, Cause.IMAGINARY_AXIS, options, triangular=True
+    (*signs, twice), loss, condition, failure = newton(
+        [*sides, C], _invert, cycles, Cause.IMAGINARY_AXIS, options, triangular=True
     )
     side, mixed = _half_plane(signs)
     caps = tuple(min(cap, *C.shape) for cap in options.caps or ())  # A or B may have needed more
-    X, written = to_blocks(algebra.scale(side / 2, twice), dataclasses.replace(options, caps=caps))
+    X, truncated = to_blocks(
+        algebra.scale(side / 2, twice), dataclasses.replace(options, caps=caps)
+    )
 
     A, B = sides[0], sides[1] if sides[1:] else sides[0].H
     residual = residual_norm(lambda x, A, B, C, X: A(X(x)) + X(B(x)) - C(x), A, B, C, X)
     residual /= nonzero((norms[0] + norms[-1]) / norm * rough_norm(X))
-    report = report.fail(mixed, _why_mixed(errors))
-    report = judge(report, residual, errors, written, options, A.depth)
-    return scale(X, size / norm), report
+    errors = judge_residual(residual, truncated, loss, options.tol)
+    on_both_sides = Failure(mixed, _why_mixed(loss, condition))
+    return scale(X, size / norm), [failure, on_both_sides, errors, rounding_error(condition)]
 
 
 def _invert(*M: Chained) -> Sign:
@@ -128,10 +139,11 @@ def _invert(*M: Chained) -> Sign:
     return *inverses, algebra.multiply(algebra.multiply(left, C), right)
 
 
-def _why_mixed(errors: Errors) -> Array:
+def _why_mixed(loss: Loss, condition: Float[Array, ""]) -> Array:
     """Errors that are near the smallest eigenvalue in size may have taken it across the axis."""
-    by_roundoff = jnp.where(errors.rounded > _CROSSING, Cause.INACCURATE, Cause.HALF_PLANES)
-    return jnp.where(errors.lost * errors.condition > _CROSSING, Cause.UNDECIDED, by_roundoff)
+    rounded = rounding_error(condition).error
+    by_roundoff = jnp.where(rounded > _CROSSING, Cause.INACCURATE, Cause.HALF_PLANES)
+    return jnp.where(loss.error * condition > _CROSSING, Cause.UNDECIDED, by_roundoff)
 
 
 def _half_plane(signs: list[Chained]) -> tuple[Array, Array]:

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._call.driver import Operation
-from .._call.report import Report
+from .._accuracy.loss import NO_LOSS, Loss
+from .._call.driver import operation
 from .._dense import arrays
+from .._jax.nans import nan_if
 from .._jax.tracing import compiled
 from .._matrix import arithmetic, levels
 from .._matrix.blocks import Blocks
@@ -32,7 +33,7 @@ def trace(A: Blocks) -> Array:
 @compiled
 def to_dense(A: Blocks) -> Array:
     # After a failure every entry is NaN, also in blocks that are not stored.
-    return levels.to_dense(A) * jnp.where(jnp.isnan(A.leaves).any(), jnp.nan, 1)
+    return nan_if(jnp.isnan(A.leaves).any(), levels.to_dense(A))
 
 
 @compiled
@@ -51,33 +52,33 @@ def apply_from_left(A: Blocks, x: Array) -> Array:
     return (A.T @ x.T).T
 
 
-@Operation
-def scale(report: Report, A: Blocks, c: Array) -> tuple[Blocks, Report]:
-    return arithmetic.scale(A, c), report
+@operation(returns="same caps")
+def scale(A: Blocks, c: Array) -> tuple[Blocks, Loss]:
+    return arithmetic.scale(A, c), NO_LOSS
 
 
-@Operation
-def add_diagonal(report: Report, A: Blocks, d: Array) -> tuple[Blocks, Report]:
-    return arithmetic.add_diagonal(A, d), report
+@operation(returns="same caps")
+def add_diagonal(A: Blocks, d: Array) -> tuple[Blocks, Loss]:
+    return arithmetic.add_diagonal(A, d), NO_LOSS
 
 
-@Operation
-def add(report: Report, A: Blocks, B: Blocks) -> tuple[Blocks, Report]:
-    return with_feasible_caps(arithmetic.add(A, B)), report
+@operation()
+def add(A: Blocks, B: Blocks) -> tuple[Blocks, Loss]:
+    return with_feasible_caps(arithmetic.add(A, B)), NO_LOSS
 
 
-@Operation
-def multiply(report: Report, A: Blocks, B: Blocks) -> tuple[Blocks, Report]:
-    return with_feasible_caps(arithmetic.multiply(A, B)), report
+@operation()
+def multiply(A: Blocks, B: Blocks) -> tuple[Blocks, Loss]:
+    return with_feasible_caps(arithmetic.multiply(A, B)), NO_LOSS
 
 
-@Operation
-def real_part(report: Report, A: Blocks) -> tuple[Blocks, Report]:
-    return with_feasible_caps(arithmetic.real_part(A)), report
+@operation()
+def real(A: Blocks) -> tuple[Blocks, Loss]:
+    return with_feasible_caps(arithmetic.real_part(A)), NO_LOSS
 
 
-@Operation
-def imaginary_part(report: Report, A: Blocks) -> tuple[Blocks, Report]:
+@operation()
+def imag(A: Blocks) -> tuple[Blocks, Loss]:
     if A.dtype.kind != "c":
-        return Blocks.block_diagonal(jnp.zeros_like(A.leaves), A.rows, A.cols), report
-    return with_feasible_caps(arithmetic.real_part(arithmetic.scale(A, -1j))), report
+        return Blocks.block_diagonal(jnp.zeros_like(A.leaves), A.rows, A.cols), NO_LOSS
+    return with_feasible_caps(arithmetic.real_part(arithmetic.scale(A, -1j))), NO_LOSS

@@ -11,16 +11,17 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Inexact, Int
 
-from .._arguments import as_array, as_diagonal, as_dtype, as_left_operand, as_operand, common_dtype
-from .._call.driver import close, trim
+from .._arguments import as_array, as_diagonal, as_dtype, as_left_operand, as_operand
+from .._call.cautions import warn_if_larger_than_dense
 from .._call.ladder import for_products, off_ladder, on_ladder, with_used_caps
-from .._call.report import Report, Result
+from .._call.report import Report
+from .._call.result import Result, public
 from .._jax.devices import gathered
-from .._jax.tracing import is_traced
+from .._jax.nans import nan_in_place_if
+from .._matrix.arithmetic import product_caps
 from .._matrix.blocks import Blocks
 from .._matrix.entries import look_up
-from .._partition import require_memory_for_factors, require_square_leaves
-from .._ranks import MaxRank, Options, parse_options, product_caps, warn_if_larger_than_dense
+from .._partition import require_square_leaves
 from . import exact
 
 
@@ -66,6 +67,15 @@ class HODLR(Result):
 
     def _open(self) -> Blocks:
         return layout(self)
+
+    _layout = _open
+
+    def _rounded(self) -> "HODLR":
+        return HODLR(on_ladder(layout(self)), self._report)
+
+    def _with_caps(self, caps: tuple[int, ...] | None) -> "HODLR":
+        blocks = with_used_caps(self._blocks) if caps is None else off_ladder(self._blocks, caps)
+        return HODLR(blocks, self._report)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -118,12 +128,12 @@ class HODLR(Result):
     @property
     def real(self) -> "HODLR":
         """The real part. That of a complex matrix has twice the caps."""
-        return exact.real_part("real", self) if self.dtype.kind == "c" else self
+        return exact.real(self) if self.dtype.kind == "c" else self
 
     @property
     def imag(self) -> "HODLR":
         """The imaginary part, with twice the caps. That of a real matrix is zero."""
-        return exact.imaginary_part("imag", self)
+        return exact.imag(self)
 
     def conj(self) -> "HODLR":
         """The complex conjugate."""
@@ -142,8 +152,7 @@ class HODLR(Result):
 
     def diagonal(self) -> Inexact[Array, " n"]:
         """The diagonal. The leaves must be square."""
-        blocks = layout(self)
-        require_square_leaves(blocks.rows, blocks.cols, "diagonal")
+        blocks = square_layout(self, "diagonal")
         return exact.diagonal(Blocks.block_diagonal(blocks.leaves, blocks.rows, blocks.cols))
 
     def trace(self) -> Inexact[Array, ""]:
@@ -155,9 +164,8 @@ class HODLR(Result):
 
     def add_diagonal(self, d: ArrayLike) -> "HODLR":
         """`A + diag(d)` for a scalar or a vector `d`. The leaves must be square."""
-        require_square_leaves(layout(self).rows, self._blocks.cols, "add_diagonal")
-        d = as_diagonal(d, "d", self.shape, self.dtype)
-        return self._at_own_caps(exact.add_diagonal("add_diagonal", with_room(self), d))
+        square_layout(self, "add_diagonal")
+        return exact.add_diagonal(self, as_diagonal(d, "d", self.shape, self.dtype))
 
     def to_dense(self) -> Inexact[Array, "m n"]:
         """The matrix as an m x n array."""
@@ -181,18 +189,16 @@ class HODLR(Result):
     def __matmul__(self, other: ArrayLike) -> Array: ...
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, HODLR):
-            return exact.apply(
-                for_products(layout(self)), as_operand(other, "x", self.shape, 1, self.dtype)
-            )
+            x = as_operand(other, "x", self.shape, 1, self.dtype)
+            return exact.apply(for_products(layout(self)), x)
         require_inner_match(self, other)
         caps = product_caps(self._blocks, other._blocks)
         warn_if_larger_than_dense("A @ B", self._blocks, caps, "jhodlr.matmul")
-        return exact.multiply("A @ B", self, other)
+        return exact.multiply(self, other, name="A @ B")
 
     def __rmatmul__(self, other: ArrayLike) -> Array:
-        return exact.apply_from_left(
-            for_products(layout(self)), as_left_operand(other, self.shape, self.dtype)
-        )
+        x = as_left_operand(other, self.shape, self.dtype)
+        return exact.apply_from_left(for_products(layout(self)), x)
 
     def __add__(self, other: "HODLR") -> "HODLR":
         if not isinstance(other, HODLR):
@@ -201,7 +207,7 @@ class HODLR(Result):
                 "`add_diagonal`, `jhodlr.add_low_rank`, or `jhodlr.from_dense` with A's partition."
             )
         require_same_partition(self, other, "add")
-        return exact.add("A + B", self, other)
+        return exact.add(self, other, name="A + B")
 
     __radd__ = __add__
 
@@ -215,15 +221,12 @@ class HODLR(Result):
         return self * -1
 
     def __mul__(self, c: ArrayLike) -> "HODLR":
-        return self._at_own_caps(exact.scale("c * A", with_room(self), self._scalar(c)))
+        return exact.scale(self, self._scalar(c), name="c * A")
 
     __rmul__ = __mul__
 
     def __truediv__(self, c: ArrayLike) -> "HODLR":
         return self * (1 / self._scalar(c))
-
-    def _at_own_caps(self, result: "HODLR") -> "HODLR":
-        return HODLR(off_ladder(result._blocks, self.max_rank), result._report)
 
     def _scalar(self, c: Any) -> Array:
         if isinstance(c, HODLR) or np.ndim(c) != 0:
@@ -265,46 +268,16 @@ def layout(A: HODLR, name: str = "A") -> Blocks:
     return A._blocks
 
 
-def with_room(A: HODLR, options: Options | None = None) -> HODLR:
-    """A as compiled code should see it. If `options` take caps from A's, it stays as it is."""
-    blocks = layout(A)
-    return A if options is not None and options.lossless else HODLR(on_ladder(blocks), A._report)
+def square_layout(A: HODLR, function: str, name: str = "A") -> Blocks:
+    """`layout`, for a function that needs square leaves."""
+    blocks = layout(A, name)
+    require_square_leaves(blocks.rows, blocks.cols, function)
+    return blocks
 
 
-@close.register
-def _close(A: Blocks, report: Report) -> HODLR:
-    return HODLR(A.packed(report.poison), report)
-
-
-@trim.register
-def _trim(A: HODLR) -> HODLR:
-    return HODLR(with_used_caps(A._blocks), A._report)
-
-
-def options_for(
-    A: HODLR,
-    tol: float | None,
-    max_rank: MaxRank,
-    strict: bool,
-    *others: Any,
-    shape: tuple[int, int] | None = None,
-    truncates: bool = False,
-    stores: bool = True,
-) -> Options:
-    """The options of a call on A and `others`, whose result has A's shape unless given.
-
-    A call that `stores` gives its result the caps, so their factors must fit the memory.
-    """
-    depth = layout(A).depth
-    dtype = common_dtype(A.dtype, *(x.dtype for x in others))
-    options = parse_options(
-        tol, max_rank, strict, shape=shape or A.shape, depth=depth, dtype=dtype,
-        traced=is_traced(A, others), truncates=truncates,
-    )  # fmt: skip
-    if stores and options.caps:
-        remedy = "Lower `max_rank`, or leave it out."
-        require_memory_for_factors(layout(A).rows, layout(A).cols, options.caps, dtype, remedy)
-    return options
+@public.register
+def _as_hodlr(A: Blocks, report: Report) -> HODLR:
+    return HODLR(nan_in_place_if(report.failed, A.packed()), report)
 
 
 def require_inner_match(A: HODLR, B: HODLR, verb: str = "multiply") -> None:

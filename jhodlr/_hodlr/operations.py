@@ -6,22 +6,15 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from .._accuracy.loss import NO_LOSS, Loss
 from .._arguments import as_operand
-from .._call.driver import Operation
-from .._call.report import Report
+from .._call.driver import operation
 from .._matrix import arithmetic
 from .._matrix.blocks import Blocks
 from .._matrix.norms import column_norms, frobenius, two_norm
 from .._matrix.truncation import truncate_as_asked
-from .._ranks import MaxRank, Options, product_caps, warn_if_larger_than_dense
-from .matrix import (
-    HODLR,
-    layout,
-    options_for,
-    require_inner_match,
-    require_same_partition,
-    with_room,
-)
+from .._options import MaxRank, Options
+from .matrix import HODLR, layout, require_inner_match, require_same_partition
 
 
 def truncate(
@@ -46,14 +39,13 @@ def truncate(
         >>> (A + A).max_rank, jhodlr.truncate(A + A).max_rank
         ((2,), (1,))
     """
-    options = options_for(A, tol, max_rank, strict, truncates=True)
-    return _truncate("truncate", with_room(A, options), options=options)
+    layout(A)
+    return _truncate(A, tol=tol, max_rank=max_rank, strict=strict)
 
 
-@Operation
-def _truncate(report: Report, A: Blocks, *, options: Options) -> tuple[Blocks, Report]:
-    A, loss = truncate_as_asked(A, options, always=True)
-    return A, report.truncated(loss, options, A.depth)
+@operation(truncates=True)
+def _truncate(A: Blocks, *, options: Options) -> tuple[Blocks, Loss]:
+    return truncate_as_asked(A, options, always=True)
 
 
 def matmul(
@@ -75,18 +67,13 @@ def matmul(
         True
     """
     require_inner_match(A, B)
-    options = options_for(A, tol, max_rank, strict, B, shape=(A.shape[0], B.shape[1]))
-    if options.caps is None:
-        warn_if_larger_than_dense("matmul", layout(A), product_caps(layout(A), layout(B)))
-    if options.adaptive:
-        A, B = with_room(A), with_room(B)
-    return _matmul("matmul", A, B, options=options)
+    axes = layout(A).rows, layout(B).cols
+    return _matmul(A, B, axes=axes, tol=tol, max_rank=max_rank, strict=strict)
 
 
-@Operation
-def _matmul(report: Report, A: Blocks, B: Blocks, *, options: Options) -> tuple[Blocks, Report]:
-    product, loss = truncate_as_asked(arithmetic.multiply(A, B), options)
-    return product, report.truncated(loss, options, A.depth)
+@operation(lossless_caps=arithmetic.product_caps)
+def _matmul(A: Blocks, B: Blocks, *, options: Options) -> tuple[Blocks, Loss]:
+    return truncate_as_asked(arithmetic.multiply(A, B), options)
 
 
 def hadamard(
@@ -108,18 +95,12 @@ def hadamard(
         True
     """
     require_same_partition(A, B, "multiply entry by entry")
-    options = options_for(A, tol, max_rank, strict, B)
-    if options.caps is None:
-        warn_if_larger_than_dense(
-            "hadamard", layout(A), np.multiply(A.max_rank, B.max_rank).tolist()
-        )
-    return _hadamard("hadamard", A, B, options=options)
+    return _hadamard(A, B, tol=tol, max_rank=max_rank, strict=strict)
 
 
-@Operation
-def _hadamard(report: Report, A: Blocks, B: Blocks, *, options: Options) -> tuple[Blocks, Report]:
-    product, loss = truncate_as_asked(arithmetic.hadamard(A, B), options)
-    return product, report.truncated(loss, options, A.depth)
+@operation(lossless_caps=lambda A, B: np.multiply(A.caps, B.caps).tolist())
+def _hadamard(A: Blocks, B: Blocks, *, options: Options) -> tuple[Blocks, Loss]:
+    return truncate_as_asked(arithmetic.hadamard(A, B), options)
 
 
 def add_low_rank(
@@ -152,19 +133,13 @@ def add_low_rank(
     U, V = (x if x.ndim == 2 else x[:, None] for x in (U, V))
     if U.shape[1] != V.shape[1]:
         raise ValueError(f"U and V must have as many columns, not shapes {U.shape} and {V.shape}.")
-    options = options_for(A, tol, max_rank, strict, U, V)
-    return _add_low_rank(
-        "add_low_rank", with_room(A) if options.adaptive else A, U, V, options=options
-    )
+    return _add_low_rank(A, U, V, tol=tol, max_rank=max_rank, strict=strict)
 
 
-@Operation
-def _add_low_rank(
-    report: Report, A: Blocks, U: Array, V: Array, *, options: Options
-) -> tuple[Blocks, Report]:
+@operation()
+def _add_low_rank(A: Blocks, U: Array, V: Array, *, options: Options) -> tuple[Blocks, Loss]:
     update = arithmetic.outer(A.rows.pad(U), A.cols.pad(V), A.rows, A.cols)
-    total, loss = truncate_as_asked(arithmetic.add(A, update), options)
-    return total, report.truncated(loss, options, A.depth)
+    return truncate_as_asked(arithmetic.add(A, update), options)
 
 
 def norm(A: HODLR, ord: Literal[2, "fro"] = 2) -> Float[Array, ""]:
@@ -185,9 +160,9 @@ def norm(A: HODLR, ord: Literal[2, "fro"] = 2) -> Float[Array, ""]:
     layout(A)
     if ord not in (2, "fro"):
         raise ValueError(f'`ord` must be 2 or "fro", not {ord!r}.')
-    return _norm("norm", with_room(A), ord=ord)
+    return _norm(A, ord=ord)
 
 
-@Operation
-def _norm(report: Report, A: Blocks, *, ord: Literal[2, "fro"]) -> tuple[Array, Report]:
-    return two_norm(A) if ord == 2 else frobenius(column_norms(A)), report
+@operation(returns="arrays")
+def _norm(A: Blocks, *, ord: Literal[2, "fro"]) -> tuple[Array, Loss]:
+    return two_norm(A) if ord == 2 else frobenius(column_norms(A)), NO_LOSS

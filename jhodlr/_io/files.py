@@ -14,7 +14,7 @@ from .._factor.qr.result import QR
 from .._hodlr.matrix import HODLR
 from .._jax.tracing import compiled, is_traced
 from .._limits import load_limit
-from .._matrix.blocks import Blocks, Part
+from .._matrix.blocks import Blocks, Structure
 from .._matrix.columns import Columns
 from .._partition import Axis, no_leaf_wide
 from . import archive
@@ -105,11 +105,11 @@ def _leaf_mask(rows: Axis, cols: Axis) -> np.ndarray:
     return rows.mask[:, :, None] & cols.mask[:, None]
 
 
-def _factor_mask(axis: Axis, depth: int, part: Part, name: str) -> np.ndarray:
+def _factor_mask(axis: Axis, depth: int, structure: Structure, name: str) -> np.ndarray:
     """The rows of the factor U or V that a file holds, by leaf."""
     first = (np.arange(axis.count) & (axis.count >> (depth + 1))) == 0
-    stored = first == ((part == "upper") == (name == "U"))
-    return axis.mask if part == "full" else axis.mask & stored[:, None]
+    stored = first == ((structure == "upper") == (name == "U"))
+    return axis.mask if structure == "full" else axis.mask & stored[:, None]
 
 
 def _describe(A: HODLR) -> dict[str, Any]:
@@ -117,7 +117,7 @@ def _describe(A: HODLR) -> dict[str, Any]:
     arrays = {
         "row_sizes": np.array(blocks.rows.sizes, np.int64),
         "column_sizes": np.array(blocks.cols.sizes, np.int64),
-        "part": blocks.part,
+        "part": blocks.structure,
         "error": np.asarray(A._report.error),
         "failure": np.asarray(A._report.cause),
         "leaves": np.asarray(blocks.leaves)[..., _leaf_mask(blocks.rows, blocks.cols)],
@@ -127,7 +127,7 @@ def _describe(A: HODLR) -> dict[str, Any]:
     for name, axis, adjoint in ("U", blocks.rows, blocks.Uh), ("V", blocks.cols, blocks.Vh):
         factor = np.asarray(adjoint).conj().mT
         for depth in range(blocks.depth):
-            mask = _factor_mask(axis, depth, blocks.part, name)
+            mask = _factor_mask(axis, depth, blocks.structure, name)
             arrays[f"{name}{depth}"] = factor[..., blocks.columns.of_depth(depth)][..., mask, :]
     return arrays
 
@@ -149,12 +149,12 @@ def _read_axis(file: Archive, name: str) -> Axis:
 
 def _read_matrix(file: Archive, letter: str) -> HODLR:
     rows, cols = (_read_axis(file, f"{letter}.{name}_sizes") for name in ("row", "column"))
-    part = cast(Part, str(file.read(f"{letter}.part", "U", ())))
+    structure = cast(Structure, str(file.read(f"{letter}.part", "U", ())))
     valid = rows.count == cols.count and rows.count.bit_count() == 1
     if not valid or min(rows.sizes + cols.sizes) < 0 or 0 in (rows.size, cols.size):
         raise BadFile(f"is damaged: {rows} and {cols} are no partition")
-    if part not in ("full", "upper", "lower"):
-        raise BadFile(f"is damaged: {part!r} is no part of a matrix")
+    if structure not in ("full", "upper", "lower"):
+        raise BadFile(f"is damaged: {structure!r} is no part of a matrix")
 
     error = file.read(f"{letter}.error", "f")
     batch = error.shape
@@ -166,13 +166,13 @@ def _read_matrix(file: Archive, letter: str) -> HODLR:
     file.reserve(for_leaves)
 
     def read(name: str, axis: Axis, depth: int, cap: int | None) -> np.ndarray:
-        count = int(_factor_mask(axis, depth, part, name).sum())
+        count = int(_factor_mask(axis, depth, structure, name).sum())
         return file.read(f"{letter}.{name}{depth}", dtype.kind, (*batch, count, cap))
 
     def by_leaf(name: str, axis: Axis, levels: list[np.ndarray]) -> jax.Array:
         adjoint = np.zeros((*batch, axis.count, columns.count, axis.padded_size), dtype)
         for depth, values in enumerate(levels):
-            mask = _factor_mask(axis, depth, part, name)
+            mask = _factor_mask(axis, depth, structure, name)
             adjoint.mT[..., columns.of_depth(depth)][..., mask, :] = values.conj()
         return jnp.asarray(adjoint)
 
@@ -183,7 +183,7 @@ def _read_matrix(file: Archive, letter: str) -> HODLR:
     leaves = np.zeros((*batch, rows.count, rows.padded_size, cols.padded_size), dtype)
     if entries.size:  # the mask is as large as the leaves, also for an empty batch
         leaves[..., _leaf_mask(rows, cols)] = entries
-    blocks = Blocks.block_diagonal(jnp.asarray(leaves), rows, cols, part).with_factors(
+    blocks = Blocks.block_diagonal(jnp.asarray(leaves), rows, cols, structure).with_factors(
         by_leaf("U", rows, U), by_leaf("V", cols, V), caps=columns.caps
     )
     names = (f"{letter}.{name}" for name in _HISTORY)

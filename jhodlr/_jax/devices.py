@@ -139,17 +139,6 @@ def with_automatic_axes(function: Callable[..., Tree], *args: Any) -> Tree:
     )(arrays)
 
 
-def is_free(mesh: AbstractMesh) -> bool:
-    """Whether `shard_map` may use the mesh. It may not within a `vmap` over an explicit axis."""
-    manual: list[Any] = []
-
-    def look() -> None:
-        manual.extend(jax.sharding.get_abstract_mesh().manual_axes)
-
-    jax.eval_shape(jax.shard_map(look, mesh=mesh, in_specs=(), out_specs=None))
-    return len(manual) == len(mesh.axis_names)
-
-
 def explicitly_spread(tree: Any) -> tuple[AbstractMesh, int] | None:
     """The mesh and the number of leaves, if the type of one of these arrays spreads its leaves."""
     for x in jax.tree.leaves(tree):

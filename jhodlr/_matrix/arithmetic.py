@@ -6,7 +6,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
-from .._dense.arrays import adj, concatenate, diagonal_matrix, pad_columns, pad_rows
+from .._dense.arrays import adj, diagonal_matrix, pad_columns, pad_rows
+from .._jax.arrays import concatenate
 from .._partition import Axis, Padded, identity_leaves
 from .blocks import Blocks
 from .caps import take_columns, with_caps
@@ -24,7 +25,7 @@ def scale(A: Blocks, c: Array | complex) -> Blocks:
 
 def add(A: Blocks, B: Blocks) -> Blocks:
     """`A + B`, for equal partitions."""
-    if A.part != B.part:
+    if A.structure != B.structure:
         A, B = A.restrict("full"), B.restrict("full")
     depths = np.concatenate([A.columns.depths, B.columns.depths])
     total = A.with_leaves(A.leaves + B.leaves)
@@ -50,8 +51,8 @@ def real_part(A: Blocks) -> Blocks:
 
 def hadamard(A: Blocks, B: Blocks) -> Blocks:
     """The entrywise product, for equal partitions. Each pair of columns of a depth makes one."""
-    part = B.part if A.part == "full" else A.part
-    A, B = A.restrict(part), B.restrict(part)
+    structure = B.structure if A.structure == "full" else A.structure
+    A, B = A.restrict(structure), B.restrict(structure)
     of_A, of_B = np.nonzero(A.columns.depths[:, None] == B.columns.depths)
     sides = (A.Uh, B.Uh), (A.Vh, B.Vh)
     factors = (take_columns(a, of_A) * take_columns(b, of_B) for a, b in sides)
@@ -63,15 +64,20 @@ def hadamard(A: Blocks, B: Blocks) -> Blocks:
 def side_by_side(A: Blocks, B: Blocks) -> Blocks:
     """The block diagonal matrix of two of one depth."""
     rows, cols = Axis(A.rows.sizes + B.rows.sizes), Axis(A.cols.sizes + B.cols.sizes)
-    part, caps = A.part if A.part == B.part else "full", tuple(map(max, A.caps, B.caps))
+    structure, caps = (
+        A.structure if A.structure == B.structure else "full",
+        tuple(map(max, A.caps, B.caps)),
+    )
 
     def padded(X: Blocks) -> list[Array]:
-        X = with_caps(X.restrict(part).cleared(), caps)
+        X = with_caps(X.restrict(structure).cleared(), caps)
         leaves = pad_rows(pad_columns(X.leaves, cols.padded_size), rows.padded_size)
         return [leaves, pad_columns(X.Uh, rows.padded_size), pad_columns(X.Vh, cols.padded_size)]
 
     leaves, *factors = map(concatenate, zip(padded(A), padded(B), strict=True))
-    return Blocks.block_diagonal(leaves, rows, cols, part).with_factors(*factors, caps=(0, *caps))
+    return Blocks.block_diagonal(leaves, rows, cols, structure).with_factors(
+        *factors, caps=(0, *caps)
+    )
 
 
 def outer(U: Padded, V: Padded, rows: Axis, cols: Axis) -> Blocks:
@@ -87,7 +93,7 @@ def multiply(A: Blocks, B: Blocks) -> Blocks:
     `A_ab B_ba` that coarser depths add to their diagonal blocks. Those vanish if A and B are
     triangular alike.
     """
-    part = A.part if A.part == B.part else "full"
+    structure = A.structure if A.structure == B.structure else "full"
     A, B = A.restrict("full").cleared(), B.restrict("full").cleared()
     of_A, of_B, depths = A.columns.depths, B.columns.depths, np.arange(A.depth)
 
@@ -99,13 +105,19 @@ def multiply(A: Blocks, B: Blocks) -> Blocks:
     right = A.Vh @ B.leaves + jnp.where(finer < 0, inner, 0) @ B.Vh  # V^H B_bb
 
     # Each term `A_ab B_ba` keeps the factor of whichever matrix has the smaller cap there.
-    by_A = np.flatnonzero(np.less_equal(A.caps, B.caps)[of_A] & (part == "full"))
-    by_B = np.flatnonzero(np.greater(A.caps, B.caps)[of_B] & (part == "full"))
+    by_A = np.flatnonzero(np.less_equal(A.caps, B.caps)[of_A] & (structure == "full"))
+    by_B = np.flatnonzero(np.greater(A.caps, B.caps)[of_B] & (structure == "full"))
     core = jnp.where(finer == 0, inner, 0)
     Uh = concatenate([take_columns(A.Uh, by_A), take_columns(adj(core), by_B) @ A.Uh], 1)
     Vh = concatenate([take_columns(core, by_A) @ B.Vh, take_columns(B.Vh, by_B)], 1)
 
     own, inherited = np.concatenate([of_B, of_A]), np.concatenate([of_A[by_A], of_B[by_B]])
     belongs = np.vstack([own[:, None] == depths, inherited[:, None] < depths])
-    product = Blocks.block_diagonal(A.leaves @ B.leaves + adj(Uh) @ Vh, A.rows, B.cols, part)
+    product = Blocks.block_diagonal(A.leaves @ B.leaves + adj(Uh) @ Vh, A.rows, B.cols, structure)
     return _with_terms(product, [left, A.Uh, Uh], [B.Vh, right, Vh], belongs)
+
+
+def product_caps(A: Blocks, B: Blocks) -> list[int]:
+    """The caps of `multiply(A, B)`."""
+    inherited = np.cumsum([0, *map(min, A.caps, B.caps)])
+    return [int(a + b + c) for a, b, c in zip(A.caps, B.caps, inherited, strict=False)]

@@ -11,24 +11,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
-from .._dense.arrays import adj, adjoint_product, concatenate, pick, product, put
-from .._jax.tracing import unless_transformed, vary_like
+from .._dense.arrays import adj, adjoint_product, product
+from .._jax.arrays import concatenate
+from .._jax.memory import map_in_place
 from .._partition import Axis, Padded, full_ranks
 from .columns import Columns, exchange, leaf_numbers
 
-Part: TypeAlias = Literal["full", "upper", "lower"]
+Structure: TypeAlias = Literal["full", "upper", "lower"]
 
-_MIRROR: dict[Part, Part] = {"full": "full", "upper": "lower", "lower": "upper"}
+_MIRROR: dict[Structure, Structure] = {"full": "full", "upper": "lower", "lower": "upper"}
 
 
 class Blocks(eqx.Module):
     """A HODLR matrix without checks or a report.
 
     If leaves i and j part at depth d, their block is `Uh[i, c]^H @ Vh[j, c]` for the columns c of
-    that depth. If `part` is "upper" or "lower", the blocks on the other side of the leaves are
+    that depth. If `structure` is "upper" or "lower", the blocks on the other side of the leaves are
     zero, whatever their factors hold. The padding may hold any finite numbers too.
 
-    `factors` is `(Uh, Vh)`, or nothing if all caps are zero, or what `packed` makes of them.
+    `factors` is `(Uh, Vh)`, or nothing if all caps are zero. It may also be one array that serves
+    as both: that of a `packed` triangle, or of a `hermitian` matrix.
     """
 
     leaves: Inexact[Array, "leaves m n"]
@@ -36,11 +38,13 @@ class Blocks(eqx.Module):
     caps: tuple[int, ...] = eqx.field(static=True)
     rows: Axis = eqx.field(static=True)
     cols: Axis = eqx.field(static=True)
-    part: Part = eqx.field(static=True, default="full")
+    structure: Structure = eqx.field(static=True, default="full")
 
     @classmethod
-    def block_diagonal(cls, leaves: Array, rows: Axis, cols: Axis, part: Part = "full") -> "Blocks":
-        return cls(leaves, (), (0,) * rows.depth, rows, cols, part)
+    def block_diagonal(
+        cls, leaves: Array, rows: Axis, cols: Axis, structure: Structure = "full"
+    ) -> "Blocks":
+        return cls(leaves, (), (0,) * rows.depth, rows, cols, structure)
 
     def with_factors(self, *factors: Array, caps: Sequence[int] | None = None) -> "Blocks":
         caps = self.caps if caps is None else tuple(map(int, caps))
@@ -49,7 +53,7 @@ class Blocks(eqx.Module):
     def with_zero_factors(self, caps: Sequence[int]) -> "Blocks":
         """Factors to add into: a single array where `packed` would make one."""
         m, n = self.leaves.shape[1:]
-        sizes = (m,) if self.part != "full" and m == n else (m, n)
+        sizes = (m,) if self.structure != "full" and m == n else (m, n)
         zeros = (jnp.zeros((self.rows.count, sum(caps), size), self.dtype) for size in sizes)
         return self.with_factors(*zeros, caps=caps)
 
@@ -90,7 +94,7 @@ class Blocks(eqx.Module):
 
     @property
     def H(self) -> "Blocks":
-        mirrored = self.factors[::-1], self.caps, self.cols, self.rows, _MIRROR[self.part]
+        mirrored = self.factors[::-1], self.caps, self.cols, self.rows, _MIRROR[self.structure]
         return Blocks(adj(self.leaves), *mirrored)
 
     def conj(self) -> "Blocks":
@@ -99,20 +103,19 @@ class Blocks(eqx.Module):
     def _holds_U(self) -> Bool[Array, "leaves K 1"]:
         """Where a triangular matrix has a column of U. Everywhere else it has one of V."""
         return self.columns.in_first(jnp.asarray(leaf_numbers(self.rows.count))) == (
-            self.part == "upper"
+            self.structure == "upper"
         )
 
-    def packed(self, scale: Array | float = 1.0) -> "Blocks":
+    def packed(self) -> "Blocks":
         """With zeros in the padding, and only the half of its factors that a triangle uses.
 
         Those halves fit one array. If its leaves are not square they cannot, so each factor is
         folded instead: of two leaves that mirror each other, exactly one uses any column.
-        All entries are multiplied by `scale` on the way.
         """
-        if len(self.factors) == 1 and self.rows == self.cols:
-            return self._cleared_in_place(scale)
-        A = jax.tree.map(lambda x: x * scale, self).cleared()
-        if A.part == "full" or not A.factors:
+        if self.structure != "full" and len(self.factors) == 1 and self.rows == self.cols:
+            return self if self.rows.even else self._cleared_in_place()
+        A = self.cleared()
+        if A.structure == "full" or not A.factors:
             return A
         holds_U, half = A._holds_U(), A.rows.count // 2
         if A.rows.padded_size == A.cols.padded_size:
@@ -122,25 +125,13 @@ class Blocks(eqx.Module):
             *(jnp.where(h, x, jnp.flip(x, -3))[..., :half, :, :] for h, x in sides)
         )
 
-    def _cleared_in_place(self, scale: Array | float) -> "Blocks":
-        """Only another loop may overwrite what a loop has made. Any other pass would copy it."""
+    def _cleared_in_place(self) -> "Blocks":
+        def clear(arrays: tuple[Array, Array], present: Array) -> tuple[Array, Array]:
+            D, factor = arrays
+            return jnp.where(present & present[:, None], D, 0), jnp.where(present, factor, 0)
 
-        def clear(number: Array, arrays: tuple[Array, ...]) -> tuple[Array, ...]:
-            D, factor = (pick(x, number) * scale for x in arrays)
-            if not self.rows.even:
-                present = pick(jnp.asarray(self.rows.mask), number)
-                D = jnp.where(present & present[:, None], D, 0)
-                factor = jnp.where(present, factor, 0)
-            return put(arrays[0], number, D), put(arrays[1], number, factor)
-
-        count, given = self.rows.count, vary_like((self.leaves, *self.factors), self, scale)
-        arrays = lax.fori_loop(0, count, clear, given)
-        if self.rows.even:  # then only a failure changes anything
-            needed = jnp.where(scale == 1, 0, count)
-            first = jnp.zeros_like(needed)  # unlike a constant, it knows the mesh of a batch
-            quick = lax.fori_loop(first, needed, clear, lax.stop_gradient(given))
-            arrays = unless_transformed(quick, arrays)
-        return self.with_leaves(arrays[0]).with_factors(arrays[1])
+        leaves, factor = map_in_place(clear, (self.leaves, *self.factors), self.rows.mask)
+        return self.with_leaves(leaves).with_factors(factor)
 
     def _unfolded(self, x: Array) -> Array:
         return x if x.shape[-3] == self.rows.count else concatenate([x, jnp.flip(x, -3)], -3)
@@ -155,14 +146,14 @@ class Blocks(eqx.Module):
         factors = clear(self.Uh, self.rows), clear(self.Vh, self.cols)
         return self.with_leaves(leaves).with_factors(*factors)
 
-    def restrict(self, part: Part) -> "Blocks":
+    def restrict(self, structure: Structure) -> "Blocks":
         """Count both sides of the leaves as stored, or drop one. The leaves stay as they are."""
         A = self
-        if A.part not in (part, "full"):
-            if part != "full":
-                return Blocks.block_diagonal(A.leaves, A.rows, A.cols, part)
+        if A.structure not in (structure, "full"):
+            if structure != "full":
+                return Blocks.block_diagonal(A.leaves, A.rows, A.cols, structure)
             A = A.with_factors(jnp.where(A._holds_U(), A.Uh, 0), jnp.where(A._holds_U(), 0, A.Vh))
-        return dataclasses.replace(A, part=part)
+        return dataclasses.replace(A, structure=structure)
 
     def map_rows(self, change: Callable[[Padded], Padded], rows: Axis) -> "Blocks":
         """Apply a linear map to the rows within each leaf, which gives them the sizes `rows`."""
@@ -183,7 +174,7 @@ class Blocks(eqx.Module):
             return adjoint_product(self.Uh, z)
         columns = z.size // (self.rows.count * self.columns.count)
         z = exchange(lax.collapse(z, 1), np.repeat(self.columns.spans, columns)).reshape(z.shape)
-        if self.part != "full":
+        if self.structure != "full":
             z = jnp.where(self._holds_U().reshape(*z.shape[:2], *(1,) * (z.ndim - 2)), z, 0)
         return self.rows.clear(adjoint_product(self.Uh, z))
 

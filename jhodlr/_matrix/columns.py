@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._dense.arrays import pick
+from .._jax.arrays import pick
 from .._jax.devices import possible_parts
-from .._jax.tracing import scan
+from .._jax.loops import scan
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import Array, Inexact, Int
 
 from .._arguments import native
-from .._dense.arrays import pick
+from .._jax.arrays import pick
 from .._jax.devices import with_automatic_axes
-from .._jax.tracing import compiled, has_tracer, scan
+from .._jax.loops import scan
+from .._jax.nans import nan_if
+from .._jax.tracing import compiled, has_tracer
 from .._partition import Axis
 from .blocks import Blocks
 
@@ -42,7 +44,7 @@ def entries(A: Blocks, i: Int[Array, "..."], j: Int[Array, "..."]) -> Inexact[Ar
 def _entries(A: Blocks, i: Int[Array, "..."], j: Int[Array, "..."]) -> Inexact[Array, "..."]:
     (row_leaf, row, good_row), (col_leaf, col, good_col) = _locate(i, A.rows), _locate(j, A.cols)
     apart = row_leaf ^ col_leaf
-    stored = (A.part == "full") | ((row_leaf < col_leaf) == (A.part == "upper"))
+    stored = (A.structure == "full") | ((row_leaf < col_leaf) == (A.structure == "upper"))
     slots = np.arange(max(A.caps, default=0))
 
     def add_depth(total: Array, depth: tuple[Array, Array, Array]) -> tuple[Array, None]:
@@ -59,7 +61,7 @@ def _entries(A: Blocks, i: Int[Array, "..."], j: Int[Array, "..."]) -> Inexact[A
     if A.factors and total.size:
         depths = A.rows.count >> np.arange(1, A.depth + 1), A.columns.starts, np.array(A.caps)
         total, _ = scan(add_depth, total, depths, reads=A)
-    return total * jnp.where(good_row & good_col, 1, np.nan).astype(A.dtype)
+    return nan_if(~(good_row & good_col), total)
 
 
 def superdiagonal(A: Blocks) -> Inexact[Array, " n-1"]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._arguments import common_dtype
-from .._dense.arrays import concatenate
+from .._jax.arrays import concatenate
 from .._jax.tracing import scoped
 from .._partition import Axis, no_leaf_wide, parse_partition
 

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .._dense.arrays import adj, concatenate, quadrants
+from .._dense.arrays import adj, quadrants
+from .._jax.arrays import concatenate
 from .._partition import Axis, Padded
 from .blocks import Blocks
 from .lowrank import LowRank

@@ -15,13 +15,12 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._accuracy.loss import NO_LOSS, Loss
 from .._arguments import roundoff
-from .._call.report import Loss
 from .._dense import lapack
 from .._dense.arrays import (
     adj,
     adjoint_product,
-    concatenate,
     diagonal_matrix,
     length,
     nonzero,
@@ -30,7 +29,9 @@ from .._dense.arrays import (
 )
 from .._dense.runs import WHOLE, Runs, Stack
 from .._dense.strips import lower_grams
-from .._jax.tracing import durable, scan, scoped
+from .._jax.arrays import concatenate
+from .._jax.loops import scan
+from .._jax.rules import tangent_rule
 from .._ranks import OVERSAMPLING
 
 _SUBSPACE_STEPS = 2
@@ -80,11 +81,11 @@ def truncate(
     The loss is the largest singular value that any block of the stack dropped.
     """
     if isinstance(block, LowRank) and block.cap == 0:
-        return block.with_cap(columns), Loss()
+        return block.with_cap(columns), NO_LOSS
     result, loss = decompose(
         lax.stop_gradient(block), columns, columns if cap is None else cap, threshold
     )
-    return durable(_follow, result, block).with_cap(columns), loss.largest()
+    return _follow(result, block).with_cap(columns), loss.largest()
 
 
 def decompose(
@@ -195,27 +196,20 @@ def _reduce(block: Block, size: int, stack: Stack) -> tuple[Callable, tuple[Arra
         Q, R = stack.qr(x)
         return Q(jnp.eye(size, dtype=dtype)), R
 
-    def iterate(found: tuple[Array, Array, Array], _: Array) -> tuple[tuple, None]:
+    def refine(found: tuple[Array, Array, Array], _: Array) -> tuple[tuple, None]:
         left, _ = orthonormal(forward(found[1]))
         return (left, *orthonormal(backward(left))), None
 
     U, core = (jnp.zeros((*batch, rows, size), dtype) for rows in (m, size))
     start = U, probes((*batch, n, size), dtype), core
-    (U, V, core), _ = scan(iterate, start, jnp.arange(_SUBSPACE_STEPS), reads=block)
+    (U, V, core), _ = scan(refine, start, jnp.arange(_SUBSPACE_STEPS), reads=block)
     return lambda u: U @ u, (adj(core),), lambda v: V @ v
 
 
-@jax.custom_jvp
-def _follow(truncated: LowRank, block: Block) -> LowRank:
-    """`truncated`, which follows `block` along the matrices of its rank."""
-    return truncated
-
-
-@_follow.defjvp
-@scoped
-def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[LowRank, LowRank]:
-    truncated = durable(_follow, *primals)
-    return truncated, tangent(truncated, primals[1], tangents[1])
+@tangent_rule
+def _follow(truncated: LowRank, block: Block, tangents: tuple) -> LowRank:
+    """`truncated` follows `block` along the matrices of its rank."""
+    return tangent(truncated, block, tangents[1])
 
 
 def tangent(

@@ -1,35 +1,21 @@
 """Norms of a matrix in `Blocks`."""
 
-from typing import NoReturn, Protocol
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
+from .._accuracy.power import start_vector
 from .._dense import lapack
-from .._dense.arrays import adj, concatenate, length, nonzero, power_norm, probes
-from .._jax.tracing import durable, vary_like
-from .._partition import Padded, Partitioned
+from .._dense.arrays import adj, length, nonzero
+from .._jax.arrays import concatenate
+from .._jax.loops import scan
+from .._jax.rules import to_first_order
 from .blocks import Blocks
 from .lowrank import LowRank
 from .tiles import Tiles, map_depths
 
-POWER_STEPS = 3  # a tolerance needs only the first digit of the norm
 _LANCZOS_STEPS = 40
-
-
-class Operator(Partitioned, Protocol):
-    """A matrix that multiplies padded columns."""
-
-    def apply(self, x: Padded) -> Padded: ...
-    def apply_adjoint(self, y: Padded) -> Padded: ...
-
-
-def start_vector(A: Operator) -> Inexact[Array, "leaves size"]:
-    x = probes((A.cols.count, A.cols.padded_size, 1), A.dtype)[..., 0]
-    return vary_like(A.cols.clear(x), A)
 
 
 def frobenius(x: Array, axis: int | None = None) -> Array:
@@ -40,22 +26,6 @@ def frobenius(x: Array, axis: int | None = None) -> Array:
     return jnp.sqrt(nonzero(squares)) * (squares != 0) * scale
 
 
-def rough_norm(A: Operator, steps: int = POWER_STEPS) -> Float[Array, ""]:
-    """A cheap estimate of the 2-norm from below, which tolerances are relative to."""
-    A = lax.stop_gradient(A)
-    return power_norm(A.apply, A.apply_adjoint, start_vector(A), steps)
-
-
-def departure(Q: Operator) -> Float[Array, ""]:
-    """A cheap estimate of `|Q^H Q - I|` from below."""
-    Q = lax.stop_gradient(Q)
-
-    def defect(x: Padded) -> Padded:
-        return Q.apply_adjoint(Q.apply(x)) - x
-
-    return power_norm(defect, defect, start_vector(Q), POWER_STEPS)
-
-
 def two_norm(A: Blocks) -> Float[Array, ""]:
     """`|A v|` at the Ritz vector v of a Golub-Kahan bidiagonalization, never above the 2-norm.
 
@@ -64,9 +34,7 @@ def two_norm(A: Blocks) -> Float[Array, ""]:
     """
     frozen = lax.stop_gradient(A)
 
-    def step(
-        carry: tuple[Array, Array, Array], _: None
-    ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
+    def step(carry: tuple[Array, Array, Array], _: Array) -> tuple[tuple, tuple]:
         u, v, beta = carry
         u = frozen.apply(v) - beta * u
         alpha = frobenius(u)
@@ -78,30 +46,11 @@ def two_norm(A: Blocks) -> Float[Array, ""]:
     v = start_vector(frozen)
     start = jnp.zeros((A.rows.count, A.rows.padded_size), A.dtype), v / frobenius(v), 0 * length(v)
     steps = min(_LANCZOS_STEPS, min(A.shape) + 1)
-    _, (vectors, alpha, beta) = lax.scan(step, vary_like(start, A), length=steps)
+    _, (vectors, alpha, beta) = scan(step, start, np.arange(steps), reads=A)
     weights = lapack.svd(jnp.diag(alpha) + jnp.diag(beta[:-1], 1))[2][:, 0]
     ritz = jnp.tensordot(weights.astype(A.dtype), vectors, 1)
-    return frobenius(durable(_to_first_order, A).apply(ritz / frobenius(ritz)))
-
-
-@jax.custom_jvp
-def _to_first_order(A: Blocks) -> Blocks:
-    return A
-
-
-@jax.custom_jvp
-def _without_derivative(A: Blocks) -> Blocks:
-    return A
-
-
-_to_first_order.defjvp(lambda x, dx: (durable(_without_derivative, *x), dx[0]))
-
-
-@_without_derivative.defjvp
-def _refuse(*_: object) -> NoReturn:
-    raise NotImplementedError(
-        'The 2-norm has first derivatives only. `jhodlr.norm(A, "fro")` has all.'
-    )
+    A = to_first_order(A, 'The 2-norm has first derivatives only. `jhodlr.norm(A, "fro")` has all.')
+    return frobenius(A.apply(ritz / frobenius(ritz)))
 
 
 def column_norms(A: Blocks) -> Float[Array, "leaves size"]:

@@ -10,13 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._dense.arrays import FORWARD, adj, concatenate, halvings, pick
+from .._dense.arrays import adj, halvings
 from .._dense.runs import Runs
 from .._dense.strips import Strip
-from .._jax.tracing import scan
+from .._jax.arrays import FORWARD, concatenate, pick
+from .._jax.loops import scan
 from .._partition import Axis
 from .._ranks import bands
-from .blocks import Blocks, Part
+from .blocks import Blocks, Structure
 from .columns import leaf_numbers
 from .levels import regroup
 from .lowrank import LowRank
@@ -25,12 +26,12 @@ _WINDOWS = lax.ScatterDimensionNumbers((1, 2), (0,), (0, 1))  # each from a leaf
 _DISTINCT: dict[str, Any] = {"unique_indices": True, "mode": "promise_in_bounds"}
 
 
-def stored_leaves(count: int, span: Array, part: Part) -> Int[Array, " stored"]:
+def stored_leaves(count: int, span: Array, structure: Structure) -> Int[Array, " stored"]:
     """The leaves in the rows of the blocks that are stored. `^ span` gives their columns."""
-    if part == "full":
+    if structure == "full":
         return jnp.asarray(leaf_numbers(count))
     leaf = jnp.asarray(leaf_numbers(count // 2))
-    return leaf + (leaf & -span) + (span if part == "lower" else 0)
+    return leaf + (leaf & -span) + (span if structure == "lower" else 0)
 
 
 class Tiles(eqx.Module):
@@ -134,7 +135,7 @@ def fold_depths(
 
         def at_depth(carry: Any, given: tuple, band: list = band, merged: int = merged) -> tuple:
             span = A.rows.count >> (given[0] + 1)
-            rows = stored_leaves(A.rows.count, span, A.part)
+            rows = stored_leaves(A.rows.count, span, A.structure)
             runs = Runs.of(span >> merged, len(rows) >> merged)
             return step(carry, Tiles(given[0], tuple(band), span, rows, runs), given[1])
 

@@ -1,22 +1,28 @@
 """QR from the Cholesky decomposition of `A^H A`, after Lintner."""
 
+import dataclasses
+
 from jaxtyping import Array
 
+from .._accuracy.findings import Failure, Findings
+from .._accuracy.loss import Loss
+from .._accuracy.residual import departure_from_orthonormal
 from .._arguments import roundoff
-from .._call.driver import Operation
-from .._call.report import Report
+from .._call.driver import operation
 from .._causes import Cause
-from .._factor.cholesky import cholesky_without_warning
+from .._factor.cholesky import cholesky_blocks
 from .._factor.triangular import solve_triangular
 from .._functions.polar import polar
 from .._hodlr.matrix import HODLR
 from .._hodlr.operations import matmul
 from .._matrix.blocks import Blocks
-from .._matrix.norms import departure
-from .._ranks import MaxRank
+from .._options import MaxRank
+from .._ranks import cholesky_width
 from ._common import settings
 
 _COLLAPSED = 0.9
+
+_quiet_cholesky = dataclasses.replace(cholesky_blocks, caution=None)  # Q shows what L is worth
 
 
 def cholqr(
@@ -35,16 +41,17 @@ def cholqr(
     # A^H A has the squares of A's singular values. Truncating it at tol would make the method break
     # down long before roundoff does.
     gram = matmul(A.H, A, tol=max(options["tol"] ** 2, 8 * roundoff(A.dtype)))
-    L, _ = cholesky_without_warning(gram, **options)
+    call = _quiet_cholesky.start(gram, name="cholesky", **options)
+    L = call.finish(width=cholesky_width(gram.max_rank, call.options))
     Q = solve_triangular(L, A.H, lower=True, **options).H
-    return _unless_collapsed("cholqr", Q, Q.error), L.H
+    return _unless_collapsed(Q, Q.error, name="cholqr"), L.H
 
 
-@Operation
-def _unless_collapsed(report: Report, Q: Blocks, error: Array) -> tuple[Blocks, Report]:
+@operation()
+def _unless_collapsed(Q: Blocks, error: Array) -> tuple[Blocks, Findings]:
     """A pivot lost to roundoff may come out positive. Q then loses rank: a breakdown too."""
-    report = report.fail(departure(Q) > _COLLAPSED, Cause.NOT_POSITIVE)
-    return Q, report.replace(error=error.real)
+    collapsed = Failure(departure_from_orthonormal(Q) > _COLLAPSED, Cause.NOT_POSITIVE)
+    return Q, [collapsed, Loss.relative(error.real)]
 
 
 def cholqr2(

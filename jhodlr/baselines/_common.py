@@ -6,21 +6,24 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._construct.factors import from_factors
-from .._dense.arrays import pad_columns, vstack
-from .._hodlr.matrix import HODLR, layout, options_for
+from .._dense.arrays import pad_columns
+from .._hodlr.matrix import HODLR, layout
+from .._jax.arrays import vstack
+from .._jax.tracing import is_traced
 from .._matrix.lowrank import LowRank
+from .._options import MaxRank, parse_options, require_caps
 from .._partition import require_square_leaves
-from .._ranks import MaxRank, require_caps
 
 
 def settings(
     name: str, A: HODLR, tol: float | None, max_rank: MaxRank, strict: bool, square: bool = False
 ) -> dict[str, Any]:
     """The keyword arguments for each operation of a baseline."""
-    options = options_for(A, tol, max_rank, strict, truncates=True)
+    rows, cols = layout(A).rows, layout(A).cols
+    options = parse_options(tol, max_rank, strict, rows, cols, A.dtype, is_traced(A), True)
     require_caps(options, name)
     if square:
-        require_square_leaves(layout(A).rows, layout(A).cols, name)
+        require_square_leaves(rows, cols, name)
     elif A.shape[0] < A.shape[1]:
         raise ValueError(f"`{name}` needs at least as many rows as columns, not shape {A.shape}.")
     return {"tol": options.tol, "max_rank": options.caps, "strict": strict}

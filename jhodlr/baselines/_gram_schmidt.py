@@ -5,17 +5,19 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._call.report import Report, raise_if_failed
+from .._accuracy.findings import Failure
+from .._call.driver import operation
 from .._causes import Cause
 from .._construct.factors import from_factors
 from .._dense import lapack
-from .._dense.arrays import adj, diagonal, hstack, vstack
+from .._dense.arrays import adj, diagonal
 from .._hodlr.matrix import HODLR
 from .._hodlr.operations import add_low_rank, norm, truncate
+from .._jax.arrays import hstack, vstack
 from .._jax.tracing import compiled, is_traced, scoped
 from .._matrix import lowrank
 from .._matrix.lowrank import LowRank, join
-from .._ranks import MaxRank
+from .._options import MaxRank
 from ._common import deeper, merge, settings, split
 
 
@@ -44,9 +46,7 @@ def _orthonormalize(
     """`[A; C] = [Q; Q_C] R`, where C holds all other rows of these columns, compressed."""
     if A.depth == 0:
         n = A.shape[0]
-        Q, R = lapack.qr(vstack([A.to_dense(), C]))
-        report = Report.on(A.dtype).fail(jnp.any(diagonal(R) == 0), Cause.SINGULAR)
-        raise_if_failed("gram_schmidt_qr", report, R)
+        Q, R = _leaf_qr(vstack([A.to_dense(), C]), name="gram_schmidt_qr")
         return from_factors([Q[:n]], [], []), Q[n:], from_factors([R], [], [])
     inner = deeper(options)
     A11, A12, A21, A22 = split(A)
@@ -71,6 +71,12 @@ def _orthonormalize(
         C2 - (Q_C1 @ R12.U) @ adj(R12.V),
     )
     return merge(Q11, Q12, Q21, Q22), hstack([Q_C1, Q_C2]), merge(R1, R12, None, R2)
+
+
+@operation(returns="arrays")
+def _leaf_qr(M: Array) -> tuple[tuple[Array, Array], Failure]:
+    Q, R = lapack.qr(M)
+    return (Q, R), Failure(jnp.any(diagonal(R) == 0), Cause.SINGULAR)
 
 
 def _truncate_block(block: LowRank, threshold: Array) -> LowRank:

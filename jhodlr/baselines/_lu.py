@@ -15,7 +15,7 @@ from .._hodlr.matrix import HODLR
 from .._hodlr.operations import add_low_rank, matmul, truncate
 from .._jax.tracing import scoped
 from .._matrix.lowrank import LowRank, join
-from .._ranks import MaxRank
+from .._options import MaxRank
 from ._common import deeper, merge, settings, split
 
 

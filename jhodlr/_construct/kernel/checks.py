@@ -8,21 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ..._dense.arrays import (
-    FORWARD,
-    IN_BOUNDS,
-    adj,
-    fused_sum,
-    hstack,
-    pad_columns,
-    probes,
-    reduce_each,
-    short_sum,
-)
+from ..._dense.arrays import adj, pad_columns, probes
 from ..._dense.runs import Runs, by_slabs
-from ..._jax.tracing import vary_like
+from ..._jax.arrays import FORWARD, IN_BOUNDS, fused_sum, hstack, reduce_each, short_sum
+from ..._jax.varying import vary_like
 from .crosses import Crosses, Sampler, argmax, residual
-from .source import at, positions, spread
+from .source import at, positions, rows_of_points
 
 SAMPLES = 12  # whole rows, and whole columns, of each kind
 _FEW = 1 / 8  # random rows are likely to miss a residual that lies in no more of all rows
@@ -35,7 +26,7 @@ _SAMPLED, _UNUSUAL = -2, -1  # the batches of rows that come before those of the
 _EDGES = 1 / (1 + (1 / np.linspace(1e-9, 1, SAMPLES + 1) - 1) ** 3)
 
 
-class Findings(NamedTuple):
+class Checked(NamedTuple):
     """What the checks of one round have seen, in a unit that is of the matrix's size."""
 
     per_unit: Float[Array, ""]  # its reciprocal
@@ -128,7 +119,7 @@ def _fourth_power(runs: Runs, gram: Inexact[Array, "tiles a a"], weights: Array)
 
 def read_columns(
     blocks: Sampler, fit: Crosses, per_unit: Array, seed: Array, *unusual: Int[Array, "tiles a"]
-) -> Findings:
+) -> Checked:
     """Begin with whole columns from the nearest to the farthest, and the `unusual` ones."""
     count = blocks.counts[1][:, None]
     place, weights = _strata(count, seed)
@@ -136,14 +127,14 @@ def read_columns(
     peaks, gram = _measure_lines(residual(blocks.T, fit.T, cols), per_unit, 1)
     weights = jnp.maximum(pad_columns(weights, cols.shape[1]), 1)
     asymmetry = asymmetry_at(blocks.T, cols, None, None)
-    return Findings(per_unit, _fourth_power(blocks.runs, gram, weights), peaks, asymmetry)
+    return Checked(per_unit, _fourth_power(blocks.runs, gram, weights), peaks, asymmetry)
 
 
 def _tile_side(size: int, fit: Crosses) -> int:
     return min(size, math.isqrt(SAMPLES * max(fit.left.shape[2], fit.right.shape[2])))
 
 
-def read_tiles(blocks: Sampler, fit: Crosses, found: Findings, seed: Array) -> Findings:
+def read_tiles(blocks: Sampler, fit: Crosses, found: Checked, seed: Array) -> Checked:
     """Add the corners where the halves are nearest and farthest, and tiles at random.
 
     A corner grows like the square root of the block, as the boundary between halves of a plane
@@ -163,13 +154,13 @@ def read_tiles(blocks: Sampler, fit: Crosses, found: Findings, seed: Array) -> F
         place = jnp.where(kind == _NEAR, near, jnp.where(kind == _FAR, count - 1 - near, random))
         return _within(runs, size, count, place), near < count
 
-    def read(kind: Array, found: Findings) -> Findings:
+    def read(kind: Array, found: Checked) -> Checked:
         (rows, has_row), (cols, has_col) = lines(0, kind), lines(1, kind)
         E = residual(blocks, fit, rows, cols)
         peaks, squares = _measure_tiles(E, found.per_unit, has_row, has_col)
         fourth = jnp.maximum(found.fourth, runs.sum(squares) ** 2)
         asymmetry = asymmetry_at(blocks, rows, cols, found.asymmetry)
-        return Findings(found.per_unit, fourth, found.suspecting(rows, peaks), asymmetry)
+        return Checked(found.per_unit, fourth, found.suspecting(rows, peaks), asymmetry)
 
     return lax.fori_loop(np.int32(_NEAR), np.int32(_RANDOM + 1), read, vary_like(found, found))
 
@@ -192,12 +183,12 @@ def farthest(
 def read_rows(
     blocks: Sampler,
     fit: Crosses,
-    found: Findings,
+    found: Checked,
     unusual: Int[Array, "tiles samples"],
     point_size: int,
     budget: Int[Array, ""],
     seed: Array,
-) -> Findings:
+) -> Checked:
     """Add the whole rows of points from near to far, of the `unusual` ones, and of `budget` more.
 
     If that is not all of a block's, a quarter are the nearest, a quarter the farthest, and the rest
@@ -214,7 +205,7 @@ def read_rows(
         skipped = jnp.maximum(count - budget, 0) * through_middle
         listed = k + skipped.astype(np.int32)
         points = _within(runs, size, count, jnp.where(batch == _SAMPLED, sampled, listed))
-        rows = spread(jnp.where(batch == _UNUSUAL, unusual, points), point_size)
+        rows = rows_of_points(jnp.where(batch == _UNUSUAL, unusual, points), point_size)
         counted = k < jnp.minimum(count, budget)
         weights = jnp.where(batch == _SAMPLED, jnp.maximum(weights, 1), counted)
 
@@ -230,7 +221,7 @@ def read_rows(
     return found._replace(fourth=jnp.maximum(found.fourth, rest))
 
 
-def is_hidden(blocks: Sampler, fit: Crosses, found: Findings) -> Bool[Array, " tiles"]:
+def is_hidden(blocks: Sampler, fit: Crosses, found: Checked) -> Bool[Array, " tiles"]:
     """Whether a block's residual lies in few rows, which no check was bound to find.
 
     Checks are bound to read the rows of both corners, and so of a crowd that reaches the far one.

@@ -10,10 +10,10 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
-from ..._call.driver import leave, settle
-from ..._call.report import Report
+from ..._accuracy.findings import Failure, not_finite
+from ..._call.driver import operation
+from ..._jax.loops import scan
 from ..._jax.programs.callables import Traced
-from ..._jax.tracing import compiled, scan
 from ..._partition import Axis, points_by_leaf
 from .decay import decay_rates
 from .points import as_points, coordinates, count, trace_kernel
@@ -43,14 +43,13 @@ def cluster(
     traced = None if kernel is None else trace_kernel(kernel, "kernel", points, points)
     width = 1 if traced is None else traced.result.shape[1]
     _, leaves = points_by_leaf((count(points),) * 2, width, leaf_size)
-    return settle("cluster", *_cluster(points, traced, axis=leaves))
+    return _cluster((points, traced), axis=leaves)
 
 
-@compiled
-def _cluster(points: Any, kernel: Traced | None, *, axis: Axis) -> tuple[Array, Report]:
-    points, kernel = lax.stop_gradient((points, kernel))
+@operation(returns="arrays")
+def _cluster(given: tuple[Any, Traced | None], *, axis: Axis) -> tuple[Array, Failure]:
+    points, kernel = lax.stop_gradient(given)
     [places] = coordinates(points)
-    report = Report.on(places.dtype, places)
     on_a_line = places.shape[1] == 1
     rates = 1 if kernel is None or on_a_line else decay_rates(kernel, points, places)
     leaf = jnp.asarray(np.repeat(np.arange(axis.count, dtype=np.int32), axis.sizes))
@@ -66,4 +65,4 @@ def _cluster(points: Any, kernel: Traced | None, *, axis: Axis) -> tuple[Array, 
 
     heights = axis.depth - np.arange(1 if on_a_line else max(axis.depth, 1), dtype=np.int32)
     order, _ = scan(split, jnp.arange(axis.size), heights, reads=(places, rates))
-    return leave(order, report)
+    return order, not_finite(places)

@@ -14,9 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._dense.arrays import FORWARD, fused_sum, length, pick, probes
+from ..._dense.arrays import length, probes
 from ..._dense.runs import Runs, Stack
 from ..._dense.strips import Strip
+from ..._jax.arrays import FORWARD, fused_sum, pick
 from ..._jax.devices import Parts
 from ..._matrix.blocks import Blocks
 from ..._matrix.columns import leaf_numbers
@@ -59,11 +60,13 @@ class CoarseDepths(Depths):
 
     def _fold(self, step: Any, carry: Any, inputs: Any, reads: Any) -> tuple[Any, list]:
         whole = dataclasses.replace(self.into, rows=self.source.rows, cols=self.source.cols)
-        return fold_depths(step, carry, whole, self.rooms, range(len(self.rooms)), inputs, reads)
+        return fold_depths(
+            step, carry, whole, self.capacities, range(len(self.capacities)), inputs, reads
+        )
 
     def _nothing(self) -> Any:
         """Beside the factors, a random combination of the rows of each depth's V marks a fit."""
-        marks = jnp.zeros((len(self.rooms), max(*self.into.caps, 1)), self.into.dtype)
+        marks = jnp.zeros((len(self.capacities), max(*self.into.caps, 1)), self.into.dtype)
         return self.into.factors, marks
 
     def _store(self, stored: Any, tiles: Tiles, block: LowRank, strip: Strip) -> Any:
@@ -116,7 +119,7 @@ class CoarseDepths(Depths):
 
     def _row_siblings(self, tiles: Tiles) -> Int[Array, " blocks"]:
         """The first leaf in the rows of each block that this device has a share in."""
-        halves = np.array([0, 1] if self.into.part == "full" else [1], np.int32)
+        halves = np.array([0, 1] if self.into.structure == "full" else [1], np.int32)
         return (self._first & -2 * tiles.span) + halves * tiles.span
 
     def _has_rows(self, tiles: Tiles) -> Bool[Array, " blocks"]:
@@ -124,7 +127,9 @@ class CoarseDepths(Depths):
 
     def _place(self, leaf: Int[Array, "..."], tiles: Tiles) -> Int[Array, "..."]:
         """Where a leaf is among `tiles.rows`."""
-        return leaf if self.into.part == "full" else (leaf >> 1 & -tiles.span) + leaf % tiles.span
+        return (
+            leaf if self.into.structure == "full" else (leaf >> 1 & -tiles.span) + leaf % tiles.span
+        )
 
     def _own(self, tiles: Tiles) -> Tiles:
         """This device's rows of U and of V, as a single tile."""

@@ -8,12 +8,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ..._accuracy.scale import Goal
-from ..._dense.arrays import halvings, nonzero, pad_columns, pick, reduce_each
+from ..._dense.arrays import halvings, nonzero, pad_columns
 from ..._dense.runs import Runs
 from ..._dense.strips import Strip, fold_strips
-from ..._jax.tracing import vary_like
+from ..._jax.arrays import pick, reduce_each
+from ..._jax.varying import vary_like
 from ..._matrix.lowrank import LowRank
+from .goal import Goal
 from .source import Entries, at, positions
 
 # A round of fitting ends after two negligible crosses in a row, or eight that were passed over. In
@@ -29,37 +30,40 @@ class Sampler(NamedTuple):
     transposed: Entries
     runs: Runs
     counts: tuple[Int[Array, " tiles"], ...]  # each block's rows and columns. Padding comes last
-    room: Int[Array, ""]  # the most crosses for one block
+    capacity: Int[Array, ""]  # the most crosses for one block
     # Those of the entries and of the transposed ones, if `hermitian=True` is to be checked.
     asymmetries: tuple[Entries, ...] = ()
 
     @property
     def T(self) -> "Sampler":
-        flipped = self.counts[::-1], self.room, self.asymmetries[::-1]
+        flipped = self.counts[::-1], self.capacity, self.asymmetries[::-1]
         return Sampler(self.transposed, self.entries, self.runs, *flipped)
 
 
 class Crosses(NamedTuple):
     """The sum of `weights[k] * outer(left[k], right[k])`, whose vectors are one at their pivot."""
 
-    left: Inexact[Array, "room tiles m"]
-    right: Inexact[Array, "room tiles n"]
-    weights: Inexact[Array, "tiles room"]  # zero from `rank` on
-    pivots: Int[Array, "tiles room 2"]  # the positions of their rows and columns
+    left: Inexact[Array, "capacity tiles m"]
+    right: Inexact[Array, "capacity tiles n"]
+    weights: Inexact[Array, "tiles capacity"]  # zero from `rank` on
+    pivots: Int[Array, "tiles capacity 2"]  # the positions of their rows and columns
     rank: Int[Array, " tiles"]
     # The largest rank and the sum of all. Deriving them where they are read would cost fusions.
     used: Int[Array, ""]
     total: Int[Array, ""]
 
     @classmethod
-    def empty(cls, tiles: int, room: int, m: int, n: int, dtype: np.dtype) -> "Crosses":
-        left, right = (jnp.zeros((room, tiles, size), dtype) for size in (m, n))
-        weights, pivots = jnp.zeros((tiles, room), dtype), jnp.zeros((tiles, room, 2), np.int32)
+    def empty(cls, tiles: int, capacity: int, m: int, n: int, dtype: np.dtype) -> "Crosses":
+        left, right = (jnp.zeros((capacity, tiles, size), dtype) for size in (m, n))
+        weights, pivots = (
+            jnp.zeros((tiles, capacity), dtype),
+            jnp.zeros((tiles, capacity, 2), np.int32),
+        )
         rank, used, total = (jnp.zeros(shape, np.int32) for shape in (tiles, (), ()))
         return cls(left, right, weights, pivots, rank, used, total)
 
     @property
-    def room(self) -> int:
+    def capacity(self) -> int:
         return len(self.left)
 
     @property
@@ -68,16 +72,18 @@ class Crosses(NamedTuple):
 
     def extended(
         self, where: Bool[Array, " tiles"], left: Array, right: Array, weight: Array, pivot: Array
-    ) -> tuple["Crosses", Bool[Array, "tiles room"]]:
+    ) -> tuple["Crosses", Bool[Array, "tiles capacity"]]:
         """With one more cross in these tiles, and the slots that it took."""
-        tiles, room = self.weights.shape
-        slot = jnp.where(where, self.rank * tiles + np.arange(tiles, dtype=np.int32), tiles * room)
+        tiles, capacity = self.weights.shape
+        slot = jnp.where(
+            where, self.rank * tiles + np.arange(tiles, dtype=np.int32), tiles * capacity
+        )
 
         def written(x: Array, new: Array) -> Array:
             flat = lax.collapse(x, 0, 2).at[slot].set(new, mode="drop", wrap_negative_indices=False)
             return flat.reshape(x.shape)
 
-        taken = where[:, None] & (self.rank[:, None] == np.arange(room))
+        taken = where[:, None] & (self.rank[:, None] == np.arange(capacity))
         weights = jnp.where(taken, weight[:, None], self.weights)
         pivots = jnp.where(taken[..., None], pivot[:, None], self.pivots)
         vectors = written(self.left, left), written(self.right, right)
@@ -98,10 +104,12 @@ def residual(
         left = coefficients(strip.of(fit.left), rows) * strip.of(fit.weights.T)[..., None]
         return E - strip.product(left, coefficients(strip.of(fit.right), cols))
 
-    return fold_strips(subtract, blocks.entries(rows, cols), fit.used, fit.room, (fit, rows, cols))
+    return fold_strips(
+        subtract, blocks.entries(rows, cols), fit.used, fit.capacity, (fit, rows, cols)
+    )
 
 
-def combine(fit: Crosses, mixtures: Inexact[Array, "tiles 2 k room"]) -> LowRank:
+def combine(fit: Crosses, mixtures: Inexact[Array, "tiles 2 k capacity"]) -> LowRank:
     """Combinations of the left vectors, and of the conjugates of the right ones."""
 
     def add(sums: list[Array], strip: Strip) -> list[Array]:
@@ -111,7 +119,7 @@ def combine(fit: Crosses, mixtures: Inexact[Array, "tiles 2 k room"]) -> LowRank
 
     tiles, _, k, _ = mixtures.shape
     zeros = [jnp.zeros((tiles, k, x.shape[2]), x.dtype) for x in (fit.left, fit.right)]
-    U, V = fold_strips(add, zeros, fit.used, fit.room, (fit, mixtures))
+    U, V = fold_strips(add, zeros, fit.used, fit.capacity, (fit, mixtures))
     return LowRank(U.mT, V.mT)
 
 
@@ -174,7 +182,7 @@ def _add_cross(blocks: Sampler, search: _Search) -> _Search:
     terms = ((lax.add, pad_columns(x, longer)) for x in (*squares, outsized))
     sums = runs.sum(jnp.stack(reduce_each(*terms, axis=1), 1))
     size = jnp.abs(pivot) * jnp.sqrt(sums[:, 0] * sums[:, 1])
-    matters = (misses < _PATIENCE) & (fit.rank < blocks.room) & (size > goal.for_crosses / 4)
+    matters = (misses < _PATIENCE) & (fit.rank < blocks.capacity) & (size > goal.for_crosses / 4)
     in_block = i < runs.first * left.shape[1] + blocks.counts[0]
     accepted = matters & (sums[:, 2] == 0) & in_block
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._dense.arrays import concatenate, length
+from ..._dense.arrays import length
+from ..._jax.arrays import concatenate
 from ..._jax.programs.callables import Traced
 from .points import count, real_dtype
 

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._accuracy.scale import Goal
-from ..._dense.arrays import pick, put, reduce_each
 from ..._dense.strips import Strip, fold_strips
-from ..._jax.tracing import unless_differentiated
+from ..._jax.arrays import pick, put, reduce_each
+from ..._jax.shortcuts import unless_differentiated
 from ..._matrix.blocks import Blocks
 from ..._matrix.lowrank import LowRank, combinations
 from ..._matrix.tiles import Tiles, fold_depths
 from .crosses import Crosses, Sampler, combine
 from .fitting import cross_approximate
 from .geometry import Geometry, arrange
+from .goal import Goal
 from .skeleton import Pivots, Skeleton, follow
 from .source import Source, at
 
@@ -39,16 +39,16 @@ class Depths(eqx.Module):
         source: The entries.
         geometry: Their points.
         into: The layout of the result, with factors of zeros.
-        rooms: The most crosses at each depth.
+        capacities: The most crosses at each depth.
     """
 
     source: Source
     geometry: Geometry
     into: Blocks
-    rooms: tuple[int, ...] = eqx.field(static=True)
+    capacities: tuple[int, ...] = eqx.field(static=True)
 
     def start(self, goal: Goal) -> Sampled:
-        findings = jnp.zeros((len(self.rooms), 3), goal.peak.dtype)
+        findings = jnp.zeros((len(self.capacities), 3), goal.peak.dtype)
         asymmetry = jnp.zeros((), goal.peak.dtype) if self.source.checks_symmetry else None
         return Sampled(self._nothing(), goal, findings, asymmetry)
 
@@ -79,13 +79,13 @@ class Depths(eqx.Module):
         """Fit one depth's blocks, with their points nearest first, and store their truncation."""
         source, runs = self.source, tiles.runs
         rows, cols, traits = arrange(self.geometry, source, tiles)
-        room = pick(jnp.asarray(self.rooms, np.int32), tiles.depth)
+        capacity = pick(jnp.asarray(self.capacities, np.int32), tiles.depth)
         entries = source.entries(rows.side, cols.side), source.transposed(rows.side, cols.side)
-        blocks = Sampler(*entries, runs, (rows.length, cols.length), room)
+        blocks = Sampler(*entries, runs, (rows.length, cols.length), capacity)
         if state.asymmetry is not None:
             both_ways = (rows.side, cols.side), (cols.side, rows.side)
             blocks = blocks._replace(asymmetries=tuple(source.asymmetries(*x) for x in both_ways))
-        shape = len(runs.first), max(self.rooms[depth] for depth in tiles.band)
+        shape = len(runs.first), max(self.capacities[depth] for depth in tiles.band)
         empty = Crosses.empty(*shape, rows.order.shape[1], cols.order.shape[1], source.dtype)
         fit, goal, residual, surprised, asymmetry = cross_approximate(
             blocks, empty, state.goal, traits, budget
@@ -101,7 +101,7 @@ class Depths(eqx.Module):
 
         width, reads = mixed.shape[2], (fit, mixed, rows, cols)
         stored = fold_strips(store, state.stored, jnp.minimum(fit.used, width), width, reads)
-        found = jnp.asarray(loss.error), residual, surprised.astype(residual.dtype)
+        found = loss.size, residual, surprised.astype(residual.dtype)
         worst = jnp.stack(reduce_each(*((jax.lax.max, x) for x in found), axis=0))
         asymmetry = jax.tree.map(jnp.maximum, state.asymmetry, asymmetry)
         sampled = Sampled(stored, goal, put(state.findings, tiles.depth, worst), asymmetry)
@@ -110,8 +110,8 @@ class Depths(eqx.Module):
     # The rest is what differs for depths whose blocks span devices.
 
     def _fold(self, step: Any, carry: Any, inputs: Any, reads: Any) -> tuple[Any, list]:
-        depths = range(len(self.rooms))
-        return fold_depths(step, carry, self.into, self.rooms, depths, inputs, reads)
+        depths = range(len(self.capacities))
+        return fold_depths(step, carry, self.into, self.capacities, depths, inputs, reads)
 
     def _nothing(self) -> Any:
         return self.into.factors

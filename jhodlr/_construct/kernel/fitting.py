@@ -13,12 +13,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._accuracy.scale import Goal
 from ..._dense.arrays import probes
-from ..._jax.tracing import vary_like
+from ..._jax.varying import vary_like
 from . import checks
 from .crosses import Crosses, Sampler, add_crosses
-from .source import positions, spread
+from .goal import Goal
+from .source import positions, rows_of_points
 
 _SURPRISE = 30  # a residual this far above the goal was not merely left unfinished
 
@@ -62,20 +62,22 @@ def cross_approximate(
         fit, goal = add_crosses(blocks, before.crosses, before.goal, state.suspicion, state.wanted)
         stalls = jnp.where(fit.total > before.crosses.total, 0, state.stalls + 1)
 
-        roomy, seed = fit.rank < blocks.room, state.seed
+        unfilled, seed = fit.rank < blocks.capacity, state.seed
         chosen = map(functools.partial(checks.farthest, runs), traits, state.distances)
         distances, (rows, *cols) = zip(*chosen, strict=True)
         per_unit = 1 / jnp.clip(goal.level, tiny, 1 / tiny)
-        found = checks.read_columns(blocks, fit, per_unit, seed, *map(spread, cols, sizes[1:]))
+        found = checks.read_columns(
+            blocks, fit, per_unit, seed, *map(rows_of_points, cols, sizes[1:])
+        )
         found = checks.read_tiles(blocks, fit, found, seed)
-        goes_on = jnp.any(roomy & (found.residual > goal.for_crosses)) & (stalls == 0)
+        goes_on = jnp.any(unfilled & (found.residual > goal.for_crosses)) & (stalls == 0)
         more = jnp.where(goes_on, 0, budget)  # the costly part waits for the last round
         found = checks.read_rows(blocks, fit, found, rows, sizes[0], more, seed)
         found = found._replace(fourth=found.fourth + 0 * before.residual)  # a NaN stays, once seen
         residual = found.residual
-        surprised = roomy & (residual > _SURPRISE * goal.for_crosses)
+        surprised = unfilled & (residual > _SURPRISE * goal.for_crosses)
         surprised &= checks.is_hidden(blocks, fit, found)
-        wanted = roomy & (residual > goal.for_crosses)
+        wanted = unfilled & (residual > goal.for_crosses)
         asymmetry = jax.tree.map(jnp.maximum, before.asymmetry, found.asymmetry)
         fitted = Fitted(fit, goal, residual, before.surprised | surprised, asymmetry)
         return _Round(fitted, found.suspicion, distances, wanted, seed + 4, stalls)

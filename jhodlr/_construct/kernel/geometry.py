@@ -11,9 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, Real
 
-from ..._dense.arrays import IN_BOUNDS, concatenate, hstack, nonzero, pad_columns, pick, vstack
+from ..._dense.arrays import nonzero, pad_columns
+from ..._jax.arrays import IN_BOUNDS, concatenate, hstack, pick, vstack
 from ..._matrix.tiles import Tiles
-from .source import Side, Source, positions, spread
+from .source import Side, Source, positions, rows_of_points
 
 _LEADING_BITS = 24  # of a double, which tell distances apart to a 4,096th
 
@@ -157,7 +158,7 @@ def arrange(
         )
         exists = positions(own) < (first * shape[1] + counts[number])[:, None]
         present = jnp.ones(shape, bool) if even else exists
-        moves = spread(came - start, size), spread(went - start, size)
+        moves = rows_of_points(came - start, size), rows_of_points(went - start, size)
         return Sorted(Side(own - origin, present), counts[number] * size, *moves)
 
     by_row, by_col = side(0, 0, 0), side(1, rows.point.size, geometry.rows)

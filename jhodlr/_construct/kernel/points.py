@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._arguments import as_array, as_dtype, native, warn
-from ..._dense.arrays import concatenate, hstack
+from ..._jax.arrays import concatenate, hstack
 from ..._jax.programs.callables import Traced, trace
 from ..._jax.tracing import scoped
 from .rounding import warn_if_rounded

@@ -8,22 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh, Mesh
 from jax.typing import ArrayLike
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array
 
 from ..._arguments import as_diagonal, as_shape
-from ..._call.search import construct
 from ..._hodlr.matrix import HODLR
 from ..._hodlr.sharding import parts_of_mesh, shard
 from ..._jax.devices import Parts, gathered
 from ..._jax.programs.callables import Traced
-from ..._jax.tracing import compiled, is_traced, on_current_mesh
+from ..._options import MaxRank
 from ..._partition import Partition, parse_partition, partition_points, require_square_leaves
-from ..._ranks import MaxRank, parse_options
 from .labels import largest_table
 from .points import as_points, count, one_of, trace_kernel
 from .rounding import nan_if_rounded
 from .sampling import sample
-from .source import Side, Source
+from .source import Source
 
 Verify = Literal["auto", "all", "sample"]
 
@@ -50,7 +48,7 @@ def from_kernel(
 
     Near points must be near in order too: sort them, or reorder them by `cluster`. Each block is
     checked on entries that it did not fit. What a check finds is repaired, and what is left sets
-    `error`. The kernel is read afresh on every call, and new numbers in it compile nothing.
+    `error`. The kernel is traced on every call, and new numbers in it compile nothing.
 
     Args:
         kernel: A JAX function of two points, which may close over traced values. If it returns a
@@ -190,34 +188,10 @@ def _from_samples(
     if diag is not None:
         added = as_diagonal(diag if mesh is None else gathered(diag), "diag", shape, dtype)
         dtype = added.dtype
-    source = Source(kernel, x, y, rows, cols, dtype, bool(hermitian))
-    options = parse_options(
-        tol, max_rank, strict, shape=shape, depth=rows.depth, dtype=dtype,
-        traced=is_traced(source, added), truncates=True,
-    )  # fmt: skip
+    source = Source(kernel, x, y, rows, cols, dtype, bool(hermitian), added)
     cheap = count(x) * count(y) <= max(_CHEAP_TO_VERIFY, _PAIRS_PER_STORED * largest_table(kernel))
-    settings: dict[str, Any] = {
-        "parts": Parts(1) if mesh is None else parts_of_mesh(mesh, rows),
-        "verify_all": verify == "all" or (verify == "auto" and cheap),
-    }
-    A = construct(
-        name,
-        lambda at: sample(*on_current_mesh((source, added)), options=at, **settings),
-        lambda index, adjoint: _lines(source, added, index, adjoint=adjoint),
-        rows, cols, options, added,
-    )  # fmt: skip
+    verify_all = verify == "all" or (verify == "auto" and cheap)
+    parts = Parts(1) if mesh is None else parts_of_mesh(mesh, rows)
+    call = sample.start(source, name=name, tol=tol, max_rank=max_rank, strict=strict)
+    A = call.finish(verify_all=verify_all, parts=parts)
     return A if mesh is None else shard(A, mesh)  # also after unused caps were cut off
-
-
-@compiled
-def _lines(
-    source: Source, diag: Array | None, index: Int[Array, " k"], *, adjoint: bool
-) -> Inexact[Array, "k n"]:
-    sides = (
-        Side(jnp.arange(n)[None], jnp.ones((1, n), bool)) for n in map(count, (source.x, source.y))
-    )
-    entries = source.entries(*sides)
-    lines = entries(None, index[None])[0].T if adjoint else entries(index[None], None)[0]
-    if diag is not None:
-        lines += jnp.where(index[:, None] == jnp.arange(lines.shape[1]), diag, 0)
-    return jnp.conj(lines) if adjoint else lines

@@ -1,7 +1,7 @@
 """The work of `from_kernel`: leaves in full, and blocks by cross approximation."""
 
-import functools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,26 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, Bool, Float
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
-from ..._accuracy.noise import kept_beside, noise_of
-from ..._accuracy.scale import Goal, mean_row_sum, scale_of, scale_of_leaves
+from ..._accuracy.findings import Amplified, Attainable, Failure, Findings, not_finite
+from ..._accuracy.loss import Loss, Scale
+from ..._accuracy.noise import leaf_pivots, noise_threshold
+from ..._accuracy.scale import scale_of
 from ..._arguments import roundoff
-from ..._call.driver import close, poisoned
-from ..._call.report import Loss, Report
-from ..._call.search import Built, Outcome, judged
 from ..._causes import Cause
-from ..._dense.arrays import adj, hstack, length, nonzero, vstack
-from ..._hodlr.matrix import HODLR
+from ..._dense.arrays import adj, length, nonzero
+from ..._jax.arrays import hstack, vstack
 from ..._jax.devices import EVERYWHERE, Parts, automatically, with_automatic_axes
-from ..._jax.tracing import compiled, vary_like
+from ..._jax.loops import only_if, while_loop
+from ..._jax.varying import vary_like
 from ..._matrix.arithmetic import add_diagonal
 from ..._matrix.blocks import Blocks
+from ..._options import Options
 from ..._partition import Axis, full_ranks
-from ..._ranks import Options, cross_room
+from ..._ranks import cross_capacity
+from ..common import constructor, constructor_findings
 from .coarse import CoarseDepths
 from .depths import Depths, Sampled
 from .geometry import Geometry
+from .goal import Goal, mean_row_sum, scale_of_leaves
 from .labels import COLUMN, ROW, labels
 from .points import coordinates, count
 from .skeleton import Pivots
@@ -46,74 +50,63 @@ _Pass = tuple[list[Sampled], list[list[Pivots]]]  # of each loop over some depth
 class _Found(NamedTuple):
     """What sampling the blocks has learnt."""
 
-    loss: Loss  # which is absolute
+    loss: Loss
     goal: Goal  # that they were held to
-    asymmetry: Float[Array, ""] | None = None  # which is absolute too
-    disagreed: Bool[Array, ""] | None = None
+    asymmetry: Float[Array, ""] | None = None
+    disagreed: ArrayLike = False  # whether the devices fitted different matrices
 
 
-@compiled
-def sample(
-    source: Source,
-    diag: Array | None,
-    *,
-    options: Options,
-    verify_all: bool,
-    parts: Parts,
-) -> tuple[Built, Report]:
-    """The matrix at the caps of `options`. On a mesh, each device builds its own part."""
-    build = functools.partial(_build, options, verify_all, parts)
+def _on_mesh(build: Callable[[Source], Any], source: Source, *, parts: Parts, **_: Any) -> Any:
     if parts.mesh is None:
-        return with_automatic_axes(build, source, diag)
-    return automatically(build, (source, diag), parts.mesh, source.rows.count)
+        return with_automatic_axes(build, source)
+    return automatically(build, (source,), parts.mesh, source.rows.count)
 
 
-def _build(
-    options: Options,
-    verify_all: bool,
-    parts: Parts,
-    source: Source,
-    diag: Array | None,
-) -> tuple[Built, Report]:
-    rows, cols, caps = source.rows, source.cols, options.caps or ()
-    A = Blocks.block_diagonal(_leaves(source, parts), rows, cols)
+@constructor(scope=_on_mesh)
+def sample(
+    source: Source, *, options: Options, verify_all: bool, parts: Parts
+) -> tuple[Blocks, Findings]:
+    """The matrix at the caps of `options`. On a mesh, each device builds its own part."""
+    caps, diag = options.caps or (), source.diag
+    A = Blocks.block_diagonal(_leaves(source, parts), source.rows, source.cols)
     A, skew = _symmetrized(A, source) if source.checks_symmetry else (A, None)
-    survey = functools.partial(_survey, with_labels=bool(caps) and not verify_all)
-    x, y, geometry, sizes = parts.everywhere(survey, *lax.stop_gradient((source, diag)))
+    survey = partial(_survey, with_labels=bool(caps) and not verify_all)
+    x, y, geometry, sizes = parts.everywhere(survey, lax.stop_gradient(source))
     A = A if diag is None else add_diagonal(A, diag)
-    noise = noise_of(A, options, diag, parts)
-    kept = kept_beside(noise)
-    goal = Goal(scale_of_leaves(A, sizes), jnp.zeros_like(kept), kept, options.tol)
+    pivots = leaf_pivots(A, options, diag, parts)
+    noise = noise_threshold(pivots)
+    goal = Goal(scale_of_leaves(A, sizes), jnp.zeros_like(noise), noise, options.tol)
     if parts.mesh is not None:  # or unlike inputs could end a loop on some devices alone
         goal, (sizes, _) = parts.agreed(lambda x: x, goal), parts.each(lambda *x: x, sizes)
-    loss, disagreed = Loss(jnp.zeros_like(goal.peak), jnp.array(False)), None
+    found = _Found(Loss(jnp.zeros_like(goal.peak), jnp.array(False)), goal)
     if caps:
-        blocks = _blocks if parts.mesh is None else functools.partial(_spread_blocks, parts)
+        blocks = _blocks if parts.mesh is None else partial(_spread_blocks, parts)
         factors, found = blocks(caps, verify_all, source, geometry, goal)
-        loss, goal, disagreed = found.loss, found.goal, found.disagreed
         skew = jax.tree.map(jnp.maximum, skew, found.asymmetry)
-        # The one array of a lower triangle holds the U and the V of its adjoint too.
-        A = A.with_factors(*factors[:1], *factors[-1:], caps=caps)
-    # Only a loss at a cap is judged by the scale. Any other is merely reported in its terms.
-    plausible = jnp.where(loss.at_cap, np.inf, goal.plausible_norm)
-    known = mean_row_sum(A) if source.hermitian else None  # covariances are mostly positive
-    scale = scale_of(A, sizes, plausible=plausible, known=known)
-    # Any NaN in A reaches its norm.
-    report = Report.on(A.dtype, (x, y, scale.norm, loss.error, skew))
-    outcome = Outcome.of(loss, scale, options, wished=goal.attainable)
+        A = A.with_factors(*factors, caps=caps)  # of a Hermitian matrix there is one
+    scale, shifted = _scale(A, sizes, found), diag is not None and not diag.ndim
+    findings = [not_finite(x, y, scale.norm, found.loss.size, skew)]  # any NaN in A is in its norm
+    lost = constructor_findings(A, found.loss, scale, pivots, options, shifted)
     if skew is not None:
         unit = roundoff(source.kernel.result.dtype)
         allowed = max(_ASYMMETRY_TOLS * options.tol, _ASYMMETRY_ROUNDOFFS * unit)
-        false = skew > allowed * jnp.maximum(scale.level, goal.level)
-        report = report.fail(false, Cause.NOT_HERMITIAN)
-        outcome = outcome._replace(wants_room=outcome.wants_room & ~false)
-    report = judged(report, A, loss, scale, noise, options, diag is not None and not diag.ndim)
-    if skew is not None:  # what is tolerated counts as error, but no cap is to blame for it
-        report = report.replace(error=jnp.maximum(report.error, skew / nonzero(scale.norm)))
-    report = report if disagreed is None else report.fail(disagreed, Cause.DISAGREED)
-    # As `leave` would, but without a copy: the padding is zero already.
-    A = poisoned(A.with_factors(A.Uh) if source.hermitian else A, report)
-    return (HODLR(A.with_factors(A.Uh, A.Vh), report), close(outcome, report)), report
+        false = skew > allowed * jnp.maximum(scale.level, found.goal.level)
+        findings.append(Failure(false, Cause.NOT_HERMITIAN))
+        lost.append(Amplified(jnp.maximum(skew - found.loss.size, 0) / nonzero(scale.norm)))
+    disagreed = Failure(found.disagreed, Cause.DISAGREED)
+    return A, [*findings, lost, disagreed, Attainable(found.goal.attainable)]
+
+
+def _scale(A: Blocks, sizes: Array | None, found: _Found) -> Scale:
+    """A's scale. The mean sum of a row is far cheaper, and for most kernels nearly the norm.
+
+    It will do if it is well above the norms of the leaves and blocks, and no cap has lost anything.
+    """
+    if sizes is None:
+        return scale_of(A)
+    rough = mean_row_sum(A)
+    needed = found.loss.at_cap | (rough < 2 * jnp.maximum(found.goal.leaves.norm, found.goal.peak))
+    return only_if(needed, scale_of, A, sizes, otherwise=Scale.plain(rough), in_batches=True)
 
 
 def _symmetrized(A: Blocks, source: Source) -> tuple[Blocks, Float[Array, ""]]:
@@ -123,9 +116,7 @@ def _symmetrized(A: Blocks, source: Source) -> tuple[Blocks, Float[Array, ""]]:
     return Blocks.block_diagonal(A.leaves / 2 + adj(A.leaves) / 2, A.rows, A.cols), largest
 
 
-def _survey(
-    source: Source, diag: Array | None, *, with_labels: bool
-) -> tuple[Array, Array, Geometry, Array | None]:
+def _survey(source: Source, *, with_labels: bool) -> tuple[Array, Array, Geometry, Array | None]:
     """The points' coordinates, their geometry, and the magnitudes on the diagonal, if any."""
     x, y = coordinates(source.x, source.y)
     found = _labels(source) if with_labels else ([], [])
@@ -133,7 +124,9 @@ def _survey(
         return x, y, Geometry.of(x, y, None).with_labels(*found), None
     # Read from the leaves, these would make XLA keep them with and without `diag`.
     variances = source.variances()
-    sizes = source.rows.pad(jnp.abs(variances.ravel() + (0 if diag is None else diag)))
+    sizes = source.rows.pad(
+        jnp.abs(variances.ravel() + (0 if source.diag is None else source.diag))
+    )
     return x, y, Geometry.of(x, y, variances).with_labels(*found), sizes
 
 
@@ -164,7 +157,7 @@ def _blocks(
 ) -> tuple[tuple[Array, ...], _Found]:
     """The factors of the off-diagonal blocks."""
     into = _empty(source, source.rows, source.cols, caps)
-    depths = Depths(source, geometry, into, _rooms(source, caps))
+    depths = Depths(source, geometry, into, _capacities(source, caps))
     (end,), (pivots,) = _sample([depths], goal, verify_all, lambda x: x)
     found = _found(end.findings, end.goal)._replace(asymmetry=end.asymmetry)
     return depths.finish(end, pivots, end.goal.peak).factors, found
@@ -179,12 +172,16 @@ def _spread_blocks(
         return lax.all_gather(x, parts.axis).max(0)  # `pmax` may drop a NaN
 
     def on_device(source: Source, geometry: Geometry, goal: Goal) -> tuple[tuple, _Found]:
-        size, rooms, outer = source.rows.count // parts.count, _rooms(source, caps), parts.depth
+        size, capacities, outer = (
+            source.rows.count // parts.count,
+            _capacities(source, caps),
+            parts.depth,
+        )
         rows, cols = (Axis((axis.padded_size,) * size) for axis in (source.rows, source.cols))
         into = _empty(source, rows, cols, caps[:outer]), _empty(source, rows, cols, caps[outer:])
-        coarse = CoarseDepths(source, geometry, into[0], rooms[:outer], parts)
-        fine = Depths(source.own(parts), geometry, into[1], rooms[outer:])
-        loops = [depths for depths in (coarse, fine) if depths.rooms]
+        coarse = CoarseDepths(source, geometry, into[0], capacities[:outer], parts)
+        fine = Depths(source.own(parts), geometry, into[1], capacities[outer:])
+        loops = [depths for depths in (coarse, fine) if depths.capacities]
         ends, pivots = _sample(loops, goal, verify_all, largest)
         goal = goal.including(largest(ends[-1].goal.peak))
         found = _found(largest(vstack([end.findings for end in ends])), goal)
@@ -202,17 +199,17 @@ def _spread_blocks(
 
 def _empty(source: Source, rows: Axis, cols: Axis, caps: Sequence[int]) -> Blocks:
     leaves = jnp.zeros((rows.count, rows.padded_size, cols.padded_size), source.dtype)
-    part: Any = "lower" if source.hermitian else "full"
-    return Blocks.block_diagonal(leaves, rows, cols, part).with_zero_factors(caps)
+    structure: Any = "lower" if source.hermitian else "full"
+    return Blocks.block_diagonal(leaves, rows, cols, structure).with_zero_factors(caps)
 
 
-def _rooms(source: Source, caps: Sequence[int]) -> tuple[int, ...]:
+def _capacities(source: Source, caps: Sequence[int]) -> tuple[int, ...]:
     pairs = zip(caps, full_ranks(source.rows, source.cols), strict=True)
-    return tuple(max(min(cross_room(cap), limit), 1) for cap, limit in pairs)
+    return tuple(max(min(cross_capacity(cap), limit), 1) for cap, limit in pairs)
 
 
 def _found(findings: Float[Array, "depth 3"], goal: Goal) -> _Found:
-    """Sampling errs on the high side already, and the errors of different depths hardly add up."""
+    """Depths add up in squares: their errors are nearly orthogonal, and each is overestimated."""
     dropped, residual, _ = findings.T
     return _Found(Loss(length(dropped + residual), goal.missed_by(dropped, residual)), goal)
 
@@ -250,4 +247,4 @@ def _sample(
     start = vary_like(start, loops, goal)
     shapes = jax.eval_shape(sample_all, start, np.int32(0))[1]
     first = jnp.int32(0), (start, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
-    return lax.while_loop(wanted, attempt, vary_like(first, start))[1]
+    return while_loop(wanted, attempt, first)[1]

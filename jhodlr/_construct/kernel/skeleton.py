@@ -13,9 +13,12 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from ..._dense import lapack
-from ..._dense.arrays import adj, diagonal, hstack, nonzero
+from ..._dense.arrays import adj, diagonal, nonzero
 from ..._dense.runs import Stack
-from ..._jax.tracing import durable, linear_solve, scoped, unless_differentiated
+from ..._jax.arrays import hstack
+from ..._jax.rules import linear_solve
+from ..._jax.shortcuts import unless_differentiated
+from ..._jax.tracing import scoped
 from ..._matrix.lowrank import LowRank, near_identity_inverse
 from .crosses import Crosses, coefficients
 from .source import at
@@ -35,7 +38,7 @@ class Pivots(NamedTuple):
     @classmethod
     def of(cls, fit: Crosses, row_order: Array, col_order: Array) -> "Pivots":
         """For crosses of a block whose rows and columns were taken in these orders."""
-        i, j, k = fit.pivots[..., 0], fit.pivots[..., 1], fit.room
+        i, j, k = fit.pivots[..., 0], fit.pivots[..., 1], fit.capacity
         kept = fit.weights[:, None] != 0
         L, U = coefficients(fit.left, i), coefficients(fit.right, j)
         both = jnp.where(np.tri(k, dtype=bool), L.transpose(1, 2, 0), U.transpose(1, 0, 2))
@@ -62,7 +65,7 @@ def follow(
     kept = pivots.weights[:, None] != 0
     where = kept, kept.mT, kept
     skeleton = Skeleton(*(jnp.where(w, x, 0) for w, x in zip(where, skeleton, strict=True)))
-    return durable(_follow, truncated, skeleton, pivots, nonzero(unit), runs)
+    return _follow(truncated, skeleton, pivots, nonzero(unit), runs)
 
 
 @jax.custom_jvp
@@ -77,7 +80,7 @@ def _follow(
 def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[LowRank, LowRank]:
     """The block moves by `W dR + (dC - W dcore) X`. That is projected as `lowrank.tangent` does."""
     (_, skeleton, pivots, unit, runs), (dC, dR, dcore) = primals, tangents[1]
-    truncated = durable(_follow, *primals)
+    truncated = _follow(*primals)
     W, X = _interpolation(skeleton, pivots, runs)
     dE = dC - W @ dcore
 

@@ -12,13 +12,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
 from ..._arguments import roundoff
-from ..._dense.arrays import adj, diagonal, pick
+from ..._dense.arrays import adj, diagonal
+from ..._jax.arrays import pick
 from ..._jax.devices import Parts
 from ..._jax.programs.callables import Traced
+from ..._jax.tracing import compiled
 from ..._matrix.columns import leaf_numbers
 from ..._matrix.levels import regroup
 from ..._matrix.tiles import Tiles
 from ..._partition import Axis
+from .points import count
 from .symmetry import is_symmetric
 
 _ENTRY_ROUNDOFFS = 8  # by which an entry may differ from its mirror image, however large it is
@@ -36,7 +39,7 @@ def positions(x: Array) -> Int[Array, "tiles size"]:
     return lax.iota(np.int32, x.size).reshape(x.shape)
 
 
-def spread(position: Int[Array, "tiles a"], size: int) -> Int[Array, "tiles a*size"]:
+def rows_of_points(position: Int[Array, "tiles a"], size: int) -> Int[Array, "tiles a*size"]:
     """From the positions of points to those of their `size` rows each."""
     return lax.collapse(position[..., None] * size + np.arange(size, dtype=np.int32), 1)
 
@@ -67,7 +70,10 @@ def asymmetry(entries: Array, mirrored: Array, dtype: np.dtype) -> Array:
 
 
 class Source(eqx.Module):
-    """The matrix whose p x q blocks are `kernel(x[i], y[j])`, or its block on the `held` leaves."""
+    """The matrix whose p x q blocks are `kernel(x[i], y[j])`, or its block on the `held` leaves.
+
+    `diag` is to be added to it. Only `lines` includes that.
+    """
 
     kernel: Traced
     x: Any
@@ -76,6 +82,7 @@ class Source(eqx.Module):
     cols: Axis = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
     hermitian: bool = eqx.field(static=True)
+    diag: Inexact[Array, "..."] | None
     held: Int[Array, " leaves"] | None = None
 
     def own(self, parts: Parts) -> "Source":
@@ -118,6 +125,16 @@ class Source(eqx.Module):
 
     def leaves(self) -> Inexact[Array, "leaves m n"]:
         return self.entries(*self.sides())(None, None)
+
+    @compiled
+    def lines(self, index: Int[Array, " k"], *, adjoint: bool) -> Inexact[Array, "k n"]:
+        """These rows of the matrix, or of its adjoint."""
+        counts = map(count, (self.x, self.y))
+        entries = self.entries(*(Side(jnp.arange(n)[None], jnp.ones((1, n), bool)) for n in counts))
+        lines = entries(None, index[None])[0].T if adjoint else entries(index[None], None)[0]
+        if self.diag is not None:
+            lines += jnp.where(index[:, None] == jnp.arange(lines.shape[1]), self.diag, 0)
+        return jnp.conj(lines) if adjoint else lines
 
     def variances(self) -> Inexact[Array, "points p"]:
         """The diagonal, for square leaves."""

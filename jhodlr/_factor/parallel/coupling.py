@@ -10,10 +10,11 @@ from jaxtyping import Array, Float, Inexact
 
 from ..._arguments import roundoff
 from ..._dense import lapack
-from ..._dense.arrays import adj, diagonal_matrix, hstack, length, nonzero, vstack
+from ..._dense.arrays import adj, diagonal_matrix, length, nonzero
 from ..._dense.householder import triangular_factor
+from ..._jax.arrays import hstack, vstack
 from ..._jax.devices import Parts
-from ..._jax.tracing import scan
+from ..._jax.loops import scan
 from ..._matrix.columns import Columns, exchange
 from .part import Part
 

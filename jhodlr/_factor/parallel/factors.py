@@ -12,21 +12,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ..._call.report import Loss, Report
+from ..._accuracy.loss import NO_LOSS, Loss, Scale
 from ..._chain.chain import substitute
-from ..._chain.compression import allowed_loss, find_widths, widths_needed
+from ..._chain.compression import compress, sketched_together
+from ..._chain.widths import allowed_loss, find_widths, widths_needed
 from ..._dense.arrays import adj, adjoint_product, nonzero
 from ..._jax.devices import Parts
 from ..._jax.tracing import compiled
 from ..._matrix.blocks import Blocks
+from ..._options import Options
 from ..._partition import Axis, Padded
-from ..._ranks import Care, Options, Widths, part_widths
-from ..pivots import fail_if_singular
-from ..qr.solver import Factors, sign_and_log, solve_square
-from ..qr.sweep import Swept, sweep, sweep_within
-from ..trace import SignAndLog
+from ..._ranks import Widths, part_widths
+from ..qr.factors import determinant_of_qr
+from ..qr.sweep import Swept, solve_square, sweep
+from ..trace import Slogdet
 from .coupling import Coupling, balance, outgoing
-from .loss import relative_loss
+from .loss import loss_of_parts
 from .part import Part
 
 
@@ -52,7 +53,7 @@ class PartFactors(eqx.Module):
             return (), adjoint_product(*given).sum(0)
 
         def meet(coupling: Coupling, swept: Swept, c: Array) -> tuple[Array, Array]:
-            z = solve_square(Factors(*swept), c, adjoint=False)
+            z = solve_square(*swept, c, adjoint=False)
             return coupling.push(z), z
 
         if self.interface is None:
@@ -71,7 +72,7 @@ class PartFactors(eqx.Module):
             return y, (part.U_adjoint_times(y), beyond)
 
         def meet(coupling: Coupling, swept: Swept, sums: tuple[Array, Array]) -> Array:
-            return solve_square(Factors(*swept), coupling.pull(sums[0]) - sums[1], adjoint=True)
+            return solve_square(*swept, coupling.pull(sums[0]) - sums[1], adjoint=True)
 
         if self.interface is None:
             return self._solve_apart(b, adjoint=True)
@@ -82,27 +83,22 @@ class PartFactors(eqx.Module):
 
     def _solve_apart(self, b: Padded, adjoint: bool) -> Padded:
         def solve(given: tuple[Swept, Padded], _: tuple) -> tuple[Padded, tuple]:
-            return solve_square(Factors(*given[0]), given[1], adjoint), ()
+            return solve_square(*given[0], given[1], adjoint), ()
 
         return self.parts.each(solve, (self.swept, b))[0]
 
-    def fail_if_singular(self, report: Report) -> Report:
-        """A part's D alone may be singular without a zero pivot."""
-        report = fail_if_singular(report, self.swept.R)
-        return fail_if_singular(report, self.interface.swept.R) if self.interface else report
-
-    def sign_and_log(self) -> SignAndLog:
-        def of(swept: Swept) -> SignAndLog:
-            return sign_and_log(swept.Q.fronts.T, swept.R)
+    def sign_and_log(self) -> Slogdet:
+        def of(swept: Swept) -> Slogdet:
+            return determinant_of_qr(swept.Q.tau, swept.R)
 
         _, (signs, logs) = self.parts.each(lambda swept, _: ((), of(swept)), self.swept)
         sign, log = self.parts.agreed(of, self.interface.swept) if self.interface else (1, 0)
         sign *= jnp.prod(signs)
-        return sign / nonzero(jnp.abs(sign)) + 0.0, log + jnp.sum(logs)
+        return Slogdet(sign / nonzero(jnp.abs(sign)) + 0.0, log + jnp.sum(logs))
 
 
-def factor(A: Blocks, parts: Parts, widths: Widths, care: Care) -> tuple[PartFactors, Loss]:
-    """The exact factors of A with its parts' chains compressed, and the relative loss."""
+def factor(A: Blocks, parts: Parts, widths: Widths, negligible: float) -> tuple[PartFactors, Loss]:
+    """The exact factors of A with its parts' chains compressed, and the loss."""
     A = lax.stop_gradient(A)
     whole = Part.of(A, parts)
     left, right = balance(whole, parts)
@@ -110,30 +106,35 @@ def factor(A: Blocks, parts: Parts, widths: Widths, care: Care) -> tuple[PartFac
     r = coarse if widths.lower is None else min(coarse, widths.lower)
 
     def factor_part(part: Part, right: Array) -> tuple[tuple, tuple]:
-        E, cut = jnp.eye(r, dtype=A.dtype), jnp.zeros(2, A.leaves.real.dtype)
+        E, cut = jnp.eye(r, dtype=A.dtype), NO_LOSS
         if r < coarse:
             u, s = outgoing(part, right)
-            E, cut = u[:, :r], jnp.array([s[r], s[0]])
-        tall, seen = part.tall(adj(E) @ right, widths)
+            E, cut = u[:, :r], Loss(s[r], s[r] > 0, Scale.plain(s[0]))
+        tall, sketched = part.tall(adj(E) @ right, widths)
         swept, none = sweep(tall), jnp.zeros((*tall.leaves.shape[:2], r), A.dtype)
         N, below = swept.Q.apply_whole(none, jnp.eye(r, dtype=A.dtype))
         chains = tall.upper if tall.upper.width < part.upper.width else None, tall.lower
-        return (swept, N, chains), (E, seen + cut, below, part.U_adjoint_times(N))
+        return (swept, N, chains), (
+            E,
+            sketched_together(sketched, cut),
+            below,
+            part.U_adjoint_times(N),
+        )
 
     def factor_interface(coupling: Coupling, below: Array, through_U: Array) -> Swept:
         axis, Uh = Axis((r,) * parts.count), -adj(coupling.left) @ through_U
         S = Blocks(adj(below), (Uh, coupling.E), coupling.columns.caps, axis, axis)
-        return sweep_within(S, Widths())[0]
+        return sweep(compress(S, Widths())[0])
 
-    (swept, N, chains), (E, seen, *ends) = parts.each(factor_part, whole, right)
+    (swept, N, chains), (E, sketched, *ends) = parts.each(factor_part, whole, right)
     coupling, interface = Coupling(left, E, whole.coarse), None
     if coarse:
         interface = Interface(N, coupling, parts.everywhere(factor_interface, coupling, *ends))
-    loss = relative_loss(A, parts, chains, coupling, seen, care)
+    loss = loss_of_parts(A, parts, chains, coupling, sketched, negligible)
     return PartFactors(swept, interface, parts), loss
 
 
-def widths_for(A: Blocks, parts: Parts, options: Options) -> Widths:
+def widths_of_parts(A: Blocks, parts: Parts, options: Options) -> Widths:
     """What the parts' chains are compressed to before the sweep."""
     if not options.adaptive:
         return part_widths(options, sum(A.caps[: parts.depth]))

@@ -6,31 +6,26 @@ With T a part's tall matrix and S the interface, `A^-1 = diag(pinv(T)) - X J S^-
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._chain import algebra
 from ..._chain.chain import Chain, Chained, substitute
+from ..._chain.expansion import pull_back
 from ..._chain.reachable import with_reachable_states
-from ..._chain.spreading import pull_back
-from ..._dense.arrays import adj, concatenate, hstack
+from ..._dense.arrays import adj
 from ..._dense.householder import qr
-from ..._jax.tracing import compiled, durable, scoped
+from ..._jax.arrays import concatenate, hstack
 from ..._matrix.blocks import Blocks
 from ..._matrix.columns import exchange
 from ..._partition import Axis, Padded
-from ..._ranks import Widths
-from ..qr.sweep import SweepInverter, Swept
-from ..trace import moving_gradient
+from ..qr.sweep import Swept
 from .coupling import Coupling
 from .factors import PartFactors
 from .part import Part
 
 
-@jax.custom_jvp
-@compiled
-def gradient(A: Blocks, factors: PartFactors) -> Blocks:
+def gradient_in_parts(A: Blocks, factors: PartFactors) -> Blocks:
     """`pull_back(A^-H, A)` for an `evened` A."""
     parts, whole = factors.parts, Part.of(A, factors.parts)
 
@@ -47,14 +42,6 @@ def gradient(A: Blocks, factors: PartFactors) -> Blocks:
     small = parts.agreed(functools.partial(_between_parts, coupling.columns.caps), Y, *ends)
     (leaves, Uh, Vh), _ = parts.each(_through_interface, (whole, N, X, (leaves, Uh, Vh)), small)
     return A.with_leaves(leaves).with_factors(Uh, Vh)
-
-
-@gradient.defjvp
-@scoped
-def _second_derivative(primals: tuple, tangents: tuple) -> tuple[Blocks, Blocks]:
-    """This takes one lossless sweep of all of A, which a mesh gathers on each device for it."""
-    G, invert = durable(gradient, *primals), SweepInverter(None, Widths())
-    return moving_gradient(G, primals[0], tangents[0], invert)
 
 
 def _interface_states(coupling: Coupling, swept: Swept) -> tuple[Array, Chained]:

@@ -1,20 +1,18 @@
 """What compressing the parts' chains has lost of the whole matrix."""
 
 import math
+from functools import partial
 
-from jax import lax
 from jaxtyping import Array, Float
 
-from ..._accuracy.scale import Scale, scale_of
-from ..._call.report import Loss
+from ..._accuracy.loss import Loss
+from ..._accuracy.power import power_norm, start_vector
 from ..._chain.chain import AnyChain, states, walk
-from ..._dense.arrays import length, pad_rows, power_norm
+from ..._chain.compression import measured
+from ..._dense.arrays import length, pad_rows
 from ..._jax.devices import Parts
-from ..._jax.tracing import compiled, vary_like
 from ..._matrix.blocks import Blocks
-from ..._matrix.norms import start_vector
 from ..._partition import Padded
-from ..._ranks import Care
 from .coupling import Coupling
 from .part import Part, evened
 
@@ -23,34 +21,18 @@ _STEPS = 2
 Chains = tuple[AnyChain | None, AnyChain]  # by leaf: the upper ones, if compressed, and the lower
 
 
-def relative_loss(
-    A: Blocks,
-    parts: Parts,
-    chains: Chains,
-    coupling: Coupling,
-    seen: Float[Array, "parts 2"],
-    care: Care,
+def loss_of_parts(
+    A: Blocks, parts: Parts, chains: Chains, coupling: Coupling, sketched: Loss, negligible: float
 ) -> Loss:
-    """As in `compress`: unless the sketches have `seen` that it is negligible, it is measured."""
-    if chains[0] is None and chains[1].width == A.columns.count:
-        return Loss()
-    missed, largest = length(seen[:, 0]) * math.sqrt(max(parts.depth, 1)), seen[:, 1].max()
-    rough, *given = vary_like(((missed, Scale.plain(largest)), A, chains, coupling), A)
-    negligible = missed <= care.negligible * largest
-    error, scale = lax.cond(
-        negligible,
-        lambda *_: rough,
-        lambda *given: _measure(*given, parts=parts),
-        *given,
-    )
-    return scale.relative(Loss(error, ~negligible))
+    """From the loss that each part has `sketched`, or measured if that is not negligible."""
+    if not sketched.nothing:
+        size = length(sketched.size) * math.sqrt(max(parts.depth, 1))
+        sketched = sketched.largest()._replace(size=size)
+    return measured(sketched, partial(_distance, parts), A, chains, coupling, negligible=negligible)
 
 
-@compiled
-def _measure(
-    A: Blocks, chains: Chains, coupling: Coupling, *, parts: Parts
-) -> tuple[Float[Array, ""], Scale]:
-    """The distance from A to the matrix that was factored, by the power method, and A's scale."""
+def _distance(parts: Parts, A: Blocks, chains: Chains, coupling: Coupling) -> Float[Array, ""]:
+    """The 2-norm of the difference between A and the matrix that was factored."""
     whole, r = Part.of(A, parts), coupling.E.shape[-1]
 
     def opened(part: Part, chains: Chains) -> tuple[AnyChain, AnyChain]:
@@ -79,4 +61,4 @@ def _measure(
         return x - evened(A).H.apply_blocks(y)
 
     start = start_vector(A)[..., None]
-    return power_norm(difference, adjoint_difference, start, _STEPS), scale_of(A)
+    return power_norm(difference, adjoint_difference, start, _STEPS)

@@ -1,11 +1,14 @@
 """One part of a matrix, as the device that holds it sees it."""
 
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Inexact
 
+from ..._accuracy.loss import Loss
 from ..._chain.chain import AnyChain, Chain, Chained, Leaves, StoredChain
-from ..._chain.compression import compress_chains
+from ..._chain.compression import compress
 from ..._dense.arrays import adjoint_product, pad_columns, product
 from ..._jax.devices import Parts
 from ..._matrix.blocks import Blocks
@@ -68,13 +71,11 @@ class Part(eqx.Module):
     def U_adjoint_times(self, x: Padded) -> Inexact[Array, "coarse r"]:
         return product(self.Uh, x).sum(0)
 
-    def tall(
-        self, mix: Inexact[Array, "r coarse"], widths: Widths
-    ) -> tuple[Chained, Float[Array, "2"]]:
-        """`[D; mix V^H]` as the sweep takes it, and what the sketches of `orthonormalize` saw."""
+    def tall(self, mix: Inexact[Array, "r coarse"], widths: Widths) -> tuple[Chained, Loss]:
+        """`[D; mix V^H]` as the sweep takes it, and the loss that the sketches show."""
         lower, axis = self._chain(self.factors[::-1], self.caps, self.outer), self.D.rows
         exact = Chained(self.leaves, self.upper, lower, axis, axis)
-        return compress_chains(exact, widths, beyond=pad_columns(mix, lower.width))
+        return compress(exact, widths, math.inf, beyond=pad_columns(mix, lower.width))
 
     def _factor(self, side: int) -> Array:
         return self.factors[side] if self.factors else self.leaves[:, :0]

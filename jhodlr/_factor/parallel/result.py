@@ -1,74 +1,42 @@
 """`parallel_qr`, and what it returns."""
 
-import functools
-import operator
-from typing import Any
+from typing import cast
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AbstractMesh, Mesh
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Inexact
+from jax.sharding import Mesh
+from jaxtyping import Array
 
-from ..._accuracy.noise import fail_if_noise_is_lost, level_if_capped
-from ..._arguments import as_operand
-from ..._call.driver import Operation, close
-from ..._call.report import Report, Result
+from ..._accuracy.findings import Failure, Findings
+from ..._accuracy.noise import Noise
+from ..._call.driver import operation
+from ..._call.report import Report
+from ..._call.result import Stored
 from ..._causes import Cause
-from ..._hodlr.matrix import HODLR, layout, options_for, with_room
+from ..._chain.chain import Chained
+from ..._chain.compression import compress, negligible_loss
+from ..._hodlr.matrix import HODLR, layout, square_layout
 from ..._hodlr.sharding import parse_parts, shard
 from ..._jax.devices import Parts
-from ..._jax.tracing import vary_like
 from ..._matrix.blocks import Blocks
-from ..._partition import Padded, on_columns, require_square_leaves
-from ..._ranks import MaxRank, Options, Widths, care_for, warn_if_chains_are_costly
-from ..implicit import implicit_solve
-from ..pivots import pivot_sizes
-from ..trace import SignAndLog, with_gradient
-from .factors import PartFactors, factor, widths_for
-from .gradient import gradient
+from ..._options import MaxRank, Options
+from ..._partition import Axis, Padded
+from ..._ranks import Widths
+from ..base import Factorization, Factors, Opened
+from ..pivots import pivot_sizes, singular
+from ..qr.sweep import sweep
+from ..trace import Slogdet
+from .factors import PartFactors, factor, widths_of_parts
+from .gradient import gradient_in_parts
 from .part import Part, evened
 
 
-class _Stored(eqx.Module):
-    """The factors without their empty arrays, which Orbax refuses."""
-
-    arrays: list[Array]
-    empty: tuple[tuple[int, ...] | None, ...] = eqx.field(static=True)  # the shapes of those
-    tree: Any = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, factors: PartFactors) -> "_Stored":
-        arrays, tree = jax.tree.flatten(factors)
-        empty = tuple(None if x.size else x.shape for x in arrays)
-        return cls([x for x in arrays if x.size], empty, tree)
-
-    def read(self) -> PartFactors:
-        arrays, dtype = iter(self.arrays), self.arrays[0].dtype
-        every = (next(arrays) if shape is None else jnp.zeros(shape, dtype) for shape in self.empty)
-        return self.tree.unflatten(every)
-
-    def __reduce__(self) -> tuple:
-        """A copy of `tree` cannot unflatten, since Equinox knows its markers by their identity."""
-        return _restored, (self.arrays, self.empty, self.tree.unflatten(range(len(self.empty))))
-
-
-def _restored(arrays: list[Array], empty: tuple, outline: PartFactors) -> _Stored:
-    return _Stored(arrays, empty, jax.tree.structure(outline))
-
-
-close.register(_Stored, lambda factors, _: factors)  # the report guards all reading
-
-_Opened = tuple[Blocks, PartFactors]
-
-
-class ParallelQR(Result):
+class ParallelQR(Factorization):
     """A matrix factored in independent parts, as `parallel_qr` returns it.
 
     `solve` and `slogdet` take their derivatives from A, to which it keeps a reference as a `QR`
     does. The second derivative of `slogdet` is not taken in parts, and gathers A on each device.
+    On a mesh, b may be replicated or spread by rows, and every device gets the whole solution.
 
     Examples:
         >>> import jhodlr, numpy as np
@@ -78,29 +46,19 @@ class ParallelQR(Result):
     """
 
     _A: HODLR
-    _factors: _Stored
+    _factors: Stored
     _parts: Parts = eqx.field(static=True)
-    _health: Float[Array, ""]  # one, or NaN after a failure
-    _report: Report
+
+    @property
+    def _report(self) -> Report:
+        return self._factors._report
 
     def _entries(self) -> Array:
-        return self._health
+        return self._factors._entries()
 
-    def _open(self) -> _Opened:
-        return layout(self._A), self._factors.read()
-
-    def solve(self, b: ArrayLike) -> Inexact[Array, "n ..."]:
-        """`A^-1 b` for a vector or a matrix b.
-
-        On a mesh, b may be replicated or spread by rows, and every device gets the whole solution.
-        """
-        A = layout(self._A, "qr")
-        return _solve("solve", self, as_operand(b, "b", A.shape, 0, A.dtype))
-
-    def slogdet(self) -> SignAndLog:
-        """`(sign, log abs det)` of A. A zero pivot gives `(0, -inf)`."""
-        layout(self._A, "qr")
-        return _slogdet("slogdet", self)
+    def _open(self) -> Opened:
+        A = self._layout()
+        return A, _InParts(Part.of(A, self._parts), self._factors._open(), A.cols)
 
     def __repr__(self) -> str:
         return f"ParallelQR(A={self._A}, parts={self._parts.mesh or self._parts.count})"
@@ -135,45 +93,50 @@ def parallel_qr(
         >>> np.allclose(qr.solve(np.ones(4)), [2, 3, 3, 2])
         True
     """
-    require_square_leaves(layout(A).rows, layout(A).cols, "parallel_qr")
-    split = parse_parts(parts, layout(A).rows)
-    options = options_for(A, tol, max_rank, strict, stores=False)
-    warn_if_chains_are_costly("parallel_qr", layout(A), options)
-    A = with_room(A, options)
-    A = shard(A, parts) if isinstance(parts, Mesh | AbstractMesh) else A
-    widths = widths_for(layout(A), split, options)
-    health, factors, report = _factor("parallel_qr", A, parts=split, options=options, widths=widths)
-    return ParallelQR(A, factors, split, health, report)
+    split = parse_parts(parts, square_layout(A, "parallel_qr").rows)
+    call = _parallel_qr.start(A, tol=tol, max_rank=max_rank, strict=strict)
+    A = call.operands[0] if split.mesh is None else shard(call.operands[0], cast(Mesh, parts))
+    widths = widths_of_parts(layout(A), split, call.options)
+    return ParallelQR(A, call._replace(operands=(A,)).finish(parts=split, widths=widths), split)
 
 
-@functools.partial(Operation, finite=operator.itemgetter(0))
-def _factor(
-    report: Report, A: Blocks, *, parts: Parts, options: Options, widths: Widths
-) -> tuple[tuple[Array, _Stored, Report], Report]:
-    factors, loss = factor(A, parts, widths, care_for(options, A.depth))
-    report = report.truncated(loss, options, A.depth)
-    report = report.fail(~(factors.sign_and_log()[1] < np.inf), Cause.NOT_FINITE)  # an overflow
-    sizes = pivot_sizes(factors.swept.R, A.cols)
-    report = fail_if_noise_is_lost(report, sizes, level_if_capped(report, A))
-    results = jnp.ones_like(report.error), _Stored.of(factors), report
-    return parts.placed((results, report), A.rows.count)
+@operation(returns="factors", on_chains=True)
+def _parallel_qr(
+    A: Blocks, *, options: Options, parts: Parts, widths: Widths
+) -> tuple[Stored, Findings]:
+    factors, loss = factor(A, parts, widths, negligible_loss(options))
+    overflowed = Failure(~(factors.sign_and_log().logabsdet < np.inf), Cause.NOT_FINITE)
+    noise = Noise(pivot_sizes(factors.swept.R, A.cols), A)
+    return parts.placed(Stored.of(factors), A.rows.count), [loss, overflowed, noise]
 
 
-@Operation
-def _solve(report: Report, opened: _Opened, b: Array) -> tuple[Array, Report]:
-    A, factors = opened
+class _InParts(Factors):
+    whole: Part
+    factors: PartFactors
+    axis: Axis
 
-    def solve(given: tuple[Part, PartFactors], b: Padded, adjoint: bool) -> Padded:
-        whole, factors = given
-        return A.cols.clear((factors.solve_adjoint if adjoint else factors.solve)(whole, b))
+    def substitute(self, b: Padded, adjoint: bool) -> Padded:
+        solve = self.factors.solve_adjoint if adjoint else self.factors.solve
+        return self.axis.clear(solve(self.whole, b))
 
-    given = Part.of(A, factors.parts), factors
-    x = on_columns(lambda b: implicit_solve(A, given, solve, b, False), b, A.rows, A.cols)
-    return factors.parts.placed((x, factors.fail_if_singular(report)), A.rows.count)
+    def sign_and_log(self) -> Slogdet:
+        return self.factors.sign_and_log()
 
+    def gradient(self, A: Blocks) -> Blocks:
+        return gradient_in_parts(A, self.factors)
 
-@functools.partial(Operation, finite=operator.itemgetter(0))
-def _slogdet(report: Report, opened: _Opened) -> tuple[SignAndLog, Report]:
-    A, factors = opened
-    value = vary_like(factors.sign_and_log(), opened)
-    return with_gradient(value, evened(A), gradient, factors), report
+    def invert_afresh(self, A: Blocks) -> Chained:
+        """This takes one lossless sweep of all of A, which a mesh gathers on each device for it."""
+        return sweep(compress(A, Widths())[0]).inverse()
+
+    def findings(self, A: Blocks, solving: bool) -> Findings:
+        """A part's diagonal block alone may be singular without a zero pivot."""
+        interface = self.factors.interface
+        sweeps = [self.factors.swept, *([interface.swept] if interface else [])]
+        return [singular(swept.R) for swept in sweeps if solving]
+
+    def solve(self, A: Blocks, b: Array, adjoint: bool) -> Array:
+        return self.factors.parts.placed(super().solve(A, b, adjoint), A.rows.count)
+
+    def slogdet(self, A: Blocks) -> Slogdet:
+        return super().slogdet(evened(A))

@@ -1,22 +1,22 @@
 """Algorithm 1 of Kressner and Šušnjara: recursive QR of a dense matrix, in compact WY form."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
+from ..._accuracy.loss import NO_LOSS, Loss
 from ..._arguments import as_array, as_count
-from ..._call.driver import Operation
-from ..._call.report import Report
-from ..._dense.arrays import adj, halvable, halvings, hstack, quadrants
-from ..._dense.householder import householder, reflect, wy_tangents
-from ..._jax.tracing import Static, durable, scan, scoped
+from ..._call.driver import operation
+from ..._dense.arrays import adj, halvable, halvings, quadrants
+from ..._dense.householder import WY, householder, reflect, wy_tangents
+from ..._jax.arrays import hstack
+from ..._jax.loops import scan
+from ..._jax.rules import custom_jvp
+from ..._jax.tracing import Static
 
-Factors = tuple[Inexact[Array, "m n"], Inexact[Array, "n n"], Inexact[Array, "n n"]]
 
-
-def block_qr(M: ArrayLike, *, block_size: int = 32) -> Factors:
+def block_qr(M: ArrayLike, *, block_size: int = 32) -> tuple[Array, Array, Array]:
     """Factor a dense matrix as `M = (I - Y T Y^H) [R; 0]` by the paper's Algorithm 1.
 
     Args:
@@ -39,33 +39,28 @@ def block_qr(M: ArrayLike, *, block_size: int = 32) -> Factors:
             f"`block_qr` needs an m x n matrix with m >= n >= 1, not shape {M.shape}. "
             "Factor the adjoint of a wide matrix, and batch with `jax.vmap`."
         )
-    return _block_qr("block_qr", M, block_size=as_count(block_size, "block_size", 1))
+    return _block_qr(M, block_size=as_count(block_size, "block_size", 1))
 
 
-@Operation
-def _block_qr(report: Report, M: Array, *, block_size: int) -> tuple[Factors, Report]:
-    return recursive_wy(M, block_size), report
+@operation(returns="arrays")
+def _block_qr(M: Array, *, block_size: int) -> tuple[tuple, Loss]:
+    return tuple(recursive_wy(M, Static(block_size))), NO_LOSS
 
 
-def recursive_wy(M: Inexact[Array, "m n"], block_size: int) -> Factors:
+@custom_jvp
+def recursive_wy(M: Inexact[Array, "m n"], block_size: Static) -> WY:
     """`block_qr` without its checks."""
-    return durable(_recursive_wy, M, Static(block_size))
-
-
-@jax.custom_jvp
-def _recursive_wy(M: Array, block_size: Static) -> Factors:
     m, n = M.shape
     levels = halvings(n, block_size.value)
     padded_size = halvable(n, levels)  # zero columns at the end leave the others' factors alone
     padded = jnp.pad(M, [(0, max(padded_size - m, 0)), (0, padded_size - n)])
     Y, T, R = _recurse(padded, 0, levels)
-    return Y[:m, :n], T[:n, :n], R[:n, :n]
+    return WY(Y[:m, :n], T[:n, :n], R[:n, :n])
 
 
-@_recursive_wy.defjvp
-@scoped
-def _recursive_wy_jvp(primals: tuple, tangents: tuple) -> tuple[Factors, Factors]:
-    factors: Factors = durable(_recursive_wy, *primals)
+@recursive_wy.defjvp
+def _recursive_wy_jvp(primals: tuple, tangents: tuple) -> tuple[WY, WY]:
+    factors = recursive_wy(*primals)
     return factors, wy_tangents(factors, tangents[0])
 
 

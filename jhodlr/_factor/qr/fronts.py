@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from ..._chain.chain import Chain, Chained, walk
-from ..._dense.arrays import adj, block_diagonal, hstack, pad_rows, take_rows, vstack
+from ..._dense.arrays import adj, block_diagonal, diagonal, pad_rows, take_rows
 from ..._dense.householder import reflect
-from ..._jax.tracing import scan
+from ..._jax.arrays import hstack, vstack
+from ..._jax.loops import scan
 from ..._partition import Axis, Padded
 
 
@@ -56,6 +57,11 @@ class Fronts(eqx.Module):
     rows: Axis = eqx.field(static=True)
     cols: Axis = eqx.field(static=True)
     since: tuple[int, ...] = eqx.field(static=True)  # of the state's coordinates
+
+    @property
+    def tau(self) -> Inexact[Array, "leaves n"]:
+        """The scalar of each reflector."""
+        return diagonal(self.fronts.T)
 
     def apply_adjoint(self, b: Padded, beyond: Inexact[Array, "k r"] | None = None) -> Padded:
         """If the basis reaches `beyond` the last leaf, b may have rows there too."""

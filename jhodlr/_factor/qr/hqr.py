@@ -3,34 +3,29 @@
 import dataclasses
 from typing import Literal
 
+import jax.numpy as jnp
 from jax import lax
 
-from ..._accuracy.scale import Scale, column_weights, scale_of
-from ..._call.driver import Operation, close
-from ..._call.report import Loss, Report
-from ..._chain.compression import Plan, compress, find_widths, plan_within
-from ..._chain.writing import Job, in_turn
-from ..._hodlr.matrix import HODLR, layout, options_for, with_room
-from ..._jax.tracing import is_traced
+from ..._accuracy.findings import Findings
+from ..._accuracy.loss import Loss, Scale
+from ..._accuracy.scale import column_weights, scale_of
+from ..._call.driver import Operation, operation
+from ..._call.result import Stored
+from ..._chain.compression import compress, negligible_loss
+from ..._chain.orthonormal import Plan
+from ..._chain.widths import find_widths, plan_within
+from ..._chain.writing import Unwritten, all_to_blocks
+from ..._hodlr.matrix import HODLR, layout, square_layout
+from ..._jax.tracing import Transient, is_traced
 from ..._matrix.blocks import Blocks
-from ..._partition import no_leaf_wide, require_square_leaves
-from ..._ranks import (
-    MaxRank,
-    Options,
-    Widths,
-    care_for,
-    chain_width,
-    rung,
-    sweep_widths,
-    warn_if_chains_are_costly,
-)
+from ..._options import MaxRank, Options
+from ..._partition import no_leaf_wide
+from ..._ranks import Widths, chain_width, rung, sweep_widths
 from .recursive import recursive_hqr
-from .result import QR, remembering
-from .sweep import Swept, sweep
+from .result import QR
+from .sweep import sweep
 
 Method = Literal["sweep", "recursive"]
-
-close.register(Swept, lambda swept, _: swept)  # whoever reads it has the report too
 
 
 def hqr(
@@ -71,46 +66,43 @@ def hqr(
     if method not in ("sweep", "recursive"):
         raise ValueError(f'`method` must be "sweep" or "recursive", not {method!r}.')
     if method == "recursive":
-        require_square_leaves(blocks.rows, blocks.cols, 'hqr(method="recursive")')
+        square_layout(A, 'hqr(method="recursive")')
     if not no_leaf_wide(blocks.rows, blocks.cols):
         raise ValueError(
             f"`hqr` needs no leaf wider than tall, but A has shape {A.shape}, with row partition "
             f"{blocks.rows} and column partition {blocks.cols}. Factor `A.H`, or call `lstsq`."
         )
-    options = options_for(A, tol, max_rank, strict, truncates=method == "recursive")
-    warn_if_chains_are_costly("hqr", blocks, options)
     if method == "recursive":
-        Y, T, R = _recursive("hqr", with_room(A, options), options=options)
-        return QR(Y, T, R, A, None)
-    roomy, widths, plan = with_room(A, options), sweep_widths(chain_width(options)), None
-    if options.adaptive:  # the width of the lower chain becomes the cap of Y and T
-        widths, needed = find_widths(layout(roomy), options.tol)
-        plan = plan_within(layout(roomy), A.max_rank, rung(needed), needed)
-    Y, T, R, swept = _sweep("hqr", roomy, plan, options=options, widths=widths, keep=is_traced())
-    return remembering(QR(Y, T, R, A, None if options.adaptive else widths.lower), swept)
+        return QR(*_recursive(A, name="hqr", tol=tol, max_rank=max_rank, strict=strict), A, None)
+    call = _hqr.start(A, tol=tol, max_rank=max_rank, strict=strict)
+    widths, plan = sweep_widths(chain_width(call.options)), None
+    if adaptive := call.options.adaptive:  # the width of the lower chain becomes the cap of Y and T
+        widths, needed = find_widths(layout(call.operands[0]), call.options.tol)
+        plan = plan_within(layout(call.operands[0]), A.max_rank, rung(needed), needed)
+    Y, T, R, swept = call.finish(plan, widths=widths, keep_sweep=is_traced())
+    return QR(Y, T, R, A, None if adaptive else widths.lower, Transient(swept))
 
 
-@Operation
-def _sweep(
-    report: Report, A: Blocks, plan: Plan | None, *, options: Options, widths: Widths, keep: bool
-) -> tuple[tuple, Report]:
+@operation(on_chains=True)
+def _hqr(
+    A: Blocks, plan: Plan | None, *, options: Options, widths: Widths, keep_sweep: bool
+) -> tuple[tuple, Findings]:
     scale = scale_of(A)
-    chained, loss = compress(A, widths, scale, care_for(options, A.depth), plan)
+    chained, loss = compress(A, widths, negligible_loss(options), scale, plan)
     swept = sweep(chained)
     weights = column_weights(A, scale, options.tol) if A.rows == A.cols else None
     # Truncating Y or T costs orthogonality, so their chains are left at the width that they have.
     for_Q = dataclasses.replace(options, adaptive=options.adaptive and A.rows != A.cols)
-    of_Y, of_T = (Job(x, for_Q, Scale.plain(1.0)) for x in swept.Q.compact_wy())
-    # Y is last: T's chain reads its leaves, which are overwritten when it is done.
-    of_R = Job(swept.R, options, scale, weights)
-    (R, loss_R), (T, loss_T), (Y, loss_Y) = in_turn(of_R, of_T, of_Y)
-    report = report.truncated(loss.plus(loss_R.worst(loss_Y).worst(loss_T)), options, A.depth)
+    of_Y, of_T = (
+        Unwritten(x, for_Q, Scale.plain(jnp.ones_like(scale.norm))) for x in swept.Q.compact_wy()
+    )
+    of_R = Unwritten(swept.R, options, scale, weights)
+    # Y is last: T's chain reads Y's leaves, which are overwritten when Y is done.
+    (R, loss_R), (T, loss_T), (Y, loss_Y) = all_to_blocks(of_R, of_T, of_Y)
+    findings: list[Findings] = [loss.plus(loss_R.worst(loss_Y).worst(loss_T))]
     if weights is not None and not loss_R.nothing:  # huge columns may have lost that much more
-        report = report.truncated(Loss(loss_R.error * (1 / weights.min() - 1)), options, A.depth)
-    return (Y, T, R, lax.stop_gradient(swept) if keep else None), report
+        findings.append(Loss.relative(loss_R.error * (1 / weights.min() - 1), at_cap=False))
+    return (Y, T, R, Stored.of(lax.stop_gradient(swept)) if keep_sweep else None), findings
 
 
-@Operation
-def _recursive(report: Report, A: Blocks, *, options: Options) -> tuple[tuple, Report]:
-    factors, loss = recursive_hqr(A, options)
-    return factors, report.truncated(loss, options, A.depth)
+_recursive = Operation(recursive_hqr, on_chains=True, truncates=True)

@@ -8,18 +8,18 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
+from ..._accuracy.loss import Loss
 from ..._arguments import as_left_operand, as_operand
-from ..._call.driver import Operation
-from ..._call.report import Report
-from ..._dense.arrays import pad_rows
-from ..._hodlr.matrix import HODLR, layout, options_for, with_room
+from ..._call.driver import operation
+from ..._dense.arrays import diagonal, pad_rows
+from ..._hodlr.matrix import HODLR, layout
 from ..._jax.tracing import compiled
 from ..._matrix import arithmetic
 from ..._matrix.blocks import Blocks
 from ..._matrix.caps import with_feasible_caps
 from ..._matrix.truncation import truncate_as_asked
+from ..._options import MaxRank, Options
 from ..._partition import Padded, identity_leaves, on_columns
-from ..._ranks import MaxRank, Options, product_caps, warn_if_larger_than_dense
 
 
 class CompactWY(NamedTuple):
@@ -27,6 +27,10 @@ class CompactWY(NamedTuple):
 
     Y: Blocks
     T: Blocks
+
+    @property
+    def tau(self) -> Inexact[Array, "leaves n"]:
+        return diagonal(self.T.leaves)
 
     def pivot_rows(self, x: Padded) -> Padded:
         """The rows of x where R sits: in each leaf, as many as Y has columns."""
@@ -84,8 +88,8 @@ class Orthogonal(eqx.Module):
             return self.to_hodlr() @ x
         if isinstance(x, Orthogonal):
             raise TypeError("To multiply two Q operators, call `to_hodlr` or `to_dense` on one.")
-        roomy = Orthogonal(with_room(self._Y), with_room(self._T), self._adjoint)
-        return _apply(roomy, as_operand(x, "x", self.shape, 1, self.dtype))
+        rounded = Orthogonal(self._Y._rounded(), self._T._rounded(), self._adjoint)
+        return _apply(rounded, as_operand(x, "x", self.shape, 1, self.dtype))
 
     def __rmatmul__(self, x: ArrayLike) -> Array:
         return (self.T @ as_left_operand(x, self.shape, self.dtype).T).T
@@ -106,11 +110,7 @@ class Orthogonal(eqx.Module):
             max_rank: The cap, or one per depth.
             strict: Whether a cap too small for `tol` is a failure.
         """
-        options = options_for(self._Y, tol, max_rank, strict, self._T)
-        if options.caps is None:
-            caps = np.add(product_caps(layout(self._Y), layout(self._T)), self._Y.max_rank)
-            warn_if_larger_than_dense("to_hodlr", layout(self._Y), caps.tolist())
-        Q = _to_hodlr("to_hodlr", self._Y, self._T, options=options)
+        Q = _to_hodlr(self._Y, self._T, tol=tol, max_rank=max_rank, strict=strict)
         return Q.H if self._adjoint else Q
 
     def __repr__(self) -> str:
@@ -125,11 +125,10 @@ def _apply(operator: Orthogonal, x: Array) -> Array:
     return on_columns(Q.apply, x, Q.Y.cols, Q.Y.rows)
 
 
-@Operation
-def _to_hodlr(report: Report, Y: Blocks, T: Blocks, *, options: Options) -> tuple[Blocks, Report]:
+@operation(lossless_caps=lambda Y, T: np.add(arithmetic.product_caps(Y, T), Y.caps).tolist())
+def _to_hodlr(Y: Blocks, T: Blocks, *, options: Options) -> tuple[Blocks, Loss]:
     top = Y.map_rows(CompactWY(Y, T).pivot_rows, Y.cols)
     right = with_feasible_caps(arithmetic.multiply(T, top.H))
     Q = arithmetic.scale(arithmetic.multiply(Y, right), -1.0)
     Q = Q.with_leaves(Q.leaves + identity_leaves(Y.rows, Y.cols, Y.dtype))
-    Q, loss = truncate_as_asked(Q, options)
-    return Q, report.truncated(loss, options, Y.depth)
+    return truncate_as_asked(Q, options)

@@ -14,20 +14,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..._accuracy.noise import noise_of, threshold_for, without_strays
-from ..._accuracy.scale import Scale, column_weights, scale_of
-from ..._call.report import Loss
+from ..._accuracy.loss import Loss, Scale
+from ..._accuracy.noise import leaf_pivots, threshold_for, without_strays
+from ..._accuracy.scale import column_weights, scale_of
 from ..._chain.chain import Chained
-from ..._dense.arrays import adj, concatenate, hstack, nonzero, vstack
+from ..._dense.arrays import adj, nonzero
 from ..._dense.basis import basis
-from ..._jax.tracing import scan, vary_like
+from ..._jax.arrays import concatenate, hstack, vstack
+from ..._jax.loops import scan
+from ..._jax.tracing import Static
+from ..._jax.varying import vary_like
 from ..._matrix import arithmetic
-from ..._matrix.blocks import Blocks, Part
+from ..._matrix.blocks import Blocks, Structure
 from ..._matrix.caps import with_caps, with_feasible_caps
 from ..._matrix.lowrank import LowRank, join, truncate
 from ..._matrix.truncation import truncate_blocks
+from ..._options import Options
 from ..._partition import Axis
-from ..._ranks import Options
 from .block_qr import recursive_wy
 
 _PANEL = 256  # Algorithm 1 recurses down to panels of this many columns
@@ -39,7 +42,7 @@ class _Limits(NamedTuple):
     A: tuple[int, ...]  # for the blocks of A as it is updated, and so of Y
     T: tuple[int, ...]
     R: tuple[int, ...]  # for S too
-    tol: Float[Array, ""]  # which the noise may have lowered
+    tol: Float[Array, ""]  # lower than the user's, if the noise demands it
     scale: Scale
 
     def deeper(self) -> "_Limits":
@@ -67,8 +70,8 @@ class _Factors(NamedTuple):
     loss: Loss
 
 
-def recursive_hqr(A: Blocks, options: Options) -> tuple[tuple[Blocks, Blocks, Blocks], Loss]:
-    """Y, T and R of a matrix with square leaves, and the relative loss."""
+def recursive_hqr(A: Blocks, *, options: Options) -> tuple[tuple[Blocks, Blocks, Blocks], Loss]:
+    """Y, T and R of a matrix with square leaves, and the loss."""
     axis, A = A.rows, with_feasible_caps(A.restrict("full")).cleared()
     limit = np.minimum(A.full_ranks, options.caps or axis.size)
     for_A = np.minimum(np.cumsum(A.caps), limit)
@@ -77,15 +80,13 @@ def recursive_hqr(A: Blocks, options: Options) -> tuple[tuple[Blocks, Blocks, Bl
     for_A, for_T, for_R = (tuple(map(int, caps)) for caps in (for_A, for_T, for_R))
     scale = scale_of(A)
     weights = column_weights(A, scale, options.tol)  # they change R alone
-    tol = threshold_for(scale, options.tol, without_strays(noise_of(A, options))) / nonzero(
-        scale.level
-    )
+    threshold = threshold_for(scale, options.tol, without_strays(leaf_pivots(A, options)))
+    tol = threshold / nonzero(scale.level)
     limits = _Limits(for_A, for_T, for_R, tol, scale._replace(norm=scale.norm * weights.min()))
     A = _times_columns(A, weights)
 
-    padded = Axis(
-        (axis.padded_size,) * axis.count
-    )  # padding becomes rows and columns of the identity
+    # Padding becomes rows and columns of the identity.
+    padded = Axis((axis.padded_size,) * axis.count)
     leaves = Chained.view(A).pivot_leaves.read()
     whole, loss = _truncate_all(Blocks(leaves, A.factors, A.caps, padded, padded), for_A, limits)
     void = jnp.zeros((0, padded.size), A.dtype)
@@ -106,7 +107,7 @@ def _times_columns(A: Blocks, weights: Float[Array, "leaves n"]) -> Blocks:
 
 def _hqr(H: _Column, limits: _Limits) -> _Factors:
     A, B, C, present_A, present_B = H
-    nothing = Loss(jnp.zeros_like(limits.scale.norm), jnp.array(False), jnp.array(False))
+    nothing = Loss(jnp.zeros_like(limits.scale.norm), jnp.array(False), limits.scale)
     count = jnp.any(B.U != 0, 0).sum()  # a truncated block's columns in use come first
     count = count if present_B is None else jnp.minimum(count, present_B.sum())
     B_L = basis(B.U, count, present_B)  # line 3
@@ -115,7 +116,7 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
 
     if A.depth == 0:
         n = A.cols.size
-        y, t, r = recursive_wy(vstack([A.leaves[0], below]), _PANEL)  # line 7
+        y, t, r = recursive_wy(vstack([A.leaves[0], below]), Static(_PANEL))  # line 7
         Y_A, T, R = _leaf(y[:n], A, "lower"), _leaf(t, A, "upper"), _leaf(r, A, "upper")
         return _Factors(Y_A, LowRank(B_L, adj(y[n : n + B.cap])), y[n + B.cap :], T, R, nothing)
 
@@ -155,7 +156,8 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
     terms = join(
         LowRank(first.Y_B.V, second.Y_A.H @ first.Y_B.U), LowRank(adj(first.Y_C), adj(second.Y_C))
     )
-    T12, loss_T = _truncate(terms, limits.T[0], limits.tol, Scale.plain(1.0))  # line 15
+    unit = Scale.plain(jnp.ones_like(limits.tol))
+    T12, loss_T = _truncate(terms, limits.T[0], limits.tol, unit)  # line 15
     T12 = LowRank(-(first.T @ T12.U), second.T.H @ T12.V)  # line 16
     T, R = _assemble(both.T, T12, A, "upper"), _assemble(both.R, R12, A, "upper")  # line 17
     Y_A = _assemble(both.Y_A, first.Y_B, A, "lower")  # line 18
@@ -167,13 +169,13 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
 def _truncate(block: LowRank, cap: int, tol: Array, scale: Scale) -> tuple[LowRank, Loss]:
     """The operator T with threshold `tol * scale.level`."""
     block, loss = truncate(block, cap, tol * scale.level)
-    return block, scale.relative(loss)
+    return block, loss.against(scale)
 
 
 def _truncate_all(A: Blocks, caps: tuple[int, ...], limits: _Limits) -> tuple[Blocks, Loss]:
     """T on every block, in the way that leaves rows of padding exactly zero."""
     A, losses = truncate_blocks(A, caps, limits.tol * limits.scale.level, orthonormal=False)
-    return A, limits.scale.relative(losses.largest())
+    return A, losses.largest().against(limits.scale)
 
 
 def _split(A: Blocks) -> tuple[list[Blocks], list[LowRank]]:
@@ -188,13 +190,13 @@ def _split(A: Blocks) -> tuple[list[Blocks], list[LowRank]]:
     return diagonal, [LowRank(U[0], V[1]), LowRank(U[1], V[0])]
 
 
-def _leaf(x: Array, A: Blocks, part: Part) -> Blocks:
-    return Blocks.block_diagonal(x[None], A.rows, A.cols, part)
+def _leaf(x: Array, A: Blocks, structure: Structure) -> Blocks:
+    return Blocks.block_diagonal(x[None], A.rows, A.cols, structure)
 
 
-def _assemble(halves: Blocks, coupling: LowRank, A: Blocks, part: Part) -> Blocks:
+def _assemble(halves: Blocks, coupling: LowRank, A: Blocks, structure: Structure) -> Blocks:
     """The triangular matrix with two stacked diagonal blocks, and one that couples them."""
     leaves, inner = (lax.collapse(x, 0, 2) for x in (halves.leaves, halves.Uh))
-    top = adj(A.rows.pad(vstack(coupling if part == "upper" else coupling.H)))
-    B = Blocks.block_diagonal(leaves, A.rows, A.cols, part)
+    top = adj(A.rows.pad(vstack(coupling if structure == "upper" else coupling.H)))
+    B = Blocks.block_diagonal(leaves, A.rows, A.cols, structure)
     return B.with_factors(concatenate([top, inner], 1), caps=(coupling.cap, *halves.caps))

@@ -1,8 +1,5 @@
 """What `hqr` returns."""
 
-import functools
-import operator
-import weakref
 from collections.abc import Iterator
 from typing import Any, overload
 
@@ -11,26 +8,25 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact, Int
 
-from ..._arguments import as_operand
-from ..._call.driver import Operation
-from ..._call.report import Report, Result
-from ..._hodlr.matrix import HODLR, layout, with_room
-from ..._matrix.blocks import Blocks
-from ..._partition import Axis, require_square_leaves
-from ..._ranks import MaxRank, sweep_widths
-from ..pivots import fail_if_rank_deficient
-from ..trace import SignAndLog, with_trace_rule
+from ..._accuracy.findings import Failure, Findings
+from ..._arguments import as_operand, as_trans
+from ..._call.driver import operation
+from ..._call.report import Report
+from ..._call.result import Stored
+from ..._causes import Cause
+from ..._hodlr.matrix import HODLR, layout, square_layout
+from ..._jax.tracing import Transient
+from ..._options import MaxRank
+from ..._partition import Axis
+from ..._ranks import sweep_widths
+from ..base import Factorization, Opened
+from ..inverse import solve_for_matrix
+from ..pivots import is_rank_deficient
+from .factors import QRFactors
 from .orthogonal import CompactWY, Orthogonal
-from .quotient import solve_for_matrix
-from .solver import Factors, fail_if_cap_spoils, pseudo_solve, sign_and_log
-from .sweep import SweepInverter, Swept
-
-_Opened = tuple[Blocks, CompactWY, Blocks]  # A, Q and R
-
-_sweeps: dict[int, Swept] = {}  # by the identity of a traced `QR`, while that lives
 
 
-class QR(Result):
+class QR(Factorization):
     """The decomposition `A = Q R` with `Q = (I - Y T Y^H)[:, pivots]`. It unpacks as `Y, T, R`.
 
     It keeps a reference to A, from which `solve`, `lstsq` and `slogdet` take their derivatives.
@@ -56,6 +52,7 @@ class QR(Result):
     R: HODLR
     _A: HODLR
     _width: int | None = eqx.field(static=True)  # of A's chains, if the sweep compressed them
+    _sweep: Any = Transient()  # its own factors, within the program that made this
 
     @property
     def _report(self) -> Report:
@@ -64,12 +61,16 @@ class QR(Result):
     def _entries(self) -> Any:
         return self.R._blocks.leaves  # a failure fills all three factors
 
-    def _open(self) -> _Opened:
-        return layout(self._A), CompactWY(layout(self.Y), layout(self.T)), layout(self.R)
+    def _open(self) -> Opened:
+        Y, T, R = map(layout, self)
+        swept = self._sweep._open() if isinstance(self._sweep, Stored) else None
+        return self._layout(), QRFactors(CompactWY(Y, T), R, sweep_widths(self._width), swept)
 
-    def _with_room(self) -> "QR":
-        Y, T, R = map(with_room, self) if self._width is None else self  # or caps were asked for
-        return QR(Y, T, R, with_room(self._A), self._width)
+    def _rounded(self) -> "QR":
+        """Factors whose caps were asked for stay as they are. The sweep joins the pytree."""
+        self._layout()
+        Y, T, R = (x._rounded() if self._width is None else x for x in self)
+        return QR(Y, T, R, self._A._rounded(), self._width, self._sweep.value)
 
     def __iter__(self) -> Iterator[HODLR]:
         return iter((self.Y, self.T, self.R))
@@ -108,77 +109,37 @@ class QR(Result):
         self,
         b: HODLR | ArrayLike,
         *,
+        trans: str | int = "N",
         tol: float | None = None,
         max_rank: MaxRank = None,
         strict: bool = True,
     ) -> HODLR | Inexact[Array, "n ..."]:
-        """`A^-1 b` for a square A. The arguments are those of `jhodlr.solve`.
+        """`A^-1 b` for a square A. `trans` is as for `jhodlr.solve_triangular`.
 
-        Only a HODLR b needs the options. A is then swept again, which takes less time than the
-        products with Y and T would, and gives lower ranks.
+        The other arguments are those of `jhodlr.solve`. Only a HODLR b needs them. A is then
+        swept again, which takes less time than the products with Y and T would, and gives lower ranks.
         """
-        require_square_leaves(layout(self.Y, "qr").rows, layout(self.Y).cols, "solve")
-        if isinstance(b, HODLR):
-            return solve_for_matrix(self._A, b, tol, max_rank, strict, self.R)
-        return self._least_squares("solve", b, full_rank=False)
+        if not isinstance(b, HODLR):
+            return super().solve(b, trans=trans)
+        self._layout()
+        square_layout(self._A, "solve")
+        A = {"N": self._A, "T": self._A.T, "C": self._A.H}[as_trans(trans)]
+        return solve_for_matrix(A, b, self.R, tol=tol, max_rank=max_rank, strict=strict)
 
     def lstsq(self, b: ArrayLike) -> Inexact[Array, "n ..."]:
         """The x that minimizes `|A x - b|`. A must have full column rank, as for `jhodlr.lstsq`."""
-        return self._least_squares("lstsq", b, full_rank=True)
-
-    def _least_squares(self, name: str, b: ArrayLike, full_rank: bool) -> Array:
-        b = as_operand(b, "b", layout(self.Y, "qr").shape, 0, self.Y.dtype)
-        return solve_with(name, self._with_room(), b, adjoint=False, full_rank=full_rank)
-
-    def slogdet(self) -> SignAndLog:
-        """`(sign, log abs det)` of A, which must be square. A zero pivot gives `(0, -inf)`."""
-        require_square_leaves(layout(self.Y, "qr").rows, layout(self.Y).cols, "slogdet")
-        invert = SweepInverter(_sweeps.get(id(self)), sweep_widths(self._width))
-        return _slogdet("slogdet", _Invertible(self._with_room(), invert))
+        A = self._layout()
+        return lstsq_factored(self, as_operand(b, "b", A.shape, 0, A.dtype), name="lstsq")
 
     def __repr__(self) -> str:
         return f"QR(\n  Y={self.Y},\n  T={self.T},\n  R={self.R},\n)"
 
 
-def remembering(qr: QR, swept: Swept | None) -> QR:
-    """`qr`, which spares the derivative of `slogdet` a second sweep within the same program.
-
-    The chains are no field of the pytree, so they never leave that program, nor stay in it unread.
-    """
-    if swept is not None:
-        _sweeps[id(qr)] = swept
-        weakref.finalize(qr, _sweeps.pop, id(qr))
-    return qr
-
-
-class _Invertible(Result):
-    """A `QR` with the means to invert its matrix, which need no check of their own."""
-
-    qr: QR
-    invert: SweepInverter
-
-    @property
-    def _report(self) -> Report:
-        return self.qr._report
-
-    def _entries(self) -> Any:
-        return self.qr._entries()
-
-    def _open(self) -> tuple[_Opened, SweepInverter]:
-        return self.qr._open(), self.invert
-
-
-@Operation
-def solve_with(
-    report: Report, qr: _Opened, b: Array, *, adjoint: bool, full_rank: bool
-) -> tuple[Array, Report]:
-    """`pinv(A) b` or `pinv(A^H) b`, which may have to be of `full_rank` beyond A's errors."""
-    A, Q, R = qr
-    report = fail_if_rank_deficient(report, A, R, 0) if full_rank else report
-    return pseudo_solve(report, A, Factors(Q, R), b, adjoint)
-
-
-@functools.partial(Operation, finite=operator.itemgetter(0))
-def _slogdet(report: Report, opened: tuple[_Opened, SweepInverter]) -> tuple[SignAndLog, Report]:
-    (A, Q, R), invert = opened
-    return with_trace_rule(sign_and_log(Q.T.leaves, R), A, invert), fail_if_cap_spoils(report, A, R)
+@operation(returns="arrays")
+def lstsq_factored(
+    opened: Opened, b: Array, *, inherited: Array, adjoint: bool = False
+) -> tuple[Array, Findings]:
+    """`pinv(A) b` or `pinv(A^H) b`, for an A whose rank is full beyond its errors."""
+    A, factors = opened
+    deficient = Failure(is_rank_deficient(A, factors.R, inherited), Cause.RANK_DEFICIENT)
+    return factors.solve(A, b, adjoint), [deficient, factors.findings(A, solving=True)]

@@ -1,34 +1,34 @@
 """Householder QR of a `Chained` matrix in one forward scan. docs/sweep.md derives it."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from ..._call.report import Loss
-from ..._chain.chain import AnyChain, Chain, Chained, Leaves, boundary_depths, live, states
-from ..._chain.compression import basis_sizes, compress, find_widths
-from ..._chain.spreading import pull_back
-from ..._chain.substitution import solve_upper_as_is
-from ..._dense.arrays import (
-    adj,
-    block_diagonal,
-    by_rows,
-    hstack,
-    length,
-    pad_columns,
-    probes,
-    vstack,
+from ..._chain.chain import (
+    AnyChain,
+    Chain,
+    Chained,
+    Leaves,
+    boundary_depths,
+    live,
+    states,
+    substitute,
 )
+from ..._chain.orthonormal import basis_sizes
+from ..._chain.substitution import solve_upper_as_is
+from ..._dense.arrays import adj, block_diagonal, length, pad_columns, probes
 from ..._dense.basis import basis
 from ..._dense.householder import eliminate, householder
-from ..._jax.tracing import scan
+from ..._jax.arrays import by_rows, hstack, vstack
+from ..._jax.loops import scan
 from ..._matrix.blocks import Blocks
 from ..._partition import Padded
-from ..._ranks import TEST_COLUMNS, Options, Widths, chain_width, sweep_widths
+from ..._ranks import TEST_COLUMNS
 from .fronts import Front, Fronts, to_front_order
 
 
@@ -41,36 +41,14 @@ class Swept(NamedTuple):
     def inverse(self) -> Chained:
         return solve_upper_as_is(self.R, self.Q.chained().H)
 
-
-def widths_for(A: Blocks, options: Options) -> Widths:
-    """What A's chains are compressed to before the sweep."""
-    return (
-        find_widths(A, options.tol)[0] if options.adaptive else sweep_widths(chain_width(options))
-    )
+    def solver(self) -> Callable[[Padded, bool], Padded]:
+        """The solve with A or with its adjoint. It has no derivative."""
+        return partial(solve_square, *lax.stop_gradient(self))
 
 
-def sweep_within(A: Blocks | Chained, widths: Widths) -> tuple[Swept, Loss]:
-    """The exact factors of A with its chains compressed to `widths`, and the relative loss."""
-    chained, loss = compress(A, widths)
-    return sweep(chained), loss
-
-
-class SweepInverter(eqx.Module):
-    """An `Inverter`, which sweeps again if it holds no factors."""
-
-    swept: Swept | None
-    widths: Widths = eqx.field(static=True)
-
-    def __call__(self, A: Blocks, afresh: bool) -> Chained:
-        if afresh or self.swept is None:
-            return sweep_within(A, self.widths)[0].inverse()
-        return self.swept.inverse()
-
-    def matrix(self, A: Blocks) -> Chained:
-        return Chained.of(A)
-
-    def pull_back(self, Z: Chained, A: Blocks) -> Blocks:
-        return pull_back(Z, A)
+def solve_square(Q: Any, R: Blocks | Chained, b: Padded, adjoint: bool) -> Padded:
+    """Solve with `Q R`, or with its adjoint. Q is in any form that multiplies padded columns."""
+    return Q.apply(substitute(R, b, adjoint)) if adjoint else substitute(R, Q.apply_adjoint(b))
 
 
 class _Carry(NamedTuple):
@@ -88,7 +66,8 @@ class _Leaf(NamedTuple):
 
 
 def sweep(A: Chained) -> Swept:
-    """Factor A, which has no wide leaf, and whose lower chain is orthonormal."""
+    """Factor A, which must have no wide leaf."""
+    A.orthonormal_lower()
     rows, cols, D = A.rows, A.cols, A.pivot_leaves
     if rows != cols:
         A = A.map_rows(lambda x: to_front_order(x, rows, cols), rows)
@@ -115,7 +94,7 @@ def sweep_system(A: Chained, b: Padded) -> tuple[Chained, Padded]:
         R, g, c = jnp.split(rows, [n, n + width], 1)
         return rest - own[n:, n:], (R, Chain(g, later.t, later.h, later.since), c)
 
-    leaves = _Leaf(A.pivot_leaves, A.upper, A.lower.read(), None)
+    leaves = _Leaf(A.pivot_leaves, A.upper, A.orthonormal_lower(), None)
     start = jnp.zeros((A.lower.width, width + r), A.dtype)
     _, (R, chain, c) = scan(reduce, start, (leaves, hstack([b, states(A.lower, b)])))
     return Chained.triangular(R, chain, A.cols), A.cols.clear(c)

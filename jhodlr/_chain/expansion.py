@@ -1,4 +1,4 @@
-"""The scans that spread a chain over the factors of the storage, in their final layout.
+"""The scans that expand a chain into the factors of the storage, in their final layout.
 
 A leaf's tile of U is `g C`, where t has carried C from the block's boundary back to that leaf. With
 the chain flipped and the leaves in reverse, the same walk writes V.
@@ -14,8 +14,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from .._dense.arrays import adj, pad_rows, pick, put
-from .._jax.tracing import Static, scan, scoped
+from .._dense.arrays import adj, pad_rows
+from .._jax.arrays import pick, put
+from .._jax.loops import scan
+from .._jax.rules import custom_jvp
+from .._jax.tracing import Static
 from .._matrix.blocks import Blocks
 from .._matrix.columns import leaf_numbers
 from .chain import AnyChain, Chain, Chained
@@ -48,16 +51,19 @@ class _Boundaries(NamedTuple):
         return jnp.where(pick(jnp.asarray(self.cut), depths)[..., None], chosen, whole)
 
 
-def spread(B: Blocks, chain: Chain, cut: np.ndarray, found: _Projectors) -> tuple[Blocks, Array]:
-    """B with the chain's blocks above its leaves, and a number that is known only after that."""
+def expand(B: Blocks, chain: Chain, cut: np.ndarray, found: _Projectors) -> Blocks:
+    """B with the chain's blocks above its leaves. The depths to be `cut` use the projectors."""
     at = Static(_Boundaries(chain.since, tuple(cut.tolist())))
     tiled = len(set(B.caps)) == 1 and B.caps[0] * chain.width * chain.g.shape[1] >= _WORTH_A_STEP
     return (_by_tile if tiled else _by_leaf)(B, chain, found, at)
 
 
-@jax.custom_jvp
-def _by_tile(B: Blocks, chain: Chain, found: _Projectors, at: Static) -> tuple[Blocks, Array]:
-    """Tiles of one size can take a step each, which is half the work of whole leaves."""
+@custom_jvp
+def _by_tile(B: Blocks, chain: Chain, found: _Projectors, at: Static) -> Blocks:
+    """With one cap for all depths, each step writes one tile of U and one of V.
+
+    That is half the work of `_by_leaf`, which also multiplies the columns that a leaf does not use.
+    """
     count, cap = B.rows.count, B.caps[0]
     spans = B.columns.spans[::cap]
     places, depths = np.nonzero(leaf_numbers(count)[:, None] & spans)  # of the second siblings
@@ -79,61 +85,54 @@ def _by_tile(B: Blocks, chain: Chain, found: _Projectors, at: Static) -> tuple[B
 
     start = list(B.factors), [jnp.zeros((B.depth, cap, chain.width), B.dtype)] * 2
     tiles = np.stack([places, depths, places % spans[depths]], 1).astype(np.int32)
-    (factors, carried), _ = scan(step, start, tiles, reads=(chain, found))
-    return B.with_factors(*factors), carried[0][0, 0, 0]
+    (factors, _), _ = scan(step, start, tiles, reads=(chain, found))
+    return B.with_factors(*factors)
 
 
 @_by_tile.defjvp
-@scoped
 def _by_tile_jvp(primals: tuple, tangents: tuple) -> tuple:
-    """Reverse mode would keep a copy of a leaf's link for each of its tiles.
-
-    The value stays with the tiles, since the tangent of a factor is seldom read.
-    """
+    """The tangent goes by leaf: reverse mode would keep a copy of a link for each of its tiles."""
     moved = jax.jvp(lambda *x: _by_leaf(*x, *primals[2:]), primals[:2], tangents[:2])[1]
     return _by_tile(*primals), moved
 
 
-def _by_leaf(B: Blocks, chain: Chain, found: _Projectors, at: Static) -> tuple[Blocks, Array]:
+def _by_leaf(B: Blocks, chain: Chain, found: _Projectors, at: Static) -> Blocks:
     def feed(_: Chain, projector: Array | None, touches: Array) -> Array:
         return jnp.where(touches, at.value.enter(projector, B.columns.depths, B.columns.slots), 0)
 
-    B, carried = _spread_both(B, chain, feed, *found)
-    return B, carried[0, 0]
+    return _expand_both(B, chain, feed, *found)
 
 
 def pull_back(Z: Chained, A: Blocks) -> Blocks:
     """The gradient of `Re tr(Z^H A)` in A's leaves and factors: Z's blocks times the latter."""
 
     def above(G: Blocks, chain: AnyChain, A: Blocks) -> Blocks:
-        if A.part == "lower" or chain.width == 0:
+        if A.structure == "lower" or chain.width == 0:
             return G
-        return _spread_both(G, chain, lambda link, factor, _: factor @ link.h, A.Vh, A.Uh)[0]
+        return _expand_both(G, chain, lambda link, factor, _: factor @ link.h, A.Vh, A.Uh)
 
     G = above(A.with_zero_factors(A.caps), Z.upper, A)
     return above(G.H, Z.lower, A.H).H.with_leaves(Z.leaves)
 
 
-def _spread_both(
-    B: Blocks, chain: AnyChain, feed: _Feed, for_U: Any, for_V: Any
-) -> tuple[Blocks, Any]:
+def _expand_both(B: Blocks, chain: AnyChain, feed: _Feed, for_U: Any, for_V: Any) -> Blocks:
     """Add to U in the first siblings, and to V in the second ones."""
-    factors, carried = list(B.factors), None
+    factors = list(B.factors)
     for side, fed in ((0, for_U), (-1, for_V))[: 2 * bool(factors)]:
-        factors[side], carried = _spread(factors[side], B, chain, feed, fed, forward=side != 0)
-    return B.with_factors(*factors), carried
+        factors[side] = _expand(factors[side], B, chain, feed, fed, forward=side != 0)
+    return B.with_factors(*factors)
 
 
-def _spread(
+def _expand(
     factor: Array, B: Blocks, chain: AnyChain, feed: _Feed, fed: Any, forward: bool
-) -> tuple[Array, Array]:
+) -> Array:
     """Walk back through the leaves, and add `g C` to the first siblings' columns of `factor`.
 
     C has the coefficients of all depths at once. Second siblings feed it, and t carries it on.
     Walking forward, with the chain flipped, the siblings swap these roles.
     """
     count, columns = len(factor), B.columns
-    untouched = B.part != "full" and not forward  # a triangle has one chain, and starts here
+    untouched = B.structure != "full" and not forward  # a triangle has one chain, and starts here
 
     def step(carry: tuple[Array, Array], leaf: tuple[Array, AnyChain, Any]) -> tuple[tuple, None]:
         (factor, Ch), (number, link, fed) = carry, leaf
@@ -146,4 +145,4 @@ def _spread(
         return (factor, carried + jnp.where(writes, 0, feed(link, fed, touches))), None
 
     start = factor, jnp.zeros((columns.count, chain.width), factor.dtype)
-    return scan(step, start, (leaf_numbers(count), chain, fed), reverse=not forward)[0]
+    return scan(step, start, (leaf_numbers(count), chain, fed), reverse=not forward)[0][0]

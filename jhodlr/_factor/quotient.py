@@ -1,4 +1,4 @@
-"""The way out for `A^-1 B`: its error is measured, and then its blocks are written."""
+"""The last step of `A^-1 B` for two matrices: its error is measured, and its blocks are written."""
 
 from collections.abc import Callable
 
@@ -6,17 +6,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._accuracy.findings import Amplified, Findings, beyond_roundoff
+from .._accuracy.loss import Loss
+from .._accuracy.power import Operator, power_norm, start_vector
 from .._accuracy.scale import scale_of
-from .._call.report import Report, beyond_roundoff
 from .._causes import Cause
-from .._dense.arrays import length, nonzero, power_norm
-from .._jax.tracing import vary_like
+from .._chain.chain import Chained
+from .._chain.writing import to_blocks
+from .._dense.arrays import length, nonzero
 from .._matrix.blocks import Blocks
-from .._matrix.norms import Operator, start_vector
+from .._options import Options
 from .._partition import Padded
-from .._ranks import Options
-from .chain import Chained
-from .writing import to_blocks
 
 Solve = Callable[[Padded, bool], Padded]  # with A or, if the flag is set, with its adjoint
 
@@ -39,26 +39,24 @@ def quotient_error(
         z = solve(y, True)
         return (z if B is None else B.apply_adjoint(z)) - X.apply_adjoint(A.apply_adjoint(z))
 
-    start = vary_like(start_vector(X)[..., None], A, B)
-    return beyond_roundoff(power_norm(correction, adjoint, start, _STEPS) / nonzero(norm))
+    size = power_norm(correction, adjoint, start_vector(X)[..., None], _STEPS, reads=(A, B))
+    return beyond_roundoff(size / nonzero(norm))
+
+
+def write_quotient(
+    X: Chained, A: Operator, B: Operator | None, solve: Solve, loss: Loss, options: Options
+) -> tuple[Blocks, Findings]:
+    """X's blocks and its errors. The solve has amplified roundoff, and the `loss` of A and B."""
+    scale, lossy = scale_of(X), beyond_roundoff(jnp.asarray(loss.error, X.leaves.real.dtype)) > 0
+    amplified = quotient_error(X, A, B, solve, scale.norm)
+    if B is not None:  # whose terms may cancel, as in `C - C`, through no fault of the solve
+        amplified = jnp.where(lossy, amplified, jnp.minimum(amplified, _error_bound(A, solve)))
+    blocks, written = to_blocks(X, options, scale)
+    cause = jnp.where(lossy, Cause.NOISE_LOST, Cause.INACCURATE)
+    return blocks, [written.beyond(amplified), Amplified(amplified, cause)]
 
 
 def _error_bound(A: Operator, solve: Solve) -> Float[Array, ""]:
     """Far more than the relative error of any solve, from one whose solution is known."""
     A, x = lax.stop_gradient(A), start_vector(A)[..., None]
     return beyond_roundoff(100 * length(solve(A.apply(x), False) - x))
-
-
-def write_quotient(
-    report: Report, X: Chained, A: Operator, B: Operator | None, solve: Solve, options: Options
-) -> tuple[Blocks, Report]:
-    """X's blocks. The report has what compressing A and B lost, which the solve has amplified."""
-    scale = scale_of(X)
-    amplified = quotient_error(X, A, B, solve, scale.norm)
-    lossy = beyond_roundoff(report.error) > 0
-    if B is not None:  # whose terms may cancel, as in `C - C`, through no fault of the solve
-        amplified = jnp.where(lossy, amplified, jnp.minimum(amplified, _error_bound(A, solve)))
-    blocks, loss = to_blocks(X, options, scale)
-    cause = jnp.where(lossy, Cause.NOISE_LOST, Cause.INACCURATE)
-    report = report.truncated(loss.beyond(amplified), options, X.rows.depth)
-    return blocks, report.amplified(amplified, options, cause)

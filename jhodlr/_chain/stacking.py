@@ -1,23 +1,17 @@
 """`[A; c I]` with the rows interleaved leaf by leaf, which keeps it a HODLR matrix."""
 
-from collections.abc import Callable
-from typing import Protocol, Self, TypeVar
+import dataclasses
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Array, Int
 
 from .._dense.arrays import take_rows
-from .._partition import Axis, Padded, Partitioned, identity_leaves
+from .._matrix.blocks import Blocks
+from .._partition import Axis, identity_leaves
+from .chain import Chained
 
-
-class _Leafed(Partitioned, Protocol):
-    @property
-    def leaves(self) -> Array: ...
-    def with_leaves(self, leaves: Array) -> Self: ...
-    def map_rows(self, change: Callable[[Padded], Padded], rows: Axis) -> Self: ...
-
-
-Matrix = TypeVar("Matrix", bound=_Leafed)
+Stacked = TypeVar("Stacked", Blocks, Chained)
 
 
 def _stacked(rows: Axis, cols: Axis) -> Axis:
@@ -30,17 +24,20 @@ def _window(start: tuple[int, ...] | np.ndarray, source: Axis, target: Axis) -> 
     return np.where(target.mask & (row >= 0) & (row < np.array(source.sizes)[:, None]), row, -1)
 
 
-def stack_on_identity(A: Matrix, c: Array | float) -> Matrix:
+def stack_on_identity(A: Stacked, c: Array | float) -> Stacked:
     """Each leaf's rows of A, then that leaf's rows of `c I`."""
     rows = _stacked(A.rows, A.cols)
     own = _window((0,) * rows.count, A.rows, rows)
     stacked = A.map_rows(lambda x: take_rows(x, own), rows)
     identity = identity_leaves(A.cols, A.cols, A.leaves.dtype)
     below = take_rows(identity, _window(-np.array(A.rows.sizes), A.cols, rows))
+    if isinstance(stacked, Chained):  # rows of zeros leave a chain orthonormal
+        lower = dataclasses.replace(stacked.lower, orthonormal=A.lower.orthonormal)
+        stacked = dataclasses.replace(stacked, lower=lower)
     return stacked.with_leaves(stacked.leaves + c * below)
 
 
-def unstack(Q: Matrix, rows: Axis) -> tuple[Matrix, Matrix]:
+def unstack(Q: Chained, rows: Axis) -> tuple[Chained, Chained]:
     """The rows of Q that stand where A and the identity stood, given A's row partition."""
     top, bottom = _window((0,) * rows.count, Q.rows, rows), _window(rows.sizes, Q.rows, Q.cols)
     return (

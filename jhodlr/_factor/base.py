@@ -1,0 +1,107 @@
+"""What `QR`, `Cholesky` and `ParallelQR` share."""
+
+import abc
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Inexact
+
+from .._accuracy.findings import Findings
+from .._accuracy.loss import NO_LOSS
+from .._arguments import as_operand, as_trans
+from .._call.driver import operation
+from .._call.result import Result
+from .._chain.chain import Chained
+from .._hodlr.matrix import HODLR, layout
+from .._matrix.blocks import Blocks
+from .._partition import Padded, on_columns, require_square_leaves
+from .implicit import implicit_solve
+from .trace import Slogdet, with_trace_rule
+
+
+class Factors(eqx.Module):
+    """A factorization of A as operations see it. Derivatives are taken from A, and not from it."""
+
+    @abc.abstractmethod
+    def substitute(self, b: Padded, adjoint: bool) -> Padded:
+        """`A^-1 b`, or `A^-H b`."""
+
+    @abc.abstractmethod
+    def sign_and_log(self) -> Slogdet:
+        """The determinant."""
+
+    @abc.abstractmethod
+    def gradient(self, A: Blocks) -> Blocks:
+        """That of the determinant's logarithm, which is `pull_back(A^-H, A)`."""
+
+    @abc.abstractmethod
+    def invert_afresh(self, A: Blocks) -> Chained:
+        """`A^-1` from a new factorization, which unlike this one has a derivative."""
+
+    def findings(self, A: Blocks, solving: bool) -> Findings:
+        """What its pivots show of a determinant, or of a solve."""
+        return NO_LOSS
+
+    def solve(self, A: Blocks, b: Array, adjoint: bool) -> Array:
+        """`substitute` for a vector or a matrix, with derivatives."""
+        solve = partial(implicit_solve, A, self, type(self).substitute, adjoint=adjoint)
+        return on_columns(solve, b, A.rows, A.rows)
+
+    def slogdet(self, A: Blocks) -> Slogdet:
+        """`sign_and_log`, with derivatives."""
+        return with_trace_rule(self.sign_and_log(), A, self)
+
+
+class Factorization(Result):
+    """A factorization as users hold it. It opens as A's `Blocks` and its `Factors`."""
+
+    if TYPE_CHECKING:  # a field, whose place among the others each subclass chooses
+
+        @property
+        def _A(self) -> HODLR: ...
+
+    def _layout(self) -> Blocks:
+        return layout(self._A, "factorization")
+
+    def solve(self, b: ArrayLike, *, trans: str | int = "N") -> Inexact[Array, "n ..."]:
+        """`A^-1 b`, for a square A.
+
+        Args:
+            b: A vector or a matrix.
+            trans: "N" or 0 solves with A, "T" or 1 with its transpose, "C" or 2 with its adjoint.
+        """
+        A = self._layout()
+        require_square_leaves(A.rows, A.cols, "solve")
+        b = as_operand(b, "b", A.shape, 0, A.dtype)
+        return solve_factored(self, b, name="solve", trans=as_trans(trans))
+
+    def slogdet(self) -> Slogdet:
+        """The named pair `(sign, logabsdet)` of a square A. A zero pivot gives `(0, -inf)`."""
+        A = self._layout()
+        require_square_leaves(A.rows, A.cols, "slogdet")
+        return _slogdet(self)
+
+
+Opened: TypeAlias = tuple[Blocks, Any]
+
+
+@operation(returns="arrays")
+def solve_factored(opened: Opened, b: Array, *, trans: str) -> tuple[Array, Findings]:
+    """If A is tall, this solves with its pseudoinverse."""
+    A, factors = opened
+    return with_trans(partial(factors.solve, A), b, trans), factors.findings(A, solving=True)
+
+
+@operation(returns="arrays", finite=lambda result: result.sign)
+def _slogdet(opened: Opened) -> tuple[Slogdet, Findings]:
+    A, factors = opened
+    return factors.slogdet(A), factors.findings(A, solving=False)
+
+
+def with_trans(solve: Callable[[Array, bool], Array], b: Array, trans: str) -> Array:
+    """Solve with a matrix, its transpose or its adjoint, given `solve(b, adjoint)`."""
+    return jnp.conj(solve(jnp.conj(b), True)) if trans == "T" else solve(b, trans == "C")

@@ -1,0 +1,88 @@
+"""Array operations in the forms that XLA compiles well, and that work on every mesh."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Inexact, Int
+
+from .devices import with_automatic_axes
+from .varying import vary_like
+
+FORWARD = {"allow_negative_indices": False}  # for dynamic slices, as the next is for `x.at`
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def concatenate(parts: Iterable[Array], axis: int = 0) -> Array:
+    """`jnp.concatenate`, leaving out the parts that are empty along the axis.
+
+    XLA's simplifier can loop on a slice at such a part. In a process with a single core it then
+    skips the rest of the program, whose LAPACK calls fail to compile.
+    """
+    parts = list(parts)
+    kept = vary_like([x for x in parts if x.shape[axis]] or parts[:1])
+    return vary_like(jnp.concatenate(kept, axis, jnp.result_type(*parts)), parts)
+
+
+def stack(parts: Iterable[Array], axis: int = 0) -> Array:
+    """On an explicit mesh, `jnp.stack` fails if a batch shares some of the parts but not all."""
+    return concatenate((jnp.expand_dims(x, axis) for x in parts), axis)
+
+
+def vstack(parts: Sequence[Array]) -> Array:
+    return concatenate(x[None] if x.ndim == 1 else x for x in parts)
+
+
+def hstack(parts: Sequence[Array]) -> Array:
+    return concatenate(parts, min(parts[0].ndim - 1, 1))
+
+
+def pick(x: Array, index: Int[Array, "..."] | tuple) -> Array:
+    """`x[index]` for an index that is known to be in bounds, which compiles to far less."""
+    return with_automatic_axes(lambda x, index: x.at[index].get(**IN_BOUNDS), x, index)
+
+
+def put(x: Array, index: Int[Array, ""], entry: Array) -> Array:
+    """x with `entry` at this index, or with several entries from it on. It must be in bounds."""
+    return lax.dynamic_update_index_in_dim(x, entry, index, 0, **FORWARD)
+
+
+def by_rows(x: Array) -> Array:
+    """x, stored row by row. Otherwise XLA folds a transpose into the product beside it.
+
+    On the CPU, a small product with a transposed left factor takes up to three times as long.
+    The barrier is flat, since XLA would choose a layout for a matrix there, and copy it twice.
+    """
+    if not x.size:  # on an explicit mesh, JAX cannot reshape a batch of these
+        return x
+    return lax.optimization_barrier(x.ravel()).reshape(x.shape)
+
+
+def short_sum(x: Inexact[Array, "... k"]) -> Inexact[Array, "..."]:
+    """Along the last axis. On the CPU, a few terms add up ten times faster than they reduce."""
+    return reduce(lax.add, jnp.unstack(x, axis=-1)) if 0 < x.shape[-1] <= 8 else x.sum(-1)
+
+
+def fused_sum(x: Array, *axes: int) -> Array:
+    """A sum in one pass with whatever makes its terms.
+
+    On the CPU, XLA gives a plain sum to a library, or makes a batched product of it. For short axes
+    either takes several times as long.
+    """
+    return lax.reduce(x, np.zeros((), x.dtype), lambda a, b: a - -b, axes)
+
+
+def reduce_each(*pairs: tuple[Callable, Array], axis: int) -> list[Array]:
+    """Reduce arrays of one shape, from zero and each by its operation, in one fusion.
+
+    Only integers are vectorized, so other arrays should be small and cheap to compute.
+    """
+    operations, arrays = zip(*pairs, strict=True)
+
+    def combine(a: tuple, b: tuple) -> tuple:
+        return tuple(f(x, y) for f, x, y in zip(operations, a, b, strict=True))
+
+    return lax.reduce(arrays, tuple(np.zeros((), x.dtype) for x in arrays), combine, [axis])

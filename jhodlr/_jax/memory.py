@@ -1,0 +1,89 @@
+"""Loops that reuse memory where XLA would not."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .arrays import pick, put
+from .loops import fori_loop, scan
+from .shortcuts import unless_differentiated
+from .tracing import Tree
+
+
+def overwrite(
+    step: Callable[[Any, Tree, Any], tuple[Any, Tree]],
+    start: Any,
+    old: Tree,
+    xs: Any,
+    reverse: bool = False,
+) -> tuple[Any, Tree]:
+    """A scan over `old` and `xs`, with its outputs in the memory of `old` if nothing else needs it.
+
+    Fresh memory takes a CPU longer than a product does. Derivatives follow the plain scan.
+    """
+
+    def in_place(carry: tuple[Any, Tree], given: tuple[Any, Tree, Any]) -> tuple[tuple, Tree]:
+        (state, arrays), (i, slices, x) = carry, given
+        stored = jax.tree.map(partial(pick, index=i), arrays)
+        state, new = step(state, unless_differentiated(stored, slices), x)
+        return (state, jax.tree.map(lambda a, b: put(a, i, b), arrays, lax.stop_gradient(new))), new
+
+    numbers = np.arange(len(jax.tree.leaves(old)[0]), dtype=np.int32)
+    start = start, lax.stop_gradient(old)
+    (end, written), stacked = scan(in_place, start, (numbers, old, xs), reverse)
+    return end, unless_differentiated(written, stacked)
+
+
+def frugal_scan(
+    step: Callable[[Any, Any], Any], start: Any, xs: Any, reverse: bool = False
+) -> tuple[Any, Any]:
+    """A scan whose outputs are allocated only once its inputs exist.
+
+    They can then reuse the scratch of whatever made those. XLA would otherwise set them aside
+    when the program begins.
+    """
+    token, shapes = _ordering_token(xs), jax.eval_shape(lambda: scan(step, start, xs)[1])
+    old = jax.tree.map(lambda x: jnp.full(x.shape, token, x.dtype), shapes)
+    return overwrite(lambda state, _, x: step(state, x), start, old, xs, reverse)
+
+
+def _ordering_token(tree: Any) -> Float[Array, ""]:
+    """A number read from each stack of matrices: a fake dependency that delays an allocation."""
+    stacks = (x for x in jax.tree.leaves(lax.stop_gradient(tree)) if jnp.ndim(x) == 3)
+    return jnp.asarray(sum(x[:1, :1, :1].real.sum() for x in stacks))
+
+
+def map_in_place(change: Callable[[Tree, Any], Tree], arrays: Tree, xs: Any) -> Tree:
+    """`vmap(change)(arrays, xs)` as a loop. XLA lets only a loop overwrite what a loop has made."""
+
+    def step(i: Array, arrays: Tree) -> Tree:
+        new = change(*jax.tree.map(lambda x: pick(jnp.asarray(x), i), (arrays, xs)))
+        return jax.tree.map(lambda x, entry: put(x, i, entry), arrays, new)
+
+    return fori_loop(0, len(jax.tree.leaves(arrays)[0]), step, arrays)
+
+
+def after(readers: Any, tree: Tree) -> Tree:
+    """`tree`, once these results that also read its arrays exist. A loop may then overwrite it."""
+    return lax.optimization_barrier((lax.stop_gradient(readers), tree))[1]
+
+
+def in_sequence(
+    write: Callable[[Any, Callable[[Array], Array]], Tree], jobs: Sequence[Any], first: Any
+) -> list[Tree]:
+    """`write(job, delayed)` for each job, where `delayed` takes the zeros that it will write into.
+
+    Those are allocated only after the previous result, or for the first job after `first`. Until
+    then XLA can use their memory as scratch.
+    """
+    results: list[Tree] = []
+    for job in jobs:
+        token = _ordering_token(results[-1] if results else first)
+        results.append(write(job, lambda zeros, token=token: zeros + 0 * token))  # type: ignore[misc]
+    return results

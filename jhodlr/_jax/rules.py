@@ -1,0 +1,114 @@
+"""Custom derivative rules that hold in both modes, to any order, and on every supported JAX."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
+
+from .tracing import Static, Tree, scoped
+from .varying import vary_like, varying
+from .version import OLD_JAX
+
+
+class custom_jvp:
+    """`jax.custom_jvp`, with a rule that is `scoped` and is still there for a second derivative.
+
+    When JAX 0.10 differentiates a scan in reverse, it inlines such calls in the body and forgets
+    their rules. It leaves a `cond` alone if the predicate seems to depend on the loop, as one that
+    is made from the first argument does. XLA then removes the `cond`.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = jax.custom_jvp(function)
+
+    def __call__(self, *args: Any) -> Any:
+        return _behind_cond(self._function, *args) if OLD_JAX else self._function(*args)
+
+    def defjvp(self, rule: Callable[[tuple, tuple], tuple]) -> None:
+        self._function.defjvp(scoped(rule))
+
+
+def tangent_rule(rule: Callable[..., Any]) -> custom_jvp:
+    """Make a function `f(value, *args)` that returns `value`, with the tangent that `rule` gives.
+
+    The rule takes the same arguments, and last the tuple of their tangents.
+    """
+
+    def unchanged(value: Any, *_: Any) -> Any:
+        return value
+
+    def jvp(primals: tuple, tangents: tuple) -> tuple:
+        value = function(*primals)
+        return value, rule(value, *primals[1:], tangents)
+
+    unchanged.__name__ = rule.__name__
+    function = custom_jvp(unchanged)
+    function.defjvp(jvp)
+    return function
+
+
+def to_first_order(tree: Tree, message: str) -> Tree:
+    """`tree`, whose second derivative raises `NotImplementedError` with this message."""
+    return _first_order(tree, Static(message))
+
+
+@custom_jvp
+def _first_order(tree: Any, message: Static) -> Any:
+    return tree
+
+
+@tangent_rule
+def _refuse(tree: Any, message: Static, tangents: tuple) -> NoReturn:
+    raise NotImplementedError(message.value)
+
+
+_first_order.defjvp(lambda primals, tangents: (_refuse(*primals), tangents[0]))
+
+
+def linear_solve(
+    operands: Any,
+    b: Tree,
+    multiply: Callable[[Any, Tree], Tree],
+    solve: Callable[[Any, Tree], Tree],
+    solve_transposed: Callable[[Any, Tree], Tree],
+) -> Tree:
+    """`lax.custom_linear_solve` for three functions of `operands` and a vector.
+
+    Inside `shard_map` it needs all that they close over to vary alike. So they close over nothing
+    but `operands`, and `jit` keeps their constants to themselves.
+    """
+    if varying((operands, b)):
+        operands, b = vary_like((operands, b), operands, b)
+        multiply, solve, solve_transposed = map(jax.jit, (multiply, solve, solve_transposed))
+    return lax.custom_linear_solve(
+        lambda x: multiply(operands, x),
+        b,
+        lambda _, y: solve(operands, y),
+        lambda _, y: solve_transposed(operands, y),
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _behind_cond(function: Callable[..., Any], *args: Any) -> Any:
+    def never(*args: Any) -> Any:
+        shapes = jax.eval_shape(function, *args)
+        return vary_like(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), args[0])
+
+    def call(*args: Any) -> Any:
+        return vary_like(function(*args), args[0])
+
+    return lax.cond(_always(lax.stop_gradient(args[0])), call, never, *args)
+
+
+@custom_vmap
+def _always(_: Any) -> Bool[Array, ""]:
+    """True, and never batched: `vmap` would turn the `cond` into a `select`."""
+    return jnp.array(True)
+
+
+_always.def_vmap(lambda _size, _batched, x: (_always(x), False))
