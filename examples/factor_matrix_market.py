@@ -1,7 +1,6 @@
 """Factor the matrix in a Matrix Market file (.mtx or .mtx.gz), and solve with it."""
 
 import argparse
-import codecs
 import gzip
 import io
 import re
@@ -24,21 +23,13 @@ def read(path):
     """The matrix in a file as people save it. SciPy reads it once its text is made plain."""
     raw = Path(path).read_bytes()
     raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-    marks = {
-        codecs.BOM_UTF32_LE: "utf-32",
-        codecs.BOM_UTF32_BE: "utf-32",
-        codecs.BOM_UTF16_LE: "utf-16",
-        codecs.BOM_UTF16_BE: "utf-16",
-        b"%\0": "utf-16-le",
-        b"\0%": "utf-16-be",
-    }
-    encoding = next((name for mark, name in marks.items() if raw.startswith(mark)), "utf-8-sig")
-    text = raw.decode(encoding, "replace").lower()  # only comments can hold undecodable bytes
+    text = raw.decode("utf-8-sig", "replace").lower()  # a comment may be in a legacy encoding
     header, *lines = [line for line in re.split("[\r\n]+", text) if line.strip()] or [""]
     banner, *kind = header.split() or [""]
     if banner.lstrip("%") != "matrixmarket" or len(kind) != 4:
         raise ValueError(
-            "its first line is not `%%MatrixMarket matrix <format> <field> <symmetry>`"
+            "its first line is not `%%MatrixMarket matrix <format> <field> <symmetry>`. "
+            "If it looks right, check the encoding: the file must be ASCII or UTF-8, not UTF-16."
         )
 
     # SciPy would read 1.5D+03 and 1,5 as far as it understands them, and drop the rest in silence.

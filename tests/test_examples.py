@@ -87,7 +87,6 @@ def parsed(tmp_path, content):
         SMALL.replace("\n", "\r\n").encode(),
         SMALL.replace("\n", "\r").encode(),
         codecs.BOM_UTF8 + SMALL.encode(),
-        SMALL.encode("utf-16"),
         SMALL.encode("cp1250"),
         ("\n" + SMALL.replace("\n", "\n \n")).encode(),
         SMALL.upper().encode(),
@@ -95,7 +94,7 @@ def parsed(tmp_path, content):
         SMALL.replace("1.5e3", "+1.5D+03").encode(),
         gzip.compress(SMALL.encode(), mtime=0),
     ],
-    ids=range(10),
+    ids=range(9),
 )
 def test_matrix_market_files_are_read_as_people_save_them(tmp_path, content):
     assert parsed(tmp_path, content) == [[1500, 0], [-2, 4]]
@@ -123,3 +122,9 @@ def test_every_form_of_matrix_market_is_read(tmp_path, text, expected):
 def test_a_damaged_matrix_market_file_is_refused(tmp_path, text):
     with pytest.raises(ValueError, match=r"first line|entry|Truncated"):
         parsed(tmp_path, text.encode())
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_the_refusal_of_a_matrix_market_file_names_its_encoding_as_a_cause(tmp_path, encoding):
+    with pytest.raises(ValueError, match="must be ASCII or UTF-8"):
+        parsed(tmp_path, SMALL.encode(encoding))
