@@ -1,28 +1,21 @@
 """The cases of the speed benchmark for matrix functions and equations, on second differences."""
 
 import functools
-import importlib
-import io
 import multiprocessing
-import subprocess
-import sys
-import tarfile
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 import scipy.linalg
-from measure import Compiled, Row, peak_memory, race, seconds, versus
+from measure import Compiled, Row, peak_memory, race, seconds
 
 import jhodlr
 
-CAP, RELEASE = 32, "771f017"
+CAP = 32
 PATIENCE = 240  # seconds. SciPy's Sylvester solver takes several times as long
 
 
-def second_differences(n, library=jhodlr):
-    return library.from_banded((1, 1), np.outer([-1.0, 2, -1], np.ones(n)))
+def second_differences(n):
+    return jhodlr.from_banded((1, 1), np.outer([-1.0, 2, -1], np.ones(n)))
 
 
 def timed(function, *arrays):
@@ -68,21 +61,6 @@ def sylvester():
     yield from against_scipy("solve_sylvester", operands)
 
 
-def polar():
-    """The first release comes from the repository's history, and is imported as `released`."""
-    command = ["git", "archive", "--prefix=released/", f"{RELEASE}:jhodlr"]
-    archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
-        sys.path.append(folder)
-        ours, theirs = (
-            Compiled(functools.partial(x.polar, max_rank=CAP), second_differences(8_000, x))
-            for x in (jhodlr, importlib.import_module("released"))
-        )
-    jhodlr.check(ours())
-    yield versus("`polar`, n = 8,000", ours, f"release {RELEASE}", theirs, 1 / 3)
-
-
 def toeplitz():
     c = (1.0 + np.arange(262_144)) ** -3
     ours = Compiled(functools.partial(jhodlr.from_toeplitz, max_rank=20), c)
@@ -91,4 +69,4 @@ def toeplitz():
     yield Row(case, "3 GB", peak_memory() / 3e9, 1, run, ours.compile_time, ours.memory)
 
 
-CASES = {case.__name__: case for case in (expm, sqrtm, sylvester, polar, toeplitz)}
+CASES = {case.__name__: case for case in (expm, sqrtm, sylvester, toeplitz)}

@@ -76,7 +76,7 @@ def main():
         RESULTS.write_text(json.dumps(results))
         for row in result["rows"]:
             print(" | ".join(line(Row(*row), result["resident"])), flush=True)
-    if results.keys() == CASES.keys():
+    if results.keys() >= CASES.keys():
         rows = [
             (Row(*row), results[name]["resident"])
             for name in CASES
