@@ -4,24 +4,21 @@ import importlib as _importlib
 import types as _types
 
 from . import baselines, gallery
-from ._call.failure import check
+from ._call.result import check
 from ._causes import RankOverflowError
 from ._construct.dense import from_dense
-from ._construct.exact import block_diag, eye, tril, triu
-from ._construct.factors import from_factors
+from ._construct.exact import block_diag, eye, from_factors, tril, triu
 from ._construct.kernel.cluster import cluster
 from ._construct.kernel.public import from_entries, from_kernel
 from ._construct.matvec import from_matvec
 from ._construct.sparse import from_banded, from_sparse
 from ._construct.toeplitz import from_toeplitz
-from ._factor.cho_factor import Cholesky, cho_factor
-from ._factor.cholesky import cholesky
+from ._factor.cholesky import Cholesky, cho_factor, cholesky
 from ._factor.inverse import inv
 from ._factor.lu import lu
 from ._factor.parallel.result import ParallelQR, parallel_qr
 from ._factor.qr.block_qr import block_qr
-from ._factor.qr.hqr import hqr
-from ._factor.qr.result import QR
+from ._factor.qr.hqr import QR, hqr
 from ._factor.solve import lstsq, slogdet, solve
 from ._factor.triangular import solve_triangular
 from ._functions.polar import polar

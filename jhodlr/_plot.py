@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ._arguments import missing
-from ._call.failure import check
+from ._call.result import check
 from ._hodlr.matrix import HODLR, layout
 from ._jax.tracing import scoped
 

@@ -14,8 +14,8 @@ from ._dense.arrays import adj
 from ._hodlr.matrix import HODLR
 from ._jax.tracing import compiled
 from ._matrix.blocks import Blocks
-from ._options import MaxRank, default_tol
 from ._partition import Axis, parse_partition, require_memory_for_factors, require_memory_for_leaves
+from ._ranks import MaxRank, default_tol
 
 __all__ = ["cauchy", "random"]
 

@@ -10,13 +10,12 @@ from jaxtyping import Array, Inexact
 from ._arguments import missing
 from ._construct.matvec import from_matvec
 from ._factor.base import solve_factored
-from ._factor.qr.hqr import hqr
-from ._factor.qr.result import QR, lstsq_factored
+from ._factor.qr.hqr import QR, hqr, lstsq_factored
 from ._hodlr.matrix import HODLR, layout
 from ._jax.tracing import scoped
 from ._matrix.entries import superdiagonal
 from ._matrix.fields import Fields, shared_partition
-from ._options import MaxRank, default_tol
+from ._ranks import MaxRank, default_tol
 
 try:
     import lineax as lx

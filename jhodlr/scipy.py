@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Array
 
 from ._arguments import as_array, missing
-from ._call.failure import check
+from ._call.result import check
 from ._factor.base import Factorization, solve_factored
-from ._factor.cho_factor import Cholesky
+from ._factor.cholesky import Cholesky
 from ._factor.parallel.result import ParallelQR
+from ._factor.qr.hqr import QR
 from ._factor.qr.orthogonal import Orthogonal
-from ._factor.qr.result import QR
 from ._hodlr.matrix import HODLR, layout
 
 try:

@@ -14,11 +14,10 @@ from jaxtyping import Array, Bool, Float, Int
 from . import HODLR, Cholesky, RankOverflowError, cho_factor, cluster, from_kernel
 from ._arguments import as_array, missing, native, warn
 from ._construct.kernel.public import Verify, check_verify
-from ._construct.scattered import reordered_bands
+from ._construct.sparse import reordered_bands
 from ._jax.arrays import pick
 from ._jax.tracing import scoped
-from ._options import MaxRank
-from ._ranks import rung
+from ._ranks import MaxRank, rung
 
 try:
     from tinygp import kernels

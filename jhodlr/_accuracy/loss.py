@@ -91,10 +91,6 @@ class Loss(NamedTuple):
     def against(self, scale: Scale) -> "Loss":
         return self if self.nothing else self._replace(scale=scale)
 
-    def beyond(self, error: Float[Array, ""]) -> "Loss":
-        """No cap is to blame for dropping less than the `error` that the result has anyway."""
-        return self if self.nothing else self._replace(at_cap=self.at_cap & (self.error > error))
-
     def plus(self, other: "Loss") -> "Loss":
         """Of two steps, one after the other."""
         return self._combine(other, jnp.add)

@@ -19,8 +19,7 @@ from .._dense.arrays import diagonal, length, probes
 from .._dense.runs import by_slabs
 from .._jax.devices import Parts
 from .._jax.loops import only_if
-from .._options import Options
-from .._ranks import TEST_COLUMNS
+from .._ranks import TEST_COLUMNS, Options
 from .loss import Scale
 from .power import Operator, power_norm, start_vector
 

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .._dense.arrays import length, nonzero, probes
 from .._jax.loops import fori_loop
-from .._jax.varying import vary_like
+from .._jax.tracing import vary_like
 from .._partition import Padded, Partitioned
 
 POWER_STEPS = 3  # a tolerance needs only the first digit of a norm
@@ -47,3 +48,31 @@ def start_vector(A: Partitioned) -> Inexact[Array, "leaves size"]:
 def rough_norm(A: Operator, steps: int = POWER_STEPS) -> Float[Array, ""]:
     A = lax.stop_gradient(A)
     return power_norm(A.apply, A.apply_adjoint, start_vector(A), steps)
+
+
+def residual_norm(residual: Callable[..., Padded], *matrices: Operator) -> Float[Array, ""]:
+    """The 2-norm of the linear map `residual(x, *products)`, estimated from below.
+
+    The products are those of the `matrices` with a vector, and x fits the last of them.
+    """
+    matrices = lax.stop_gradient(matrices)
+    start = vary_like(start_vector(matrices[-1]), matrices)
+
+    def apply(x: Padded) -> Padded:
+        return residual(x, *(A.apply for A in matrices))
+
+    def adjoint(y: Padded) -> Padded:
+        _, transposed = jax.vjp(apply, start)
+        return matrices[-1].cols.clear(jnp.conj(transposed(jnp.conj(y))[0]))
+
+    return power_norm(apply, adjoint, start)
+
+
+def departure_from_orthonormal(Q: Operator) -> Float[Array, ""]:
+    """`|Q^H Q - I|`, estimated from below."""
+    Q = lax.stop_gradient(Q)
+
+    def defect(x: Padded) -> Padded:
+        return Q.apply_adjoint(Q.apply(x)) - x
+
+    return power_norm(defect, defect, start_vector(Q))

@@ -6,8 +6,7 @@ warns, and cuts off unused columns. `attempt.py` has the part of that which is c
 """
 
 import dataclasses
-import functools
-import inspect
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -16,18 +15,19 @@ import jax
 
 from .._accuracy.findings import Findings
 from .._accuracy.loss import Loss
-from .._arguments import common_dtype
-from .._jax.tracing import is_traced
-from .._jax.varying import on_current_mesh
-from .._options import MaxRank, Options, parse_options, require_caps
-from .._partition import Axis, require_memory_for_factors
-from .attempt import Attempt, compile_attempt
+from .._arguments import common_dtype, roundoff
+from .._causes import Cause
+from .._jax.tracing import is_traced, on_current_mesh, without_debugging
+from .._partition import Axis, full_ranks, require_memory_for_factors
+from .._ranks import MaxRank, Options, parse_options, require_caps, trial_caps
+from .attempt import Attempt, compile_attempt, parameters
 from .cautions import warn_if_chains_are_costly, warn_if_larger_than_dense
-from .failure import raise_if_failed
-from .result import Result, Stored
-from .search import search_caps
+from .result import Result, Stored, raise_if_failed
 
 _NO_OPTIONS = Options(tol=0.0)
+
+_WORTH_LARGER_CAPS = 10  # a loss that larger caps do not divide by this is noise in the entries
+_ENOUGH_TO_DECIDE = 96  # no cap helps an iteration that cannot converge, and each costs more
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,8 +92,7 @@ class Operation:
         """
         name, options = name or self.compute.__name__.lstrip("_"), _NO_OPTIONS
         matrices = [x._layout() for x in operands if isinstance(x, Result)]
-        matrices = [A for A in matrices if A is not None]
-        if "options" in _parameters(self.compute):
+        if "options" in parameters(self.compute):
             first: Any = matrices[0] if matrices else operands[0]
             axes = axes or (first.rows, first.cols)
             dtype = common_dtype(
@@ -152,10 +151,13 @@ class Call(NamedTuple):
         if operation.searches:
             require_caps(options, self.name)
         if operation.searches and options.caps is None:
-            (results, report, losses, _), options = search_caps(attempt_at, *self.axes, options)
+            (results, report, losses, _), options = _search_caps(attempt_at, self.axes, options)
         else:
             results, report, losses, _ = attempt_at(options)
-        raise_if_failed(self.name, report, _without_stored(operation.finite(results)), options)
+        checked = _map_results(
+            lambda x: x._report if isinstance(x, Stored) else x, operation.finite(results)
+        )
+        raise_if_failed(self.name, report, checked, options)
         if operation.returns == "same caps":
             results = results._with_caps(self.given[0].max_rank)
         elif options.adaptive:
@@ -165,11 +167,6 @@ class Call(NamedTuple):
         return results
 
 
-@functools.cache
-def _parameters(function: Callable) -> frozenset[str]:
-    return frozenset(inspect.signature(function).parameters)
-
-
 def _map_results(change: Callable[[Result], Any], tree: Any) -> Any:
     def is_result(x: Any) -> bool:
         return isinstance(x, Result)
@@ -177,6 +174,54 @@ def _map_results(change: Callable[[Result], Any], tree: Any) -> Any:
     return jax.tree.map(lambda x: change(x) if is_result(x) else x, tree, is_leaf=is_result)
 
 
-def _without_stored(results: Any) -> Any:
-    """Private factors are not searched for NaN."""
-    return _map_results(lambda x: x._report if isinstance(x, Stored) else x, results)
+def _search_caps(
+    attempt_at: Callable[[Options], Attempt], axes: tuple[Axis, Axis], options: Options
+) -> tuple[Attempt, Options]:
+    """The first attempt whose caps suffice, and its options.
+
+    A constructor that meets `tol` may still lose more than is `Attainable`. It then gets larger
+    caps as long as they help.
+    """
+    limits, adequate = full_ranks(*axes), None
+    for caps in trial_caps(limits):
+        remedy = "Pass a smaller `max_rank`, loosen `tol`, or order points with `jhodlr.cluster`."
+        require_memory_for_factors(*axes, caps, float, remedy)
+        trial = dataclasses.replace(options, caps=caps, strict=options.strict or caps != limits)
+        with without_debugging():  # an attempt that overflows is NaN
+            attempt = attempt_at(trial)
+        cause = int(attempt.report.cause)
+        if cause == Cause.OVERFLOW and adequate is None:
+            continue
+        if cause == Cause.UNDECIDED and max(caps) < _ENOUGH_TO_DECIDE:
+            continue
+        if adequate and (cause or not _WORTH_LARGER_CAPS * _size(attempt) < _size(adequate[0])):
+            return (
+                attempt_at(_above_noise(*adequate)) if options.keeps_noise else adequate[0]
+            ), trial
+        must_grow, may_grow = (False, False) if cause else _shortfall(attempt, trial)
+        if not may_grow:
+            break
+        adequate = None if must_grow else (attempt, trial)
+    return attempt, trial
+
+
+def _size(attempt: Attempt) -> float:
+    return sum(float(loss.size) for loss in attempt.losses)
+
+
+def _shortfall(attempt: Attempt, trial: Options) -> tuple[bool, bool]:
+    """Whether a constructor needs larger caps for a graded matrix, and whether they may help."""
+    if attempt.attainable is None or not attempt.losses:
+        return False, False
+    loss, (threshold, floor) = jax.device_get((attempt.losses[0], attempt.attainable))
+    depth = len(trial.caps or ())
+    short = loss.at_cap and loss.scale.graded and loss.size > depth * trial.tol * loss.scale.rest
+    return bool(short and loss.size > floor), bool(short or loss.size > 2 * depth * threshold)
+
+
+def _above_noise(attempt: Attempt, trial: Options) -> Options:
+    """The attempt filled its caps with noise in the entries. These options stop short of that."""
+    error = _size(attempt) / float(attempt.losses[0].scale.norm)
+    tol = min(10.0 ** math.ceil(math.log10(2 * error)), trial.tol)
+    tol = max(tol, roundoff(attempt.report.error.dtype))
+    return dataclasses.replace(trial, tol=tol, strict=False, keeps_noise=False)

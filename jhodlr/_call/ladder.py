@@ -16,7 +16,7 @@ from jaxtyping import Array
 from .._jax.devices import on_host
 from .._jax.tracing import compiled, is_traced
 from .._matrix.blocks import Blocks
-from .._matrix.caps import column_sources, with_caps
+from .._matrix.truncation import column_sources, with_caps
 from .._ranks import ladder_caps
 
 _SMALL = 2**28  # bytes of factors. Beyond them, work takes about as long as compiling it does

@@ -14,7 +14,7 @@ from .._accuracy.loss import Loss
 from .._accuracy.noise import Noise
 from .._arguments import roundoff
 from .._causes import Cause
-from .._options import Options
+from .._ranks import Options
 
 _CAP_ROUNDOFFS = 32  # a cap that drops fewer has dropped rounding errors
 

@@ -16,9 +16,8 @@ from jaxtyping import Array, Bool, Inexact, Int
 from .._dense import lapack
 from .._dense.arrays import adj, adjoint_product, diagonal, diagonal_matrix, product
 from .._jax.loops import scan
-from .._matrix.blocks import Blocks
-from .._matrix.caps import with_feasible_caps
-from .._matrix.columns import Columns, leaf_numbers
+from .._matrix.blocks import Blocks, Columns, leaf_numbers
+from .._matrix.truncation import with_feasible_caps
 from .._partition import Axis, Padded
 
 Mask: TypeAlias = Bool[np.ndarray, "leaves size"] | None

@@ -19,8 +19,7 @@ from .._jax.arrays import pick, put
 from .._jax.loops import scan
 from .._jax.rules import custom_jvp
 from .._jax.tracing import Static
-from .._matrix.blocks import Blocks
-from .._matrix.columns import leaf_numbers
+from .._matrix.blocks import Blocks, leaf_numbers
 from .chain import AnyChain, Chain, Chained
 
 _WORTH_A_STEP = 4096  # fewer multiplications take less time than a step of a loop does

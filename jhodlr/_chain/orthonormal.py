@@ -17,7 +17,7 @@ from .._dense.arrays import adj, length, pad_columns, probes
 from .._dense.basis import basis
 from .._jax.arrays import by_rows, hstack
 from .._jax.memory import frugal_scan
-from .._matrix.columns import leaf_numbers
+from .._matrix.blocks import leaf_numbers
 from .._partition import Axis
 from .._ranks import TEST_COLUMNS
 from .chain import AnyChain, Chain, boundary_depths, live

@@ -32,7 +32,7 @@ def stack_on_identity(A: Stacked, c: Array | float) -> Stacked:
     identity = identity_leaves(A.cols, A.cols, A.leaves.dtype)
     below = take_rows(identity, _window(-np.array(A.rows.sizes), A.cols, rows))
     if isinstance(stacked, Chained):  # rows of zeros leave a chain orthonormal
-        lower = dataclasses.replace(stacked.lower, orthonormal=A.lower.orthonormal)
+        lower = dataclasses.replace(stacked.lower.read(), orthonormal=A.lower.orthonormal)
         stacked = dataclasses.replace(stacked, lower=lower)
     return stacked.with_leaves(stacked.leaves + c * below)
 

@@ -20,7 +20,7 @@ from .._jax.devices import on_host
 from .._jax.loops import only_if
 from .._jax.tracing import compiled
 from .._matrix.blocks import Blocks
-from .._options import Options
+from .._ranks import Options
 
 _WORTH_A_WARNING = 200  # a smaller matrix costs next to nothing, whatever its ranks
 _AT_ONCE, _MOST = 16, 1024  # how many small rows, or columns, are compared with the true ones

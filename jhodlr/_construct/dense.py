@@ -16,8 +16,8 @@ from .._hodlr.matrix import HODLR
 from .._matrix.blocks import Blocks
 from .._matrix.levels import from_pairs
 from .._matrix.lowrank import truncate
-from .._options import MaxRank, Options
 from .._partition import Axis, Padded, Partition, parse_partition
+from .._ranks import MaxRank, Options
 from .common import constructor, constructor_findings
 
 _POWER_STEPS = 8

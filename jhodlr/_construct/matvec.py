@@ -22,14 +22,12 @@ from .._dense.basis import basis
 from .._hodlr.matrix import HODLR
 from .._jax.arrays import concatenate
 from .._jax.programs.callables import Traced, trace
-from .._jax.tracing import compiled
-from .._jax.varying import vary_like
+from .._jax.tracing import compiled, vary_like
 from .._matrix.blocks import Blocks
 from .._matrix.levels import from_levels, regroup, to_levels
 from .._matrix.truncation import truncate_blocks
-from .._options import MaxRank, Options
 from .._partition import Axis, Padded, Partition, Partitioned, identity_leaves, parse_partition
-from .._ranks import OVERSAMPLING
+from .._ranks import OVERSAMPLING, MaxRank, Options
 from .common import constructor, constructor_findings
 
 _Product = Callable[[Array], ArrayLike]

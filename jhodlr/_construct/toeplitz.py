@@ -27,9 +27,8 @@ from .._jax.arrays import concatenate, pick
 from .._matrix.blocks import Blocks
 from .._matrix.lowrank import LowRank, times, truncate
 from .._matrix.tiles import Tiles, fold_depths
-from .._options import MaxRank, Options
 from .._partition import Axis, Partition, parse_partition
-from .._ranks import OVERSAMPLING
+from .._ranks import OVERSAMPLING, MaxRank, Options
 from .common import constructor, constructor_findings
 from .matvec import peel
 

@@ -13,8 +13,7 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from .._jax.arrays import by_rows, hstack, pick, put, vstack
-from .._jax.batching import one_at_a_time
-from .._jax.loops import scan
+from .._jax.loops import one_at_a_time, scan
 from .._jax.rules import custom_jvp
 from . import lapack
 from .arrays import adj, diagonal, diagonal_matrix, pad_rows

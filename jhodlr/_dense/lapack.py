@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._jax.batching import one_at_a_time
+from .._jax.loops import one_at_a_time
 from .._jax.nans import all_finite
 from .._jax.rules import custom_jvp, linear_solve, tangent_rule
 from .._jax.tracing import compiled

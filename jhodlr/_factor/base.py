@@ -19,8 +19,7 @@ from .._chain.chain import Chained
 from .._hodlr.matrix import HODLR, layout
 from .._matrix.blocks import Blocks
 from .._partition import Padded, on_columns, require_square_leaves
-from .implicit import implicit_solve
-from .trace import Slogdet, with_trace_rule
+from .derivatives import Slogdet, implicit_solve, with_trace_rule
 
 
 class Factors(eqx.Module):

@@ -1,25 +1,36 @@
-"""The Cholesky decomposition of a HODLR matrix."""
+"""The Cholesky decomposition: as a HODLR matrix, or as a solver for likelihoods and samples."""
 
-from jaxtyping import Array
+import math
+from functools import partial
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Inexact
 
 from .._accuracy.findings import Failure, Findings
-from .._accuracy.loss import Loss
+from .._accuracy.loss import NO_LOSS, Loss
 from .._accuracy.noise import Noise
 from .._accuracy.scale import pivot_weights, scale_of
+from .._arguments import as_operand
 from .._call.cautions import warn_of_lost_pivots
 from .._call.driver import Call, operation
+from .._call.report import Report
+from .._call.result import Stored
 from .._causes import Cause
 from .._chain import definite
-from .._chain.chain import Chained, pivots
-from .._chain.compression import compress, negligible_loss
+from .._chain.chain import Chained, pivots, substitute
+from .._chain.compression import compress, find_widths, negligible_loss
+from .._chain.expansion import pull_back
 from .._chain.writing import to_blocks
 from .._hodlr.matrix import HODLR, layout, square_layout
 from .._jax.memory import after
 from .._jax.nans import all_finite
 from .._matrix.blocks import Blocks
-from .._matrix.hermitian import unsymmetric
-from .._options import MaxRank, Options
-from .._ranks import Widths, cholesky_width
+from .._matrix.hermitian import hermitian, mirrored, unsymmetric
+from .._partition import Padded, on_columns
+from .._ranks import MaxRank, Options, Widths, cho_factor_width, cholesky_width
+from .base import Factorization, Factors, Opened
+from .derivatives import Slogdet, solve_triangle
 from .pivots import pivot_sizes
 
 
@@ -76,3 +87,139 @@ def write_factor(L: Chained, options: Options) -> tuple[Blocks, Findings]:
     if not loss.nothing:
         loss = Loss(loss.size * scale.level, loss.at_cap, scale.times(scale.level))
     return blocks, [loss, Noise(pivot_sizes(L).min() ** 2, scale.level**2)]
+
+
+class Cholesky(Factorization):
+    """The decomposition `A = L L^H`, as `cho_factor` returns it.
+
+    L stays a recurrence over the leaves, which is smaller than its HODLR blocks. `solve` and
+    `slogdet` take their derivatives from A, to which it keeps a reference as a `QR` does. The other
+    methods differentiate L, which is slower and needs locally constant ranks.
+
+    Examples:
+        >>> import jhodlr, numpy as np
+        >>> factor = jhodlr.cho_factor(jhodlr.from_toeplitz([2.0, -1, 0, 0], leaf_size=2))
+        >>> z = factor.whiten(np.ones(4))
+        >>> np.allclose(z @ z, 10), np.allclose(factor.color(z), 1)
+        (True, True)
+    """
+
+    _A: HODLR
+    _L: Stored
+
+    @property
+    def _report(self) -> Report:
+        return self._L._report
+
+    def _entries(self) -> Array:
+        return self._L._entries()
+
+    def _open(self) -> Opened:
+        return hermitian(self._layout()), _CholeskyFactors(self._L._open())
+
+    def _rounded(self) -> "Cholesky":
+        self._layout()
+        return Cholesky(self._A._rounded(), self._L)
+
+    def whiten(self, b: ArrayLike, *, adjoint: bool = False) -> Inexact[Array, "n ..."]:
+        """`L^-1 b`, or `L^-H b` if `adjoint`, for a vector or a matrix b."""
+        b = as_operand(b, "b", self._A.shape, 0, self._A.dtype)
+        return _whiten(self, b, adjoint=bool(adjoint))
+
+    def color(self, z: ArrayLike) -> Inexact[Array, "n ..."]:
+        """`L z` for a vector or a matrix z. It turns white noise into samples of covariance A."""
+        return _color(self, as_operand(z, "z", self._A.shape, 0, self._A.dtype))
+
+    def to_hodlr(
+        self, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
+    ) -> HODLR:
+        """L as a HODLR matrix.
+
+        Args:
+            tol: The tolerance, relative to the norm of L.
+            max_rank: The cap, or one per depth. Without it or `tol` the caps are lossless.
+            strict: Whether a cap too small for `tol` is a failure.
+        """
+        return _to_hodlr(self, tol=tol, max_rank=max_rank, strict=strict)
+
+    def __repr__(self) -> str:
+        return f"Cholesky(A={self._A})"
+
+
+def cho_factor(
+    A: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
+) -> Cholesky:
+    """Factor a Hermitian positive definite matrix, to solve with it and take its determinant.
+
+    It is the fastest way to a Gaussian likelihood. As in LAPACK, it factors A's lower triangle, and
+    derivatives read that alone.
+
+    Args:
+        A: A Hermitian matrix with square leaves, or its lower triangle. Any other upper triangle is
+            a failure: pass `tril(A)` to ignore it.
+        tol: The tolerance, relative to the norm of A. Given alone, outside JAX transformations, it
+            shrinks the factor to what it needs.
+        max_rank: The cap. For points along a line, pass the one that A was built with. Without it
+            or `tol` nothing is truncated.
+        strict: Whether a cap too small for `tol` is a failure.
+
+    Examples:
+        >>> import jhodlr, numpy as np
+        >>> A = jhodlr.from_toeplitz([2.0, -1, 0, 0], leaf_size=2)
+        >>> np.allclose(jhodlr.cho_factor(A).solve(np.ones(4)), [2, 3, 3, 2])
+        True
+    """
+    square_layout(A, "cho_factor")
+    call = _cho_factor.start(A, tol=tol, max_rank=max_rank, strict=strict)
+    width = cho_factor_width(A.max_rank, call.options)
+    if call.options.adaptive:
+        width = find_widths(layout(call.operands[0]).restrict("lower"), call.options.tol)[0].lower
+    return Cholesky(A, call.finish(width=width))
+
+
+def _warn(call: Call, L: Stored, losses: list[Loss]) -> None:
+    warn_of_lost_pivots(call.name, L.arrays[0], layout(call.given[0]).rows, losses)
+
+
+@operation(returns="factors", on_chains=True, caution=_warn)
+def _cho_factor(
+    A: Blocks, *, options: Options, inherited: Array, width: int | None
+) -> tuple[Stored, Findings]:
+    L, findings = cholesky_chain(A, width, inherited, options)
+    return Stored.of(L), [findings, Noise(pivot_sizes(L).min() ** 2, A)]
+
+
+class _CholeskyFactors(Factors):
+    L: Chained
+
+    def substitute(self, b: Padded, adjoint: bool) -> Padded:
+        return substitute(self.L, substitute(self.L, b, lower=True), adjoint=True, lower=True)
+
+    def sign_and_log(self) -> Slogdet:
+        return Slogdet(jnp.ones((), self.L.dtype), 2 * jnp.log(pivots(self.L).real).sum())
+
+    def gradient(self, A: Blocks) -> Blocks:
+        """It is Hermitian, so one triangle will do."""
+        return mirrored(pull_back(definite.inverse(self.L).H, A.restrict("lower")))
+
+    def invert_afresh(self, A: Blocks) -> Chained:
+        lower, _ = compress(A.restrict("lower"), Widths(lower=self.L.lower.width), math.inf)
+        return definite.inverse(definite.cholesky(lower))
+
+
+@operation(returns="arrays")
+def _whiten(opened: Opened, b: Array, *, adjoint: bool) -> tuple[Array, Loss]:
+    L = opened[1].L
+    solve = partial(solve_triangle, L, adjoint=adjoint, lower=True)
+    return on_columns(solve, b, L.rows, L.rows), NO_LOSS
+
+
+@operation(returns="arrays")
+def _color(opened: Opened, z: Array) -> tuple[Array, Loss]:
+    L = opened[1].L
+    return on_columns(L.apply, z, L.rows, L.rows), NO_LOSS
+
+
+@operation(caution=warn_of_factor)
+def _to_hodlr(opened: Opened, *, options: Options) -> tuple[Blocks, Findings]:
+    return write_factor(opened[1].L, options)

@@ -1,19 +1,29 @@
 """The inverse of a HODLR matrix, and `A^-1 B` for two of them."""
 
+from collections.abc import Callable
 from typing import Any
 
-from .._accuracy.findings import Findings
+import jax.numpy as jnp
+from jax import lax
+
+from .._accuracy.findings import Amplified, Findings, beyond_roundoff
+from .._accuracy.loss import Loss
+from .._accuracy.power import Operator, power_norm, rough_norm, start_vector
 from .._call.driver import operation
+from .._causes import Cause
 from .._chain import algebra
+from .._chain.chain import Chained
 from .._chain.compression import compress
 from .._chain.substitution import solve_upper, solve_upper_as_is
+from .._dense.arrays import length, nonzero
 from .._hodlr.matrix import HODLR, layout, require_inner_match, square_layout
 from .._matrix.blocks import Blocks
-from .._options import MaxRank, Options
-from .._ranks import FACTOR_ROOM, Widths, chain_width, operand_width, sweep_widths
+from .._partition import Padded
+from .._ranks import FACTOR_ROOM, MaxRank, Options, Widths, chain_width, operand_width, sweep_widths
 from .pivots import unsolvable
 from .qr.sweep import sweep
-from .quotient import write_quotient
+
+_STEPS = 2
 
 
 def inv(
@@ -41,12 +51,11 @@ def inv(
 
 
 @operation(on_chains=True)
-def _inv(A: Blocks, *, options: Options) -> tuple[Blocks, Findings]:
+def _inv(A: Blocks, *, options: Options) -> tuple[Chained, Findings]:
     chained, loss = compress(A, sweep_widths(chain_width(options, FACTOR_ROOM)))
     Q, R = factors = sweep(chained)
     X = solve_upper_as_is(R, Q.chained().H)
-    blocks, errors = write_quotient(X, A, None, factors.solver(), loss, options)
-    return blocks, [loss, unsolvable(A, R), errors]
+    return X, [loss, unsolvable(A, R), quotient_error(X, A, None, factors.solver(), loss)]
 
 
 def solve_for_matrix(A: HODLR, B: HODLR, *sources: HODLR, **options: Any) -> HODLR:
@@ -56,11 +65,38 @@ def solve_for_matrix(A: HODLR, B: HODLR, *sources: HODLR, **options: Any) -> HOD
 
 
 @operation(on_chains=True)
-def _solve(A: Blocks, B: Blocks, *_: Blocks, options: Options) -> tuple[Blocks, Findings]:
+def _solve(A: Blocks, B: Blocks, *_: Blocks, options: Options) -> tuple[Chained, Findings]:
     width = operand_width(options)
     chained, loss_A = compress(A, sweep_widths(width))
     right, loss_B = compress(B, Widths(width, width), orthonormal=False)
     Q, R = factors = sweep(chained)
     X, loss = solve_upper(R, algebra.multiply(Q.chained().H, right)), loss_A.worst(loss_B)
-    blocks, errors = write_quotient(X, A, B, factors.solver(), loss, options)
-    return blocks, [loss, unsolvable(A, R), errors]
+    return X, [loss, unsolvable(A, R), quotient_error(X, A, B, factors.solver(), loss)]
+
+
+def quotient_error(
+    X: Chained, A: Operator, B: Operator | None, solve: Callable[[Padded, bool], Padded], loss: Loss
+) -> Amplified:
+    """The relative distance from X to `A^-1 B`, which is the size of `A^-1 (B - A X)`.
+
+    No B means the identity. `solve(b, adjoint)` is with A, and `loss` is what A and B have lost.
+    """
+    X, A, B = lax.stop_gradient((X, A, B))
+
+    def correction(x: Padded) -> Padded:
+        return solve((x if B is None else B.apply(x)) - A.apply(X.apply(x)), False)
+
+    def adjoint(y: Padded) -> Padded:
+        z = solve(y, True)
+        return (z if B is None else B.apply_adjoint(z)) - X.apply_adjoint(A.apply_adjoint(z))
+
+    size = power_norm(correction, adjoint, start_vector(X)[..., None], _STEPS, reads=(A, B))
+    error = beyond_roundoff(size / nonzero(rough_norm(X)))
+    lossy = beyond_roundoff(jnp.asarray(loss.error, size.dtype)) > 0
+    if B is not None:
+        # B's terms may cancel, as in `C - C`, through no fault of the solve. A solve whose solution
+        # is known bounds what roundoff can do.
+        x = start_vector(A)[..., None]
+        bound = beyond_roundoff(100 * length(solve(A.apply(x), False) - x))
+        error = jnp.where(lossy, error, jnp.minimum(error, bound))
+    return Amplified(error, jnp.where(lossy, Cause.NOISE_LOST, Cause.INACCURATE))

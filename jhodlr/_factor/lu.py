@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from .._accuracy.findings import Failure, Findings
+from .._accuracy.findings import Failure, Findings, is_explained
 from .._accuracy.loss import Loss
 from .._accuracy.noise import Noise
-from .._accuracy.power import rough_norm
-from .._accuracy.residual import is_explained, residual_norm
+from .._accuracy.power import residual_norm, rough_norm
 from .._accuracy.scale import pivot_weights, scale_of
 from .._arguments import roundoff
 from .._call.driver import operation
@@ -26,9 +25,8 @@ from .._hodlr.matrix import HODLR, square_layout
 from .._jax.loops import scan
 from .._matrix.blocks import Blocks
 from .._matrix.norms import column_norms
-from .._options import MaxRank, Options
 from .._partition import Padded
-from .._ranks import FACTOR_ROOM, Widths, chain_width
+from .._ranks import FACTOR_ROOM, MaxRank, Options, Widths, chain_width
 from .pivots import pivot_sizes
 
 _ATTAINABLE = 64  # a residual of this many roundoffs is no sign of growth, however small `tol` is

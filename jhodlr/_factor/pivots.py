@@ -18,7 +18,7 @@ from .._chain.chain import pivots, substitute
 from .._matrix.blocks import Blocks
 from .._matrix.norms import column_norms
 from .._partition import Axis, Padded
-from .implicit import Matrix
+from .derivatives import Matrix
 
 
 def pivot_sizes(R: Matrix, axis: Axis | None = None) -> PivotSizes:

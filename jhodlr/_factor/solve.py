@@ -18,21 +18,19 @@ from .._arguments import as_array, as_operand
 from .._call.driver import Call, operation
 from .._causes import Cause
 from .._chain.chain import Chained, substitute
-from .._chain.compression import compress, negligible_loss
+from .._chain.compression import compress, find_widths, negligible_loss
 from .._chain.stacking import stack_on_identity, upper_rows
-from .._chain.widths import find_widths
 from .._hodlr.matrix import HODLR, layout, square_layout
 from .._jax.tracing import compiled
 from .._matrix.blocks import Blocks
-from .._options import MaxRank, Options
 from .._partition import no_leaf_wide
-from .._ranks import Widths, chain_width, sweep_widths
+from .._ranks import MaxRank, Options, Widths, chain_width, sweep_widths
+from .derivatives import Slogdet
 from .inverse import solve_for_matrix
 from .pivots import is_rank_deficient, unsolvable
 from .qr.factors import QRFactors
 from .qr.hqr import Method, hqr
 from .qr.sweep import sweep, sweep_system
-from .trace import Slogdet
 
 
 @overload

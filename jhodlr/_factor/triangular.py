@@ -11,18 +11,17 @@ from .._accuracy.findings import Findings
 from .._accuracy.loss import NO_LOSS
 from .._arguments import as_operand, as_trans
 from .._call.driver import operation
-from .._chain.chain import substitute
+from .._chain.chain import Chained, substitute
 from .._chain.compression import compress
 from .._chain.substitution import solve_lower, solve_upper
 from .._hodlr.matrix import HODLR, layout, require_inner_match, square_layout
 from .._matrix.blocks import Blocks
-from .._options import MaxRank, Options
 from .._partition import on_columns
-from .._ranks import Widths, operand_width
+from .._ranks import MaxRank, Options, Widths, operand_width
 from .base import with_trans
-from .implicit import solve_triangle, with_triangular_leaves
+from .derivatives import solve_triangle, with_triangular_leaves
+from .inverse import quotient_error
 from .pivots import singular
-from .quotient import write_quotient
 
 
 @overload
@@ -86,7 +85,9 @@ def _with_array(T: Blocks, b: Array, *, form: _Form, options: Options) -> tuple[
 
 
 @operation(on_chains=True)
-def _with_matrix(T: Blocks, B: Blocks, *, form: _Form, options: Options) -> tuple[Blocks, Findings]:
+def _with_matrix(
+    T: Blocks, B: Blocks, *, form: _Form, options: Options
+) -> tuple[Chained, Findings]:
     T = T.conj() if form.trans == "T" else T
     upper = with_triangular_leaves((T.H if form.lower else T).restrict("upper"), False, form.unit)
     widths = Widths(operand_width(options), operand_width(options))
@@ -98,5 +99,5 @@ def _with_matrix(T: Blocks, B: Blocks, *, form: _Form, options: Options) -> tupl
     def solve(b: Array, adjoint: bool) -> Array:
         return substitute(lax.stop_gradient(R), b, adjoint != forward)
 
-    blocks, errors = write_quotient(X, upper.H if forward else upper, B, solve, loss, options)
-    return blocks, [loss, singular(upper), errors]
+    error = quotient_error(X, upper.H if forward else upper, B, solve, loss)
+    return X, [loss, singular(upper), error]

@@ -17,8 +17,7 @@ from .._chain.compression import compress
 from .._dense.arrays import length, pad_columns, pad_rows
 from .._factor.qr.sweep import sweep
 from .._matrix.blocks import Blocks
-from .._options import Options
-from .._ranks import Widths, iterate_width
+from .._ranks import Options, Widths, iterate_width
 
 Fitted = tuple[Chained, Loss]
 

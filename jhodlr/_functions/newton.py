@@ -7,25 +7,29 @@ and the imaginary axis. So too many steps mean that this angle is no larger than
 
 import functools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._accuracy.findings import Amplified, Failure, beyond_roundoff
+from .._accuracy.findings import NO_DIGIT, Amplified, Failure, beyond_roundoff
 from .._accuracy.loss import Loss
-from .._accuracy.power import power_norm
+from .._accuracy.power import power_norm, rough_norm, start_vector
 from .._arguments import roundoff
 from .._causes import Cause
 from .._chain import algebra
+from .._chain.chain import Chained
 from .._dense.arrays import length, probes
-from .._jax.loops import iterate
-from .._jax.varying import vary_like
+from .._jax.loops import iterate, only_if
+from .._jax.nans import nan_if
+from .._jax.rules import tangent_rule
+from .._jax.tracing import Static, vary_like
 from .._matrix.blocks import Blocks
-from .._options import Options, default_tol
 from .._partition import Padded
-from .drift import Sign, with_tested_tangents
+from .._ranks import Options, default_tol
 from .iteration import first_iterate, fit
 
 _MOST_STEPS = {32: 21, 64: 32}  # by precision. They reach an angle of about 1e-4 and 1e-8
@@ -33,6 +37,11 @@ _USUAL_STEPS = 12  # enough for eigenvalues of any size that are well away from 
 _SINGULAR = 4  # an eigenvalue within this many roundoffs of the largest is zero
 _NEAR = 0.1  # from this distance between M^2 and I on, convergence is quadratic
 _PROBES = 8  # so many vectors do not all miss one eigenvector by a factor of `_NEAR`
+
+Sign = tuple[Chained, ...]  # the blocks of M
+
+_HARMLESS = 500  # the square of a sign's norm. Errors have been seen to grow from 1,000 on
+_ALLOWED = 100  # a derivative may have so many times the error of its value
 
 
 class Converged(NamedTuple):
@@ -155,3 +164,44 @@ def _square(M: Sign, cycle: tuple[int, ...]) -> tuple[Callable[[Padded], Padded]
     P, Q = lax.stop_gradient((M[cycle[0]], M[cycle[-1]]))
     x = Q.cols.clear(probes((Q.cols.count, Q.cols.padded_size, _PROBES), Q.dtype)) / _PROBES**0.5
     return lambda x: P.apply(Q.apply(x)), vary_like(x, P, Q)
+
+
+def with_tested_tangents(
+    converge: Callable[[Sign], Sign], first: Sign, last: Sign, error: Float[Array, ""]
+) -> Sign:
+    """`last`, which is `converge(first)` to this relative error. Its tangents are NaN if wrong.
+
+    A chain holds only tangents that keep its ranks, so each step drops a little of a tangent, an
+    error E. The next one maps E to `(E - M^-1 E M^-1) / 2`. If M has a large norm, E grows with
+    every step although the value converges. That growth is the same for all tangents. So it is
+    measured on one whose true derivative is known: a diagonal similarity, which commutes with the
+    steps. Only derivatives run this test.
+    """
+    return _tested(last, *lax.stop_gradient((first, error)), Static(converge))
+
+
+@tangent_rule
+def _tested(last: Sign, first: Sign, error: Array, converge: Static, tangents: tuple) -> Sign:
+    gain = rough_norm(last[0]) * rough_norm(last[-1])
+    measure, zero = partial(_drift, converge.value), jnp.zeros_like(gain)
+    drift = only_if(~(gain <= _HARMLESS), measure, first, otherwise=zero, in_batches=True)
+    allowed = jnp.minimum(_ALLOWED * (error + jnp.finfo(gain.dtype).eps * gain), NO_DIGIT)
+    return nan_if(~(drift <= allowed), tangents[0])
+
+
+def _drift(converge: Callable[[Sign], Sign], first: Sign) -> Float[Array, ""]:
+    """The relative slope of `exp(-t D) converge(exp(t D) M exp(-t D)) exp(t D)`, in truth zero."""
+
+    def there_and_back(t: Array) -> Array:
+        X, *_ = converge(tuple(fit(_similar(X, t), X.width)[0] for X in first))
+        return _similar(X, -t).apply(start_vector(X)[..., None])
+
+    zero = jnp.zeros((), jnp.finfo(first[0].dtype).dtype)
+    value, slope = jax.jvp(there_and_back, (zero,), (zero + 1,))
+    return length(slope) / length(value)
+
+
+def _similar(X: Chained, t: Float[Array, ""]) -> Chained:
+    """`exp(t D) X exp(-t D)`, for a fixed random diagonal D."""
+    scales = jnp.exp(t * probes((*X.leaves.shape[:2], 1), t.dtype))
+    return X.map_rows(lambda x: x * scales, X.rows).H.map_rows(lambda x: x / scales, X.cols).H

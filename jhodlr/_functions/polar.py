@@ -11,10 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._accuracy.findings import Failure, Findings
+from .._accuracy.findings import Failure, Findings, judge_residual
 from .._accuracy.loss import Loss, Scale
-from .._accuracy.power import power_norm, start_vector
-from .._accuracy.residual import departure_from_orthonormal, judge_residual, residual_norm
+from .._accuracy.power import departure_from_orthonormal, power_norm, residual_norm, start_vector
 from .._call.driver import operation
 from .._causes import Cause
 from .._chain import algebra, definite
@@ -29,9 +28,8 @@ from .._jax.loops import in_any_member, iterate
 from .._matrix.blocks import Blocks
 from .._matrix.hermitian import hermitian
 from .._matrix.norms import two_norm
-from .._options import MaxRank, Options
 from .._partition import no_leaf_wide
-from .._ranks import Widths
+from .._ranks import MaxRank, Options, Widths
 from .iteration import Fitted, first_iterate, fit, within_step
 
 _STEPS = 6  # take singular values from [eps, 1] to 1

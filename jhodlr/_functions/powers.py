@@ -18,11 +18,10 @@ from .._call.driver import operation
 from .._causes import Cause
 from .._chain import algebra
 from .._chain.chain import Chained
-from .._chain.writing import to_blocks
 from .._dense.arrays import nonzero
+from .._factor.inverse import quotient_error
 from .._factor.pivots import singular
 from .._factor.qr.sweep import sweep
-from .._factor.quotient import quotient_error
 from .._hodlr.matrix import HODLR, square_layout
 from .._jax.arrays import pick
 from .._jax.loops import iterate
@@ -30,7 +29,7 @@ from .._jax.nans import all_finite
 from .._matrix.arithmetic import identity, scale
 from .._matrix.blocks import Blocks
 from .._matrix.truncation import truncate_as_asked
-from .._options import MaxRank, Options
+from .._ranks import MaxRank, Options
 from .iteration import first_iterate, fit
 
 _TAYLOR = {32: (8, 1 / 2), 64: (10, 1 / 8)}  # by precision: a degree, and a norm that it suits
@@ -89,7 +88,7 @@ def matrix_power(
 
 
 @operation(searches=True)
-def _expm(A: Blocks, *, options: Options) -> tuple[Blocks, Findings]:
+def _expm(A: Blocks, *, options: Options) -> tuple[Chained, Findings]:
     degree, radius = _TAYLOR[jnp.finfo(A.dtype).bits]
     most = int(math.log2(_WORTHLESS / roundoff(A.dtype)))
     needed = jnp.maximum(jnp.ceil(jnp.log2(rough_norm(A, _NORM_STEPS) / radius)), 0)
@@ -99,12 +98,12 @@ def _expm(A: Blocks, *, options: Options) -> tuple[Blocks, Findings]:
     # Horner's rule is `X <- I + B X / k` for k from the degree down, and squarings follow it.
     k = np.arange(degree - 1, -most, -1)
     plan = _Plan(k <= 0, 1 / np.maximum(k, 1), k > 0, degree - 1 + squarings)
-    X, errors = _multiply_out(B, algebra.shift(1 / degree, B), loss, 0, plan, options)
+    X, errors = _multiply_out(B, algebra.shift(1 / degree, B), loss, 0, plan)
     return X, [Failure(~(needed <= most), Cause.INACCURATE), errors]
 
 
 @operation(searches=True)
-def _matrix_power(A: Blocks, *, p: int, options: Options) -> tuple[Blocks, Findings]:
+def _matrix_power(A: Blocks, *, p: int, options: Options) -> tuple[Blocks | Chained, Findings]:
     if p in (0, 1):
         return truncate_as_asked(A if p else identity(A.rows, A.dtype), options)
     B, loss = first_iterate(A, options)
@@ -113,14 +112,14 @@ def _matrix_power(A: Blocks, *, p: int, options: Options) -> tuple[Blocks, Findi
     if p < 0:
         swept = sweep(B)
         B, _ = fit(swept.inverse(), B.width)  # its ranks are those of A
-        inverted = quotient_error(B, A, None, swept.solver(), rough_norm(B))
+        inverted = quotient_error(B, A, None, swept.solver(), NO_LOSS).error
         invertible = singular(swept.R)
 
     # Each binary digit after the first squares X, and a one then multiplies it by B.
     digits = f"{abs(p):b}"[1:]
     squares = np.array([x for digit in digits for x in (True, False)[: 1 + int(digit)]], bool)
     plan = _Plan(squares, np.ones(len(squares)), np.zeros(len(squares)), len(squares))
-    X, errors = _multiply_out(B, B, loss, inverted, plan, options)
+    X, errors = _multiply_out(B, B, loss, inverted, plan)
     return X, [
         invertible,
         errors,
@@ -150,8 +149,8 @@ class _State(NamedTuple):
 
 
 def _multiply_out(
-    B: Chained, X: Chained, loss: Loss, inverted: ArrayLike, plan: _Plan, options: Options
-) -> tuple[Blocks, Findings]:
+    B: Chained, X: Chained, loss: Loss, inverted: ArrayLike, plan: _Plan
+) -> tuple[Chained, Findings]:
     """Follow the plan from X, given B's `loss`, and its relative error from being `inverted`."""
     steps, norm_of_B, real = len(plan.squares), rough_norm(B), loss.size.dtype
 
@@ -165,15 +164,14 @@ def _multiply_out(
     last = _State(X, loss.size, jnp.zeros((), real), jnp.ones((), real))
     if steps:
         last = iterate(step, last, steps, lambda number, _: number < plan.taken)
-    result, written = to_blocks(last.X, options)
 
     # Cancellation raises all errors beside the norm.
     doubled = jnp.where(plan.squares & (np.arange(steps) < plan.taken), 2, 1).astype(real).prod()
-    cancelled, amplified = last.measured()[1], inverted * doubled
+    cancelled = last.measured()[1]
     rounded = roundoff(real) * doubled * cancelled
-    return result, [
+    return last.X, [
         Failure(~all_finite(last.X), Cause.TOO_LARGE),
         Failure(rounded > _WORTHLESS, Cause.INACCURATE),  # and then no cap would help
-        written.beyond(amplified).plus(Loss.relative(last.lost * cancelled)),
-        Amplified(rounded + amplified),
+        Loss.relative(last.lost * cancelled),
+        Amplified(rounded + inverted * doubled),
     ]

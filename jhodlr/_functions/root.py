@@ -4,10 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._accuracy.findings import Failure, Findings
+from .._accuracy.findings import Failure, Findings, judge_residual
 from .._accuracy.loss import NO_LOSS, Loss
-from .._accuracy.power import rough_norm
-from .._accuracy.residual import judge_residual, residual_norm
+from .._accuracy.power import residual_norm, rough_norm
 from .._call.driver import operation
 from .._causes import Cause
 from .._chain import definite
@@ -21,7 +20,7 @@ from .._matrix.arithmetic import identity, scale
 from .._matrix.blocks import Blocks
 from .._matrix.hermitian import hermitian, unsymmetric
 from .._matrix.norms import two_norm
-from .._options import MaxRank, Options
+from .._ranks import MaxRank, Options
 from .iteration import first_iterate, fit, inverse
 from .newton import Converged, newton, rounding_error
 from .polar import hermitian_factor, unitary_factor

@@ -2,10 +2,9 @@
 
 import jax.numpy as jnp
 
-from .._accuracy.findings import Findings
+from .._accuracy.findings import Findings, judge_residual
 from .._accuracy.loss import Scale
-from .._accuracy.power import rough_norm
-from .._accuracy.residual import judge_residual, residual_norm
+from .._accuracy.power import residual_norm, rough_norm
 from .._call.driver import operation
 from .._causes import Cause
 from .._chain.writing import to_blocks
@@ -13,7 +12,7 @@ from .._dense.arrays import nonzero
 from .._hodlr.matrix import HODLR, square_layout
 from .._matrix.arithmetic import scale
 from .._matrix.blocks import Blocks
-from .._options import MaxRank, Options
+from .._ranks import MaxRank, Options
 from .iteration import inverse
 from .newton import newton, rounding_error
 

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._accuracy.findings import Failure, Findings
+from .._accuracy.findings import Failure, Findings, judge_residual
 from .._accuracy.loss import Loss
-from .._accuracy.power import rough_norm
-from .._accuracy.residual import judge_residual, residual_norm
+from .._accuracy.power import residual_norm, rough_norm
 from .._call.driver import operation
 from .._causes import Cause
 from .._chain import algebra
@@ -24,10 +23,9 @@ from .._hodlr.matrix import HODLR, layout, square_layout
 from .._jax.arrays import concatenate
 from .._matrix.arithmetic import scale
 from .._matrix.blocks import Blocks
-from .._options import MaxRank, Options
-from .drift import Sign
+from .._ranks import MaxRank, Options
 from .iteration import inverse, narrowed
-from .newton import newton, rounding_error
+from .newton import Sign, newton, rounding_error
 
 _CROSSING = 1e-3  # of the smallest eigenvalue, since both it and the errors are rough estimates
 

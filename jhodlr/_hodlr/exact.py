@@ -10,8 +10,8 @@ from .._jax.nans import nan_if
 from .._jax.tracing import compiled
 from .._matrix import arithmetic, levels
 from .._matrix.blocks import Blocks
-from .._matrix.caps import with_feasible_caps
 from .._matrix.entries import entries
+from .._matrix.truncation import with_feasible_caps
 
 
 @compiled

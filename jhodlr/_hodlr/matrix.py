@@ -68,8 +68,6 @@ class HODLR(Result):
     def _open(self) -> Blocks:
         return layout(self)
 
-    _layout = _open
-
     def _rounded(self) -> "HODLR":
         return HODLR(on_ladder(layout(self)), self._report)
 

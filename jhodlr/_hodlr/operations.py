@@ -13,7 +13,7 @@ from .._matrix import arithmetic
 from .._matrix.blocks import Blocks
 from .._matrix.norms import column_norms, frobenius, two_norm
 from .._matrix.truncation import truncate_as_asked
-from .._options import MaxRank, Options
+from .._ranks import MaxRank, Options
 from .matrix import HODLR, layout, require_inner_match, require_same_partition
 
 

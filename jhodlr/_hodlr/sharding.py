@@ -34,8 +34,6 @@ def shard(A: HODLR, mesh: Mesh) -> HODLR:
     """
     blocks = layout(A)
     parts = parts_of_mesh(mesh, blocks.rows)
-    if any(len(factor) != blocks.rows.count for factor in blocks.factors):  # they are folded
-        A = HODLR(blocks.with_factors(blocks.Uh, blocks.Vh), A._report)
     places = placement(A, mesh, blocks.rows.count)
     if not is_traced():
         return jax.device_put(A, places)

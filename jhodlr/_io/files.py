@@ -10,12 +10,11 @@ import numpy as np
 
 from .._arguments import DTYPES, warn
 from .._call.report import Report
-from .._factor.qr.result import QR
+from .._factor.qr.hqr import QR
 from .._hodlr.matrix import HODLR
 from .._jax.tracing import compiled, is_traced
 from .._limits import load_limit
-from .._matrix.blocks import Blocks, Structure
-from .._matrix.columns import Columns
+from .._matrix.blocks import Blocks, Columns, Structure
 from .._partition import Axis, no_leaf_wide
 from . import archive
 from .archive import Archive, BadFile, File

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from .devices import with_automatic_axes
-from .varying import vary_like
+from .tracing import vary_like
 
 FORWARD = {"allow_negative_indices": False}  # for dynamic slices, as the next is for `x.at`
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

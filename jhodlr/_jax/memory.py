@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .arrays import pick, put
 from .loops import fori_loop, scan
-from .shortcuts import unless_differentiated
+from .rules import unless_differentiated
 from .tracing import Tree
 
 

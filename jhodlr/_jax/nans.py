@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .loops import while_loop
-from .shortcuts import unless_transformed
+from .rules import unless_transformed
 from .tracing import Tree, scoped
 
 

@@ -9,9 +9,8 @@ from jaxtyping import Array, Inexact
 from .._dense.arrays import adj, diagonal_matrix, pad_columns, pad_rows
 from .._jax.arrays import concatenate
 from .._partition import Axis, Padded, identity_leaves
-from .blocks import Blocks
-from .caps import take_columns, with_caps
-from .columns import exchange
+from .blocks import Blocks, Columns, exchange
+from .truncation import take_columns, with_caps
 
 
 def identity(axis: Axis, dtype: DTypeLike) -> Blocks:
@@ -121,3 +120,34 @@ def product_caps(A: Blocks, B: Blocks) -> list[int]:
     """The caps of `multiply(A, B)`."""
     inherited = np.cumsum([0, *map(min, A.caps, B.caps)])
     return [int(a + b + c) for a, b, c in zip(A.caps, B.caps, inherited, strict=False)]
+
+
+def band_caps(lower: int, upper: int, axis: Axis) -> tuple[int, ...]:
+    return tuple(min(max(lower, upper), size) for size in axis.largest_siblings)
+
+
+def banded(ab: Array, lower: int, upper: int, axis: Axis) -> Blocks:
+    """The matrix with `A[i, j] = ab[upper + i - j, j]`."""
+
+    def entries(i: Array, j: Array, valid: Array) -> Array:
+        valid &= (i - j <= lower) & (j - i <= upper)
+        return jnp.where(valid, ab.at[upper + i - j, j].get(mode="clip"), 0)
+
+    index, present = jnp.asarray(axis.index)[:, None], jnp.asarray(axis.mask)[:, None]
+    leaves = entries(index.mT, index, present.mT & present)
+
+    # Unit vectors pick the rows of each sibling that are within reach of the other one.
+    columns = Columns(band_caps(lower, upper, axis))
+    starts, leaf = jnp.asarray(np.cumsum((0, *axis.sizes))), jnp.arange(axis.count)[:, None, None]
+    span, slot = columns.spans[:, None], columns.slots[:, None]
+
+    def picked(leaf: Array) -> tuple[Array, Array]:
+        """The row that each column picks in a leaf's sibling, and whether there is one."""
+        start, end, first = starts[leaf & -span], starts[(leaf & -span) + span], leaf & span == 0
+        exists = jnp.minimum(end - start, jnp.where(first, upper, lower)) > slot
+        return jnp.where(first, end - 1 - slot, start + slot), exists
+
+    (own, exists), (other, also_exists) = picked(leaf), picked(leaf ^ span)
+    Uh = ((index == own) & exists).astype(ab.dtype)
+    Vh = entries(other, index, present & also_exists)
+    return Blocks.block_diagonal(leaves, axis, axis).with_factors(Uh, Vh, caps=columns.caps)

@@ -1,6 +1,7 @@
 """The storage of a HODLR matrix: each leaf with its rows of the factors of all depths."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias
 
@@ -12,14 +13,91 @@ from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
 from .._dense.arrays import adj, adjoint_product, product
-from .._jax.arrays import concatenate
+from .._jax.arrays import pick
+from .._jax.devices import possible_parts
+from .._jax.loops import scan
 from .._jax.memory import map_in_place
 from .._partition import Axis, Padded, full_ranks
-from .columns import Columns, exchange, leaf_numbers
 
 Structure: TypeAlias = Literal["full", "upper", "lower"]
 
 _MIRROR: dict[Structure, Structure] = {"full": "full", "upper": "lower", "lower": "upper"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """The K columns that each leaf stores: `caps[0]` for the coarsest depth, then the next."""
+
+    caps: tuple[int, ...]
+
+    @property
+    def count(self) -> int:
+        return sum(self.caps)
+
+    @property
+    def starts(self) -> Int[np.ndarray, " depth"]:
+        """The first column of each depth."""
+        return np.cumsum((0, *self.caps))[:-1]
+
+    @property
+    def depths(self) -> Int[np.ndarray, " K"]:
+        return np.repeat(np.arange(len(self.caps)), self.caps)
+
+    @property
+    def slots(self) -> Int[np.ndarray, " K"]:
+        """The place of each column among those of its depth."""
+        return np.arange(self.count) - self.starts[self.depths]
+
+    @property
+    def spans(self) -> Int[np.ndarray, " K"]:
+        """The number of leaves in a sibling at each column's depth."""
+        return (1 << (len(self.caps) - 1 - self.depths)).astype(np.int32)
+
+    def of_depth(self, depth: int) -> slice:
+        return slice(sum(self.caps[:depth]), sum(self.caps[: depth + 1]))
+
+    def places(self, leaf: Int[Array, "..."]) -> Int[Array, "... K 1"]:
+        """The place of a leaf within its pair of siblings, at each column's depth."""
+        return leaf[..., None, None] & (2 * self.spans[:, None] - 1)
+
+    def in_first(self, leaf: Int[Array, "..."]) -> Bool[Array, "... K 1"]:
+        """Whether a leaf lies in the first sibling of its pair."""
+        return self.places(leaf) < self.spans[:, None]
+
+    def inside(self, leaf: Int[Array, "..."]) -> Bool[Array, "... K 1"]:
+        """Whether a leaf is neither the first nor the last of its pair."""
+        place = self.places(leaf)
+        return (place > 0) & (place < 2 * self.spans[:, None] - 1)
+
+
+def leaf_numbers(count: int) -> Int[np.ndarray, " leaves"]:
+    return np.arange(count, dtype=np.int32)
+
+
+def exchange(z: Array, spans: np.ndarray | Array) -> Array:
+    """Give each leaf the sum of z over the other sibling, at the span that each entry has.
+
+    If the leaves may lie on several devices, only one sum for each device passes between them.
+    """
+    parts = possible_parts(z)
+    if parts in (1, len(z)) or not z.size:
+        return _butterfly(z, spans)
+    size = len(z) // parts
+    within = jax.vmap(_butterfly, (0, None))(z.reshape(parts, size, *z.shape[1:]), spans)
+    across = _butterfly(within[:, 0], spans // size)
+    return jnp.where(spans < size, within, across[:, None]).reshape(z.shape)
+
+
+def _butterfly(z: Array, spans: np.ndarray | Array) -> Array:
+    """Entries add up pairwise until their span is reached, and then change sides."""
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # or another loop would store its masks
+    def step(z: Array, bit: Array) -> tuple[Array, None]:
+        other = pick(z, bit ^ leaf_numbers(len(z)))
+        return jnp.where(bit < spans, z + other, jnp.where(bit == spans, other, z)), None
+
+    bits = 1 << np.arange(len(z).bit_length() - 1, dtype=np.int32)
+    return scan(step, z, bits)[0] if z.size else z
 
 
 class Blocks(eqx.Module):
@@ -82,11 +160,11 @@ class Blocks(eqx.Module):
 
     @property
     def Uh(self) -> Inexact[Array, "leaves K m"]:
-        return self._unfolded(self.factors[0]) if self.factors else self.leaves.mT[..., :0, :]
+        return self.factors[0] if self.factors else self.leaves.mT[..., :0, :]
 
     @property
     def Vh(self) -> Inexact[Array, "leaves K n"]:
-        return self._unfolded(self.factors[-1]) if self.factors else self.leaves[..., :0, :]
+        return self.factors[-1] if self.factors else self.leaves[..., :0, :]
 
     @property
     def T(self) -> "Blocks":
@@ -107,34 +185,20 @@ class Blocks(eqx.Module):
         )
 
     def packed(self) -> "Blocks":
-        """With zeros in the padding, and only the half of its factors that a triangle uses.
-
-        Those halves fit one array. If its leaves are not square they cannot, so each factor is
-        folded instead: of two leaves that mirror each other, exactly one uses any column.
-        """
-        if self.structure != "full" and len(self.factors) == 1 and self.rows == self.cols:
+        """With zeros in the padding. A triangle uses half of each factor, so one array holds both."""
+        triangular = self.structure != "full" and self.rows.padded_size == self.cols.padded_size
+        if triangular and len(self.factors) == 1 and self.rows == self.cols:
             return self if self.rows.even else self._cleared_in_place()
         A = self.cleared()
-        if A.structure == "full" or not A.factors:
-            return A
-        holds_U, half = A._holds_U(), A.rows.count // 2
-        if A.rows.padded_size == A.cols.padded_size:
-            return A.with_factors(jnp.where(holds_U, A.Uh, A.Vh))
-        sides = (holds_U, A.Uh), (~holds_U, A.Vh)
-        return A.with_factors(
-            *(jnp.where(h, x, jnp.flip(x, -3))[..., :half, :, :] for h, x in sides)
-        )
+        return A.with_factors(jnp.where(A._holds_U(), A.Uh, A.Vh)) if triangular else A
 
     def _cleared_in_place(self) -> "Blocks":
-        def clear(arrays: tuple[Array, Array], present: Array) -> tuple[Array, Array]:
+        def clear(arrays: tuple[Array, ...], present: Array) -> tuple[Array, ...]:
             D, factor = arrays
             return jnp.where(present & present[:, None], D, 0), jnp.where(present, factor, 0)
 
         leaves, factor = map_in_place(clear, (self.leaves, *self.factors), self.rows.mask)
         return self.with_leaves(leaves).with_factors(factor)
-
-    def _unfolded(self, x: Array) -> Array:
-        return x if x.shape[-3] == self.rows.count else concatenate([x, jnp.flip(x, -3)], -3)
 
     def cleared(self) -> "Blocks":
         """With zeros in the padding, where an optimizer or a tangent may have put anything."""

@@ -27,8 +27,7 @@ from .._dense.arrays import (
     pad_columns,
     probes,
 )
-from .._dense.runs import WHOLE, Runs, Stack
-from .._dense.strips import lower_grams
+from .._dense.runs import WHOLE, Runs, Stack, lower_grams
 from .._jax.arrays import concatenate
 from .._jax.loops import scan
 from .._jax.rules import tangent_rule

@@ -11,14 +11,12 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._dense.arrays import adj, halvings
-from .._dense.runs import Runs
-from .._dense.strips import Strip
+from .._dense.runs import Runs, Strip
 from .._jax.arrays import FORWARD, concatenate, pick
 from .._jax.loops import scan
 from .._partition import Axis
 from .._ranks import bands
-from .blocks import Blocks, Structure
-from .columns import leaf_numbers
+from .blocks import Blocks, Structure, leaf_numbers
 from .levels import regroup
 from .lowrank import LowRank
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from ..._dense.arrays import adj, pad_columns, probes
 from ..._dense.runs import Runs, by_slabs
 from ..._jax.arrays import FORWARD, IN_BOUNDS, fused_sum, hstack, reduce_each, short_sum
-from ..._jax.varying import vary_like
+from ..._jax.tracing import vary_like
 from .crosses import Crosses, Sampler, argmax, residual
 from .source import at, positions, rows_of_points
 

@@ -9,10 +9,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._dense.arrays import halvings, nonzero, pad_columns
-from ..._dense.runs import Runs
-from ..._dense.strips import Strip, fold_strips
+from ..._dense.runs import Runs, Strip, fold_strips
 from ..._jax.arrays import pick, reduce_each
-from ..._jax.varying import vary_like
+from ..._jax.tracing import vary_like
 from ..._matrix.lowrank import LowRank
 from .goal import Goal
 from .source import Entries, at, positions

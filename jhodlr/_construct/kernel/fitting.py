@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._dense.arrays import probes
-from ..._jax.varying import vary_like
+from ..._jax.tracing import vary_like
 from . import checks
 from .crosses import Crosses, Sampler, add_crosses
 from .goal import Goal

@@ -8,8 +8,7 @@ from jaxtyping import Array, Bool, Float
 from ..._accuracy.loss import Scale
 from ..._accuracy.scale import extremes
 from ..._arguments import roundoff
-from ..._matrix.blocks import Blocks
-from ..._matrix.columns import exchange
+from ..._matrix.blocks import Blocks, exchange
 
 _CHECK_ROUNDOFFS = 16  # a measured residual may be this many roundoffs of a perfect fit
 

@@ -22,7 +22,7 @@ from ..._jax.programs.callables import Traced
 from ..._jax.programs.control import scan_layout
 from ..._jax.programs.program import INLINED, WITH_RULES, Program, Step, equations, run_step, split
 from ..._jax.programs.refs import Cell
-from ..._jax.varying import vary_like
+from ..._jax.tracing import vary_like
 
 ROW, COLUMN = 1, 2  # bits for the arguments of a kernel that a value depends on
 _BOTH = ROW | COLUMN

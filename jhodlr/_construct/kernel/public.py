@@ -15,11 +15,10 @@ from ..._hodlr.matrix import HODLR
 from ..._hodlr.sharding import parts_of_mesh, shard
 from ..._jax.devices import Parts, gathered
 from ..._jax.programs.callables import Traced
-from ..._options import MaxRank
 from ..._partition import Partition, parse_partition, partition_points, require_square_leaves
+from ..._ranks import MaxRank
 from .labels import largest_table
-from .points import as_points, count, one_of, trace_kernel
-from .rounding import nan_if_rounded
+from .points import as_points, count, nan_if_rounded, one_of, trace_kernel
 from .sampling import sample
 from .source import Source
 

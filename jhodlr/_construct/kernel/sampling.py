@@ -22,15 +22,13 @@ from ..._dense.arrays import adj, length, nonzero
 from ..._jax.arrays import hstack, vstack
 from ..._jax.devices import EVERYWHERE, Parts, automatically, with_automatic_axes
 from ..._jax.loops import only_if, while_loop
-from ..._jax.varying import vary_like
+from ..._jax.tracing import vary_like
 from ..._matrix.arithmetic import add_diagonal
 from ..._matrix.blocks import Blocks
-from ..._options import Options
 from ..._partition import Axis, full_ranks
-from ..._ranks import cross_capacity
+from ..._ranks import Options, cross_capacity
 from ..common import constructor, constructor_findings
-from .coarse import CoarseDepths
-from .depths import Depths, Sampled
+from .depths import CoarseDepths, Depths, Sampled
 from .geometry import Geometry
 from .goal import Goal, mean_row_sum, scale_of_leaves
 from .labels import COLUMN, ROW, labels
@@ -56,10 +54,10 @@ class _Found(NamedTuple):
     disagreed: ArrayLike = False  # whether the devices fitted different matrices
 
 
-def _on_mesh(build: Callable[[Source], Any], source: Source, *, parts: Parts, **_: Any) -> Any:
-    if parts.mesh is None:
-        return with_automatic_axes(build, source)
-    return automatically(build, (source,), parts.mesh, source.rows.count)
+def _on_mesh(build: Callable[[Any], Any], operands: tuple[Source], static: dict[str, Any]) -> Any:
+    if (mesh := static["parts"].mesh) is None:
+        return with_automatic_axes(build, operands)
+    return automatically(build, (operands,), mesh, operands[0].rows.count)
 
 
 @constructor(scope=_on_mesh)

@@ -16,8 +16,7 @@ from ..._dense import lapack
 from ..._dense.arrays import adj, diagonal, nonzero
 from ..._dense.runs import Stack
 from ..._jax.arrays import hstack
-from ..._jax.rules import linear_solve
-from ..._jax.shortcuts import unless_differentiated
+from ..._jax.rules import linear_solve, unless_differentiated
 from ..._jax.tracing import scoped
 from ..._matrix.lowrank import LowRank, near_identity_inverse
 from .crosses import Crosses, coefficients

@@ -17,7 +17,7 @@ from ..._jax.arrays import pick
 from ..._jax.devices import Parts
 from ..._jax.programs.callables import Traced
 from ..._jax.tracing import compiled
-from ..._matrix.columns import leaf_numbers
+from ..._matrix.blocks import leaf_numbers
 from ..._matrix.levels import regroup
 from ..._matrix.tiles import Tiles
 from ..._partition import Axis

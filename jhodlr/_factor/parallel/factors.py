@@ -5,30 +5,39 @@ columns N of the Q of `[D; C]` leave `N^H W z = N^H [b; 0]`: together, these are
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from ..._accuracy.loss import NO_LOSS, Loss, Scale
-from ..._chain.chain import substitute
-from ..._chain.compression import compress, sketched_together
-from ..._chain.widths import allowed_loss, find_widths, widths_needed
-from ..._dense.arrays import adj, adjoint_product, nonzero
+from ..._accuracy.power import power_norm, start_vector
+from ..._chain.chain import AnyChain, states, substitute, walk
+from ..._chain.compression import (
+    allowed_loss,
+    compress,
+    find_widths,
+    measured,
+    sketched_together,
+    widths_needed,
+)
+from ..._dense.arrays import adj, adjoint_product, length, nonzero, pad_rows
 from ..._jax.devices import Parts
 from ..._jax.tracing import compiled
 from ..._matrix.blocks import Blocks
-from ..._options import Options
 from ..._partition import Axis, Padded
-from ..._ranks import Widths, part_widths
+from ..._ranks import Options, Widths, part_widths
+from ..derivatives import Slogdet
 from ..qr.factors import determinant_of_qr
 from ..qr.sweep import Swept, solve_square, sweep
-from ..trace import Slogdet
-from .coupling import Coupling, balance, outgoing
-from .loss import loss_of_parts
-from .part import Part
+from .part import Coupling, Part, balance, evened, outgoing
+
+_STEPS = 2
+
+Chains = tuple[AnyChain | None, AnyChain]  # by leaf: the upper ones, if compressed, and the lower
 
 
 class Interface(NamedTuple):
@@ -155,3 +164,46 @@ def _needed(A: Blocks, *, parts: Parts, tol: float, trial: int) -> tuple[Array, 
     given = balance(whole, parts).right, jnp.full(parts.count, allowed)
     lower, upper = parts.each(of_part, whole, given)[1].max(0)
     return lower, upper
+
+
+def loss_of_parts(
+    A: Blocks, parts: Parts, chains: Chains, coupling: Coupling, sketched: Loss, negligible: float
+) -> Loss:
+    """From the loss that each part has `sketched`, or measured if that is not negligible."""
+    if not sketched.nothing:
+        size = length(sketched.size) * math.sqrt(max(parts.depth, 1))
+        sketched = sketched.largest()._replace(size=size)
+    return measured(sketched, partial(_distance, parts), A, chains, coupling, negligible=negligible)
+
+
+def _distance(parts: Parts, A: Blocks, chains: Chains, coupling: Coupling) -> Float[Array, ""]:
+    """The 2-norm of the difference between A and the matrix that was factored."""
+    whole, r = Part.of(A, parts), coupling.E.shape[-1]
+
+    def opened(part: Part, chains: Chains) -> tuple[AnyChain, AnyChain]:
+        return chains[0] or part.upper, chains[1]
+
+    def within(given: tuple, _: tuple) -> tuple[Padded, Array]:
+        (upper, lower), x = opened(*given[:2]), given[2]
+        beyond, inside = walk(lower, x, None, adjoint=True)
+        return upper.emit(states(upper, x), False) + lower.emit(inside, True), beyond[:r]
+
+    def adjoint_within(given: tuple, beyond: Array) -> tuple[Padded, tuple]:
+        (upper, lower), y = opened(*given[:2]), given[2]
+        inside = walk(lower, y, pad_rows(beyond, lower.width))[1]
+        return upper.emit(states(upper, y, True), True) + lower.emit(inside, False), ()
+
+    def difference(x: Padded) -> Padded:
+        y, z = parts.each(within, (whole, chains, x))
+        known = parts.everywhere(Coupling.push, coupling, z)
+        y += parts.each(lambda part, known: (part.times_U(known), ()), whole, known)[0]
+        return y - evened(A).apply_blocks(x)
+
+    def adjoint_difference(y: Padded) -> Padded:
+        _, sums = parts.each(lambda given, _: ((), Part.U_adjoint_times(*given)), (whole, y))
+        beyond = parts.everywhere(Coupling.pull, coupling, sums)
+        x, _ = parts.each(adjoint_within, (whole, chains, y), beyond)
+        return x - evened(A).H.apply_blocks(y)
+
+    start = start_vector(A)[..., None]
+    return power_norm(difference, adjoint_difference, start, _STEPS)

@@ -12,17 +12,15 @@ from jaxtyping import Array
 from ..._chain import algebra
 from ..._chain.chain import Chain, Chained, substitute
 from ..._chain.expansion import pull_back
-from ..._chain.reachable import with_reachable_states
+from ..._chain.substitution import with_reachable_states
 from ..._dense.arrays import adj
 from ..._dense.householder import qr
 from ..._jax.arrays import concatenate, hstack
-from ..._matrix.blocks import Blocks
-from ..._matrix.columns import exchange
+from ..._matrix.blocks import Blocks, exchange
 from ..._partition import Axis, Padded
 from ..qr.sweep import Swept
-from .coupling import Coupling
 from .factors import PartFactors
-from .part import Part
+from .part import Coupling, Part
 
 
 def gradient_in_parts(A: Blocks, factors: PartFactors) -> Blocks:

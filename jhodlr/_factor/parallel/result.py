@@ -19,13 +19,12 @@ from ..._hodlr.matrix import HODLR, layout, square_layout
 from ..._hodlr.sharding import parse_parts, shard
 from ..._jax.devices import Parts
 from ..._matrix.blocks import Blocks
-from ..._options import MaxRank, Options
 from ..._partition import Axis, Padded
-from ..._ranks import Widths
+from ..._ranks import MaxRank, Options, Widths
 from ..base import Factorization, Factors, Opened
+from ..derivatives import Slogdet
 from ..pivots import pivot_sizes, singular
 from ..qr.sweep import sweep
-from ..trace import Slogdet
 from .factors import PartFactors, factor, widths_of_parts
 from .gradient import gradient_in_parts
 from .part import Part, evened

@@ -20,8 +20,8 @@ from ..._matrix.blocks import Blocks
 from ..._partition import Padded, on_columns
 from ..._ranks import Widths
 from ..base import Factors
+from ..derivatives import Slogdet
 from ..pivots import column_roundoffs, pivot_sizes, unsolvable
-from ..trace import Slogdet
 from .fronts import Fronts
 from .orthogonal import CompactWY
 from .sweep import Swept, solve_square, sweep

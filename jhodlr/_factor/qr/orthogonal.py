@@ -16,10 +16,9 @@ from ..._hodlr.matrix import HODLR, layout
 from ..._jax.tracing import compiled
 from ..._matrix import arithmetic
 from ..._matrix.blocks import Blocks
-from ..._matrix.caps import with_feasible_caps
-from ..._matrix.truncation import truncate_as_asked
-from ..._options import MaxRank, Options
+from ..._matrix.truncation import truncate_as_asked, with_feasible_caps
 from ..._partition import Padded, identity_leaves, on_columns
+from ..._ranks import MaxRank, Options
 
 
 class CompactWY(NamedTuple):

@@ -22,15 +22,13 @@ from ..._dense.arrays import adj, nonzero
 from ..._dense.basis import basis
 from ..._jax.arrays import concatenate, hstack, vstack
 from ..._jax.loops import scan
-from ..._jax.tracing import Static
-from ..._jax.varying import vary_like
+from ..._jax.tracing import Static, vary_like
 from ..._matrix import arithmetic
 from ..._matrix.blocks import Blocks, Structure
-from ..._matrix.caps import with_caps, with_feasible_caps
 from ..._matrix.lowrank import LowRank, join, truncate
-from ..._matrix.truncation import truncate_blocks
-from ..._options import Options
+from ..._matrix.truncation import truncate_blocks, with_caps, with_feasible_caps
 from ..._partition import Axis
+from ..._ranks import Options
 from .block_qr import recursive_wy
 
 _PANEL = 256  # Algorithm 1 recurses down to panels of this many columns

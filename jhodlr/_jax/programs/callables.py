@@ -16,8 +16,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array
 
-from ..tracing import is_traced, scoped
-from ..varying import vary_like, varying
+from ..tracing import is_traced, scoped, vary_like, varying
 from .program import NESTED, WITH_RULES, Program, bind, run, split
 
 _RULE_DEPTH = 2  # custom rules are compared up to the second derivative

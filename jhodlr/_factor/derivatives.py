@@ -1,9 +1,11 @@
-"""The derivative of a determinant, `tr(A^-1 dA)`, and its second derivative.
+"""The derivatives that all factorizations share, which are taken from A itself.
 
-Both are taken from A. Differentiating its factors would miss any tangent that changes a rank.
+A solve's is one more solve, and a determinant's is `tr(A^-1 dA)`. Differentiating the factors
+instead would miss any tangent that changes a rank.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +13,49 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from .._chain import algebra
-from .._chain.chain import Chained
+from .._chain.chain import Chained, substitute
 from .._chain.expansion import pull_back
-from .._chain.reachable import with_reachable_states
-from .._jax.rules import custom_jvp, tangent_rule
-from .._jax.shortcuts import unless_differentiated
-from .._jax.tracing import compiled
-from .._jax.varying import vary_like
+from .._chain.substitution import with_reachable_states
+from .._jax.rules import custom_jvp, linear_solve, tangent_rule, unless_differentiated
+from .._jax.tracing import compiled, vary_like
 from .._matrix.blocks import Blocks
+from .._partition import Padded
+
+Matrix: TypeAlias = Blocks | Chained
+
+
+def implicit_solve(
+    A: Matrix,
+    factors: Any,
+    solve: Callable[[Any, Padded, bool], Padded],
+    b: Padded,
+    adjoint: bool,
+) -> Padded:
+    """`solve(factors, b, adjoint)`, which inverts A or its adjoint, differentiated through A."""
+    return linear_solve(
+        (A.H if adjoint else A, lax.stop_gradient(factors)),
+        b,
+        lambda given, x: given[0].apply(x),
+        lambda given, y: solve(given[1], y, adjoint),
+        lambda given, y: jnp.conj(solve(given[1], jnp.conj(y), not adjoint)),
+    )
+
+
+def solve_triangle(T: Matrix, b: Padded, adjoint: bool, lower: bool, unit: bool = False) -> Padded:
+    """`substitute`, for a T that has blocks on that side of its leaves only."""
+
+    def solve(T: Matrix, b: Padded, adjoint: bool) -> Padded:
+        return substitute(T, b, adjoint, lower, unit)
+
+    return implicit_solve(with_triangular_leaves(T, lower, unit), T, solve, b, adjoint)
+
+
+def with_triangular_leaves(T: Matrix, lower: bool, unit: bool) -> Matrix:
+    """T with one triangle of each leaf, and with ones on the diagonal if `unit`."""
+    leaves = jnp.tril(T.leaves) if lower else jnp.triu(T.leaves)
+    return T.with_leaves(
+        jnp.where(jnp.eye(leaves.shape[1], dtype=bool), 1, leaves) if unit else leaves
+    )
 
 
 class Slogdet(NamedTuple):
