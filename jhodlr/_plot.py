@@ -51,9 +51,7 @@ def plot(A: HODLR, ax: "Axes | None" = None) -> "Axes":
         return [(left, top), (right, top), (right, bottom), (left, bottom)]
 
     for depth, ranks in enumerate(np.asarray(blocks.columns_in_use()).T):
-        rows, cols = (
-            np.cumsum([0, *axis.sibling_sizes(depth)]) for axis in (blocks.rows, blocks.cols)
-        )
+        rows, cols = (np.cumsum([0, *x.sibling_sizes(depth)]) for x in (blocks.rows, blocks.cols))
         for a, rank in enumerate(ranks[:: len(ranks) >> (depth + 1)]):
             top, bottom, left, right = rows[a], rows[a + 1], cols[a ^ 1], cols[(a ^ 1) + 1]
             shade = colormaps["Blues"](0.12 + 0.4 * rank / largest) if rank else "white"

@@ -88,9 +88,7 @@ for _query, _tags in {
 # The operator is already in its cheapest form, and making it dense is for `as_matrix` alone.
 lx.linearise.register(HODLROperator, lambda operator: operator)
 lx.materialise.register(HODLROperator, lambda operator: operator)
-lx.conj.register(
-    HODLROperator, lambda operator: HODLROperator(operator.matrix.conj(), operator.tags)
-)
+lx.conj.register(HODLROperator, lambda x: HODLROperator(x.matrix.conj(), x.tags))
 lx.diagonal.register(HODLROperator, lambda operator: operator.matrix.diagonal())
 
 

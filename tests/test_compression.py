@@ -7,11 +7,10 @@ import pytest
 from support import EPS, TALL, UNEVEN, distance, qr_errors, random_pair, scalar, tree_distance
 
 import jhodlr
+from jhodlr._accuracy.power import start_vector
 from jhodlr._chain.chain import Chained
 from jhodlr._chain.compression import compress
-from jhodlr._chain.distance import distance as estimated_distance
 from jhodlr._hodlr.matrix import layout
-from jhodlr._matrix.norms import start_vector
 from jhodlr._ranks import Widths
 
 X = np.linspace(0, 4, 250)
@@ -93,9 +92,8 @@ def test_a_chain_s_loss_is_two_steps_of_the_power_method(partition, part, widths
 
     @jax.jit
     def measure(A):
-        B, identity = compress(A, widths)[0], A.cols.pad(jnp.eye(A.shape[1], dtype=A.dtype))
-        E = A.rows.unpad(A.apply_blocks(identity) - B.apply_blocks(identity))
-        return estimated_distance(form(A), B), E, A.cols.unpad(start_vector(A))
+        B, loss = compress(form(A), widths)
+        return loss.size, Chained.view(A).to_dense() - B.to_dense(), A.cols.unpad(start_vector(A))
 
     got, E, x = map(np.asarray, measure(A))
     y = E @ E.conj().T @ E @ x

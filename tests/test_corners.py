@@ -9,9 +9,10 @@ from jax.sharding import Mesh
 from support import UNEVEN, distance, draw, eps, random_pair, tree_distance
 
 import jhodlr
-from jhodlr._causes import Cause
-from jhodlr._call.search import search_caps
+from jhodlr._call.attempt import Attempt
+from jhodlr._call.driver import _search_caps
 from jhodlr._call.report import Report
+from jhodlr._causes import Cause
 from jhodlr._partition import Axis
 from jhodlr._ranks import Options
 
@@ -116,11 +117,10 @@ def test_an_iteration_that_caps_may_have_stopped_is_tried_with_more_room_but_onc
 
     def attempt(options):
         caps.append(options.caps[0])
-        return None, Report.on(float).fail(True, Cause.UNDECIDED)
+        return Attempt(None, Report.clean(float).fail(True, Cause.UNDECIDED), [], None)
 
-    with pytest.raises(np.linalg.LinAlgError, match="max_rank"):
-        search_caps("signm", attempt, axis, axis, Options(1e-10, None, True, True))
-    assert caps == tried
+    last, _ = _search_caps(attempt, (axis, axis), Options(1e-10, None, True, True))
+    assert caps == tried and last.report.cause == Cause.UNDECIDED
 
 
 def test_a_pytree_of_axes_prints_its_shape():

@@ -8,8 +8,8 @@ from support import EPS, TALL, distance, draw, norm2, random_like, random_pair
 
 from jhodlr._chain.chain import Chained, boundary_depths, states
 from jhodlr._dense.basis import _pseudoinverse, basis
-from jhodlr._matrix.hermitian import Hermitian
 from jhodlr._hodlr.matrix import layout
+from jhodlr._matrix.hermitian import hermitian
 
 
 @pytest.mark.parametrize("form", [lambda A: A, Chained.view], ids=["blocks", "chains"])
@@ -25,8 +25,8 @@ def test_products_have_zeros_in_their_padding_whatever_the_storage_has_there(for
 def test_a_lower_triangle_s_hermitian_matrix_has_the_dense_adjoint():
     A, M = random_pair(0, dtype=complex)
     A, half = layout(A), np.tril(M) - np.diag(np.diag(M)) / 2
-    product = jax.jit(lambda A: Hermitian.of(A).H.apply(A.cols.pad(np.eye(17, dtype=complex))))(A)
-    assert distance(A.rows.unpad(product), half + half.conj().T) < 10 * EPS
+    whole = jax.jit(lambda A: hermitian(A).H @ np.eye(17, dtype=complex))(A)
+    assert distance(whole, half + half.conj().T) < 10 * EPS
 
 
 def test_a_chain_s_state_is_zero_where_it_is_not_live():

@@ -15,9 +15,9 @@ CORE = [
     "_arguments",
     "_limits",
     "_causes",
-    "_ranks",
     "_dense",
     "_partition",
+    "_ranks",
     "_accuracy",
     "_matrix",
     "_chain",
@@ -50,7 +50,7 @@ def test_imports_point_down():
     ("call", "module"),
     [
         (r"\.linalg\.[a-z_]+\(", "_dense/lapack.py"),
-        (r"(jnp|lax)\.(concat|concatenate|[hv]stack|block)\b", "_dense/arrays.py"),
+        (r"(jnp|lax)\.(concat|concatenate|[hv]stack|block)\b", "_jax/arrays.py"),
     ],
 )
 def test_one_module_makes_the_calls_that_need_a_guard(call, module):

@@ -56,9 +56,8 @@ def beyond_roundoff(error: Float[Array, ""]) -> Float[Array, ""]:
 
 def is_explained(residual: Float[Array, ""], loss: Loss, attainable: float) -> Bool[Array, ""]:
     """Whether a relative residual is what is `attainable`, plus twice what a cap has dropped."""
-    return residual <= attainable + (
-        0 if loss.nothing else jnp.where(loss.at_cap, 2 * loss.error, 0)
-    )
+    by_cap = 0 if loss.nothing else jnp.where(loss.at_cap, loss.error, 0)
+    return residual <= attainable + 2 * by_cap
 
 
 def judge_residual(

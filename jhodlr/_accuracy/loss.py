@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from .._dense.arrays import nonzero
@@ -33,6 +33,10 @@ class Scale(NamedTuple):
     def plain(cls, norm: ArrayLike) -> "Scale":
         """Of a matrix that is not graded."""
         return cls(jnp.asarray(norm), jnp.asarray(norm))
+
+    @classmethod
+    def unit(cls, dtype: DTypeLike) -> "Scale":
+        return cls.plain(jnp.ones((), jnp.finfo(dtype).dtype))
 
     @property
     def graded(self) -> Bool[Array, ""]:
@@ -70,7 +74,7 @@ class Loss(NamedTuple):
     def relative(cls, error: Float[Array, ""], at_cap: ArrayLike | None = None) -> "Loss":
         """A loss in units of the norm. By default, any loss at all is a cap's."""
         at_cap = error > 0 if at_cap is None else at_cap
-        return cls(error, at_cap, Scale.plain(jnp.ones_like(error)))
+        return cls(error, at_cap, Scale.unit(error.dtype))
 
     @property
     def nothing(self) -> bool:
@@ -90,6 +94,10 @@ class Loss(NamedTuple):
 
     def against(self, scale: Scale) -> "Loss":
         return self if self.nothing else self._replace(scale=scale)
+
+    def blamed_if(self, condition: ArrayLike) -> "Loss":
+        """The same loss, which is a cap's fault only under this condition."""
+        return self if self.nothing else self._replace(at_cap=self.at_cap & condition)
 
     def plus(self, other: "Loss") -> "Loss":
         """Of two steps, one after the other."""

@@ -23,9 +23,7 @@ from .._ranks import TEST_COLUMNS, Options
 from .loss import Scale
 from .power import Operator, power_norm, start_vector
 
-PivotSizes: TypeAlias = Float[
-    Array, "leaves size"
-]  # their magnitudes, with infinity in the padding
+PivotSizes: TypeAlias = Float[Array, "leaves size"]  # with infinity in the padding
 
 NOTICEABLE = 1e-2  # losing this much of the noise is an overflow, or worth a warning
 _KEPT = 1e-4  # what is kept, relative to the noise

@@ -51,7 +51,7 @@ def rough_norm(A: Operator, steps: int = POWER_STEPS) -> Float[Array, ""]:
 
 
 def residual_norm(residual: Callable[..., Padded], *matrices: Operator) -> Float[Array, ""]:
-    """The 2-norm of the linear map `residual(x, *products)`, estimated from below.
+    """The norm of the linear map `residual(x, *products)`, whose adjoint JAX derives.
 
     The products are those of the `matrices` with a vector, and x fits the last of them.
     """

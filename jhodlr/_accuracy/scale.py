@@ -47,12 +47,9 @@ def scale_of(A: Operator, magnitudes: Array | None = None, steps: int = POWER_ST
 
 
 def extremes(x: Float[Array, "leaves size"], axis: Axis) -> tuple[Array, Array]:
-    """The least and the largest of these magnitudes, in one pass."""
-    x, neutral = lax.stop_gradient(x), tuple(np.array([np.inf, 0], x.dtype))
-    both = tuple(x if axis.even else jnp.where(axis.mask, x, fill) for fill in neutral)
-    return lax.reduce(
-        both, neutral, lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])), (0, 1)
-    )
+    """The least and the largest of these magnitudes."""
+    x = lax.stop_gradient(x)
+    return x.min(where=axis.present, initial=np.inf), x.max(where=axis.present, initial=0)
 
 
 def _diagonal_sizes(A: Any) -> Float[Array, "leaves size"]:

@@ -112,9 +112,7 @@ def _write_chains(results: list, findings: list, options: Options) -> tuple[Any,
     blocks, losses = zip(*written, strict=True)
     loss = reduce(Loss.worst, losses)
     amplified = sum(x.error for x in findings if isinstance(x, Amplified))
-    return blocks, loss if loss.nothing else loss._replace(
-        at_cap=loss.at_cap & (loss.error > amplified)
-    )
+    return blocks, loss.blamed_if(loss.error > amplified)
 
 
 @functools.cache

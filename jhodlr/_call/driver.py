@@ -22,7 +22,7 @@ from .._partition import Axis, full_ranks, require_memory_for_factors
 from .._ranks import MaxRank, Options, parse_options, require_caps, trial_caps
 from .attempt import Attempt, compile_attempt, parameters
 from .cautions import warn_if_chains_are_costly, warn_if_larger_than_dense
-from .result import Result, Stored, raise_if_failed
+from .result import Result, raise_if_failed
 
 _NO_OPTIONS = Options(tol=0.0)
 
@@ -66,12 +66,13 @@ class Operation:
 
     def __call__(self, *operands: Any, **keywords: Any) -> Any:
         """The results. Keywords that `start` does not take are static arguments of `compute`."""
-        own = {key: keywords.pop(key) for key in _KEYWORDS_OF_START if key in keywords}
-        return self.start(*operands, **own).finish(**keywords)
+        own = {key: keywords.pop(key) for key in parameters(Operation.start) & {*keywords}}
+        results = self.start(*operands, **own).finish(**keywords)
+        return results._with_caps(operands[0].max_rank) if self.returns == "same caps" else results
 
     def or_nan(self, *operands: Any, **static: Any) -> Any:
         """The results at the operands' own caps. A failure never raises."""
-        return Call(self, "", operands, operands, _NO_OPTIONS).attempt(**static).results
+        return Call(self, "", operands, _NO_OPTIONS).attempt(**static).results
 
     def start(
         self,
@@ -95,9 +96,8 @@ class Operation:
         if "options" in parameters(self.compute):
             first: Any = matrices[0] if matrices else operands[0]
             axes = axes or (first.rows, first.cols)
-            dtype = common_dtype(
-                *(x.dtype for x in (first, *matrices, *filter(eqx.is_inexact_array, operands)))
-            )
+            typed = first, *matrices, *filter(eqx.is_inexact_array, operands)
+            dtype = common_dtype(*(x.dtype for x in typed))
             truncates, traced = self.truncates or self.searches, is_traced(operands)
             options = parse_options(tol, max_rank, strict, *axes, dtype, traced, truncates)
             if options.caps and matrices and self.returns == "matrices":
@@ -109,16 +109,13 @@ class Operation:
             warn_if_larger_than_dense(name, matrices[0], self.lossless_caps(*matrices))
         rounds = self._rounds(options)
         rounded = tuple(x._rounded() if rounds and isinstance(x, Result) else x for x in operands)
-        return Call(self, name, operands, rounded, options, axes)
+        return Call(self, name, rounded, options, axes)
 
     def _rounds(self, options: Options) -> bool:
         """Operands' caps are rounded up, unless those of the result would follow from them."""
         if self.returns in ("arrays", "same caps") or options.adaptive:
             return True
         return options.caps is not None and (self.on_chains or self.truncates or self.searches)
-
-
-_KEYWORDS_OF_START = "name", "axes", "tol", "max_rank", "strict"
 
 
 def operation(**needs: Any) -> Callable[[Callable[..., tuple[Any, Findings]]], Operation]:
@@ -131,8 +128,7 @@ class Call(NamedTuple):
 
     operation: Operation
     name: str
-    given: tuple  # the operands as the user has them
-    operands: tuple  # and as the compiled code gets them
+    operands: tuple  # with their caps rounded
     options: Options
     axes: Any = None
 
@@ -154,24 +150,17 @@ class Call(NamedTuple):
             (results, report, losses, _), options = _search_caps(attempt_at, self.axes, options)
         else:
             results, report, losses, _ = attempt_at(options)
-        checked = _map_results(
-            lambda x: x._report if isinstance(x, Stored) else x, operation.finite(results)
-        )
+        checked = () if operation.returns == "factors" else operation.finite(results)
         raise_if_failed(self.name, report, checked, options)
-        if operation.returns == "same caps":
-            results = results._with_caps(self.given[0].max_rank)
-        elif options.adaptive:
-            results = _map_results(lambda x: x._with_caps(None), results)
+        if options.adaptive:
+            results = jax.tree.map(_trimmed, results, is_leaf=lambda x: isinstance(x, Result))
         if operation.caution and not is_traced(results, losses):
             operation.caution(self, results, losses)
         return results
 
 
-def _map_results(change: Callable[[Result], Any], tree: Any) -> Any:
-    def is_result(x: Any) -> bool:
-        return isinstance(x, Result)
-
-    return jax.tree.map(lambda x: change(x) if is_result(x) else x, tree, is_leaf=is_result)
+def _trimmed(x: Any) -> Any:
+    return x._with_caps(None) if isinstance(x, Result) else x
 
 
 def _search_caps(
@@ -195,9 +184,8 @@ def _search_caps(
         if cause == Cause.UNDECIDED and max(caps) < _ENOUGH_TO_DECIDE:
             continue
         if adequate and (cause or not _WORTH_LARGER_CAPS * _size(attempt) < _size(adequate[0])):
-            return (
-                attempt_at(_above_noise(*adequate)) if options.keeps_noise else adequate[0]
-            ), trial
+            attempt = attempt_at(_above_noise(*adequate)) if options.keeps_noise else adequate[0]
+            break
         must_grow, may_grow = (False, False) if cause else _shortfall(attempt, trial)
         if not may_grow:
             break

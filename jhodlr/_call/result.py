@@ -57,17 +57,17 @@ class Result(eqx.Module):
         return self
 
 
-class Stored(Result):
+class Stored(eqx.Module):
     """Private factors, which an operation may return as they are.
 
-    A failure leaves them unchanged, which saves a pass over them: whoever opens them gets the
-    report too. Empty arrays are left out of the pytree, since Orbax refuses them.
+    A failure leaves them unchanged, which saves a pass over them: whoever reads them checks the
+    report first. Empty arrays are left out of the pytree, since Orbax refuses them.
     """
 
     arrays: list[Array]
     empty: tuple[tuple[int, ...] | None, ...] = eqx.field(static=True)  # the shapes of those
     tree: Any = eqx.field(static=True)
-    _report: Any = None
+    report: Any = None  # which the driver fills in
 
     @classmethod
     def of(cls, factors: Any) -> "Stored":
@@ -75,10 +75,7 @@ class Stored(Result):
         empty = tuple(None if x.size else x.shape for x in arrays)
         return cls([x for x in arrays if x.size], empty, tree)
 
-    def _entries(self) -> Array:
-        return nan_if(self._report.failed, self._report.cause)
-
-    def _open(self) -> Any:
+    def read(self) -> Any:
         arrays, dtype = iter(self.arrays), self.arrays[0].dtype
         every = (next(arrays) if shape is None else jnp.zeros(shape, dtype) for shape in self.empty)
         return self.tree.unflatten(every)
@@ -86,7 +83,7 @@ class Stored(Result):
     def __reduce__(self) -> tuple:
         """A copy of `tree` cannot unflatten, since Equinox knows its markers by their identity."""
         outline = self.tree.unflatten(range(len(self.empty)))
-        return _restored, (self.arrays, self.empty, outline, self._report)
+        return _restored, (self.arrays, self.empty, outline, self.report)
 
 
 def _restored(arrays: list[Array], empty: tuple, outline: Any, report: Report) -> Stored:
@@ -99,7 +96,7 @@ def public(result: Any, report: Report) -> Any:
     return nan_if(report.failed, result)
 
 
-public.register(Stored, lambda result, report: dataclasses.replace(result, _report=report))
+public.register(Stored, lambda result, report: dataclasses.replace(result, report=report))
 
 
 def raise_if_failed(name: str, report: Report, values: Any, options: Options) -> None:

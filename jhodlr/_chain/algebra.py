@@ -28,9 +28,8 @@ def combine(a: Array | float, A: Chained, b: Array | float, B: Chained) -> Chain
     """`a A + b B` for real a and b."""
 
     def both(x: Chain, y: Chain) -> Chain:
-        return Chain(
-            _beside(a * x.g, b * y.g), _coupled(x, y), _beside(x.h, y.h), x.since + y.since
-        )
+        g, h = _beside(a * x.g, b * y.g), _beside(x.h, y.h)
+        return Chain(g, _coupled(x, y), h, x.since + y.since)
 
     (D, *x), (E, *y) = A.read(), B.read()
     return Chained(a * D + b * E, both(x[0], y[0]), both(x[1], y[1]), A.rows, A.cols)
@@ -49,14 +48,15 @@ def shift(a: Array | float, A: Chained, b: Array | float = 1.0) -> Chained:
     return scaled.with_leaves(scaled.leaves + b * identity_leaves(A.rows, A.cols, A.dtype))
 
 
-def _gather(first: Array, second: Array, terms: Array, reverse: bool) -> Array:
-    """The running sum `X <- first X second + term`, as each leaf finds it."""
+def _gather(first: Chain, second: Chain, terms: Array, reverse: bool) -> Array:
+    """The running sum `X <- first.t X second.t + term`, as each leaf finds it."""
 
     def step(X: Array, leaf: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         return leaf[0] @ X @ leaf[1] + leaf[2], X
 
     start = jnp.zeros(terms.shape[1:], terms.dtype)
-    return scan(step, start, (first, second, terms), reverse)[1] if terms.size else terms
+    leaves = first.transitions, second.transitions, terms
+    return scan(step, start, leaves, reverse)[1] if terms.size else terms
 
 
 def multiply(A: Chained, B: Chained) -> Chained:
@@ -66,10 +66,8 @@ def multiply(A: Chained, B: Chained) -> Chained:
     `after` is that over all k after it, where the other two meet.
     """
     (D, a_above, a_below), (E, b_above, b_below) = A.read(), B.read()
-    before = _gather(
-        adj(a_below.transitions), b_above.transitions, adj(a_below.g) @ b_above.g, False
-    )
-    after = _gather(a_above.transitions, adj(b_below.transitions), adj(a_above.h) @ b_below.h, True)
+    before = _gather(a_below.flipped(), b_above, adj(a_below.g) @ b_above.g, reverse=False)
+    after = _gather(a_above, b_below.flipped(), adj(a_above.h) @ b_below.h, reverse=True)
     leaves = D @ E + a_below.h @ before @ adj(b_above.h) + a_above.g @ after @ adj(b_below.g)
     upper = _product_above(A, B, before, after)
     lower = _product_above(B.H, A.H, adj(before), adj(after))

@@ -61,22 +61,20 @@ def _to_blocks(matrix: Unwritten, allocate: Callable[[Array], Array]) -> tuple[B
     cut = (ranks > 0) & (options.adaptive | (caps < ranks))
     threshold = options.tol / 2 * scale.level if options.adaptive else 0
 
-    def write(caps: np.ndarray, cut: np.ndarray) -> tuple[Blocks, Loss]:
+    def write(caps: list[int], cut: np.ndarray) -> tuple[Blocks, Loss]:
         """With a column for each live coordinate, but truncated at the depths to be `cut`."""
         structure: Any = "upper" if not A.lower.width else "lower" if not A.upper.width else "full"
-        B = Blocks.block_diagonal(A.leaves, A.rows, A.cols, structure)
-        B = B.with_factors(
-            *map(allocate, B.with_zero_factors(caps.tolist()).factors), caps=caps.tolist()
-        )
+        B = Blocks.block_diagonal(A.leaves, A.rows, A.cols, structure).with_zero_factors(caps)
+        B = B.with_factors(*map(allocate, B.factors))
         B, above = _write_above(B, A.upper, cut, threshold, (None, weights))
         B, below = _write_above(B.H, A.lower, cut, threshold, (weights, None))
         return B.H.with_leaves(A.leaves), above.worst(below)
 
     oversized = ~cut & (exact > ranks)  # such blocks are first written with all their coordinates
     columns = np.where(oversized, exact, np.minimum(caps, ranks) if oversized.any() else caps)
-    blocks, loss = write(columns, cut)
+    blocks, loss = write(columns.tolist(), cut)
     if cut.any():
-        whole, _ = write(exact * cut, np.zeros_like(cut))  # only derivatives read it
+        whole, _ = write((exact * cut).tolist(), np.zeros_like(cut))  # only derivatives read it
         blocks = follow(blocks, whole, depths[cut].tolist(), orthonormal=False)
     if oversized.any():
         blocks = with_caps(with_feasible_caps(blocks), caps.tolist())

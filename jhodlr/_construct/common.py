@@ -43,7 +43,7 @@ def constructor_findings(
 
 def _caution(call: Call, A: HODLR, losses: list[Loss]) -> None:
     """Warn of useless ranks, and of a loss that harms `diag`, a row or a column."""
-    blocks, source = layout(A), call.given[0]
+    blocks, source = layout(A), call.operands[0]
     off_diagonal = math.prod(A.shape) - np.dot(*A.partition)
     useless = A.depth and sum(A.shape) * sum(A.max_rank) >= off_diagonal
     if call.options.adaptive and useless and min(A.shape) >= _WORTH_A_WARNING:
@@ -57,9 +57,7 @@ def _caution(call: Call, A: HODLR, losses: list[Loss]) -> None:
     sizes = np.abs(np.zeros(0) if diag is None else on_host(diag))
     if (least := sizes[sizes > 0].min(initial=np.inf)) < bound:
         return warn_of_harm(call.name, losses, "a `diag` of", least, scale=False)
-    if (
-        not call.options.strict
-    ):  # any error was accepted, so only lines far below a typical one count
+    if not call.options.strict:  # any error was accepted, so only unusually small lines count
         bound = min(bound, float(losses[0].scale.norm) / np.sqrt(A.shape[0]) / DOMINANCE)
     for adjoint in (False, True) if A.shape[0] == A.shape[1] else ():
         if found := _harmed_line(blocks, adjoint, source, bound):
@@ -79,9 +77,8 @@ def _harmed_line(A: Blocks, adjoint: bool, source: Any, bound: float) -> tuple[i
     suspects = suspects[:: -(-len(suspects) // _MOST) or 1]
     for start in range(0, len(suspects), _AT_ONCE):
         index = jnp.asarray(np.resize(suspects[start : start + _AT_ONCE], _AT_ONCE))
-        sizes, changes = map(
-            on_host, _compare(A, index, source.lines(index, adjoint=adjoint), adjoint=adjoint)
-        )
+        true = source.lines(index, adjoint=adjoint)
+        sizes, changes = map(on_host, _compare(A if adjoint else A.H, index, true))
         harmed = (sizes > 0) & (sizes < bound) & (changes > 16 * roundoff(A.dtype) * sizes)
         if harmed.any():
             return int(np.asarray(index)[harmed][0]), sizes[harmed][0]
@@ -96,8 +93,7 @@ def _peaks(leaves: Array, axis: int) -> np.ndarray:
 
 
 @compiled
-def _compare(A: Blocks, index: Array, true: Array, *, adjoint: bool) -> tuple[Array, Array]:
-    """The norms of the true lines, and of how A's differ from them."""
-    A = A if adjoint else A.H
+def _compare(A: Blocks, index: Array, true: Array) -> tuple[Array, Array]:
+    """The norms of the true rows of A's adjoint, and of how A's columns differ from them."""
     units = (jnp.arange(A.shape[1])[:, None] == index).astype(A.dtype)
     return length(true, 1), length(A @ units - true.conj().T, 0)

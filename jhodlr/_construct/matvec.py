@@ -163,9 +163,8 @@ def peel(operator: Products, key: PRNGKeyArray, *, options: Options) -> tuple[Bl
     A = Blocks.block_diagonal(zero, rows, cols)
     U, V = to_levels(A)
     for depth, (cap, limit) in enumerate(zip(caps, A.full_ranks, strict=True)):
-        sketch = _blocks_times(
-            operator, A, draw(cols, min(cap + OVERSAMPLING, limit), depth), depth
-        )
+        tests = draw(cols, min(cap + OVERSAMPLING, limit), depth)
+        sketch = _blocks_times(operator, A, tests, depth)
         sketch, present = (regroup(x, 2 << depth) for x in (sketch, jnp.asarray(rows.mask)))
         bases = jax.vmap(basis)(sketch, present.sum(1), None if rows.even else present)
         U[depth] = regroup(bases, rows.count)
@@ -181,19 +180,15 @@ def peel(operator: Products, key: PRNGKeyArray, *, options: Options) -> tuple[Bl
     pivots = leaf_pivots(A, options)
     threshold = threshold_for(scale, options.tol, pivots, _PEELED_ROUNDOFFS)
     A, loss = truncate_blocks(A, caps, threshold)
-    frozen = lax.stop_gradient(A)
-    error = power_norm(
-        _difference(operator, frozen), _difference(operator.H, frozen.H), x, _POWER_STEPS
-    )
+    error = power_norm(_difference(operator, A), _difference(operator.H, A.H), x, _POWER_STEPS)
     mismatch = jnp.abs(jnp.vdot(y, operator.apply(x)) - jnp.vdot(operator.H.apply(y), x))
     allowed = 100 * max(options.tol, float(jnp.finfo(dtype).eps) ** 0.75) * norm * length(x)
     rounding = _PRODUCT_ROUNDOFFS * roundoff(dtype) * norm
+    at_cap = False if loss.nothing else loss.at_cap.any()
     return A, [
         not_finite(A, error),
         Failure(mismatch > allowed, Cause.NOT_ADJOINT),
-        constructor_findings(
-            A, Loss(error, False if loss.nothing else loss.at_cap.any()), scale, pivots, options
-        ),
+        constructor_findings(A, Loss(error, at_cap), scale, pivots, options),
         Attainable(jnp.maximum(threshold, rounding), rounding),
     ]
 
@@ -203,7 +198,7 @@ def _difference(operator: Products, A: Blocks) -> Callable[[Padded], Padded]:
 
     def apply(x: Padded) -> Padded:
         y = operator.apply(x)
-        difference = y - A.apply(x)
+        difference = y - lax.stop_gradient(A).apply(x)
         return jnp.where(jnp.abs(difference) < roundoff(y.dtype) * jnp.abs(y), 0, difference)
 
     return apply

@@ -169,10 +169,8 @@ def reordered_bands(
     `bands[i, k]` is `M[i, i + k + 1]`, and the diagonal is zero. A block takes a column for each
     row that holds a nonzero, so the caps are those asked for and one more for each band.
     """
-    axis = layout(like).rows
-    options = parse_options(
-        tol, max_rank, strict, axis, axis, like.dtype, is_traced(like, bands), True
-    )
+    axis, traced = layout(like).rows, is_traced(like, bands)
+    options = parse_options(tol, max_rank, strict, axis, axis, like.dtype, traced, truncates=True)
     require_caps(options, name)
     if options.caps is None:
         needed = np.asarray(_rows_needed(bands, order, axis=axis)).tolist()
@@ -181,8 +179,7 @@ def reordered_bands(
         caps = [cap + bands.shape[1] for cap in options.caps]
     feasible = tuple(map(min, caps, layout(like).full_ranks))
     options = dataclasses.replace(options, caps=feasible, adaptive=False)
-    operands = ((bands, order),)
-    return Call(_reordered_bands, name, operands, operands, options).finish(axis=axis)
+    return Call(_reordered_bands, name, ((bands, order),), options).finish(axis=axis)
 
 
 class _Scattered:

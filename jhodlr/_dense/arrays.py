@@ -110,9 +110,8 @@ def probes(shape: tuple[int, ...], dtype: DTypeLike, seed: int | Array = 0) -> A
     """
     bits = jnp.asarray(seed).astype(jnp.uint32)
     for axis in range(len(shape)):
-        bits = _scramble(bits + jnp.uint32(0x9E3779B9)) + lax.broadcasted_iota(
-            "uint32", shape, axis
-        )
+        index = lax.broadcasted_iota("uint32", shape, axis)
+        bits = _scramble(bits + jnp.uint32(0x9E3779B9)) + index
     uniform = (_scramble(bits) >> 8).astype(jnp.finfo(dtype).dtype) + 0.5
     return ((uniform * 2.0**-23 - 1) * 3**0.5).astype(dtype)
 

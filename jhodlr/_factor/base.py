@@ -14,9 +14,11 @@ from .._accuracy.findings import Findings
 from .._accuracy.loss import NO_LOSS
 from .._arguments import as_operand, as_trans
 from .._call.driver import operation
-from .._call.result import Result
+from .._call.report import Report
+from .._call.result import Result, Stored
 from .._chain.chain import Chained
 from .._hodlr.matrix import HODLR, layout
+from .._jax.nans import nan_if
 from .._matrix.blocks import Blocks
 from .._partition import Padded, on_columns, require_square_leaves
 from .derivatives import Slogdet, implicit_solve, with_trace_rule
@@ -58,10 +60,19 @@ class Factors(eqx.Module):
 class Factorization(Result):
     """A factorization as users hold it. It opens as A's `Blocks` and its `Factors`."""
 
-    if TYPE_CHECKING:  # a field, whose place among the others each subclass chooses
+    if TYPE_CHECKING:  # fields, whose order each subclass chooses. `QR` has public factors instead
 
         @property
         def _A(self) -> HODLR: ...
+        @property
+        def _factors(self) -> Stored: ...
+
+    @property
+    def _report(self) -> Report:
+        return self._factors.report
+
+    def _entries(self) -> Any:
+        return nan_if(self._report.failed, self._report.cause)
 
     def _layout(self) -> Blocks:
         return layout(self._A, "factorization")

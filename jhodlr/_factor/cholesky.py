@@ -14,7 +14,6 @@ from .._accuracy.scale import pivot_weights, scale_of
 from .._arguments import as_operand
 from .._call.cautions import warn_of_lost_pivots
 from .._call.driver import Call, operation
-from .._call.report import Report
 from .._call.result import Stored
 from .._causes import Cause
 from .._chain import definite
@@ -105,21 +104,14 @@ class Cholesky(Factorization):
     """
 
     _A: HODLR
-    _L: Stored
-
-    @property
-    def _report(self) -> Report:
-        return self._L._report
-
-    def _entries(self) -> Array:
-        return self._L._entries()
+    _factors: Stored
 
     def _open(self) -> Opened:
-        return hermitian(self._layout()), _CholeskyFactors(self._L._open())
+        return hermitian(self._layout()), _CholeskyFactors(self._factors.read())
 
     def _rounded(self) -> "Cholesky":
         self._layout()
-        return Cholesky(self._A._rounded(), self._L)
+        return Cholesky(self._A._rounded(), self._factors)
 
     def whiten(self, b: ArrayLike, *, adjoint: bool = False) -> Inexact[Array, "n ..."]:
         """`L^-1 b`, or `L^-H b` if `adjoint`, for a vector or a matrix b."""
@@ -178,7 +170,7 @@ def cho_factor(
 
 
 def _warn(call: Call, L: Stored, losses: list[Loss]) -> None:
-    warn_of_lost_pivots(call.name, L.arrays[0], layout(call.given[0]).rows, losses)
+    warn_of_lost_pivots(call.name, L.arrays[0], layout(call.operands[0]).rows, losses)
 
 
 @operation(returns="factors", on_chains=True, caution=_warn)

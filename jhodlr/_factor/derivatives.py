@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
@@ -53,9 +54,7 @@ def solve_triangle(T: Matrix, b: Padded, adjoint: bool, lower: bool, unit: bool 
 def with_triangular_leaves(T: Matrix, lower: bool, unit: bool) -> Matrix:
     """T with one triangle of each leaf, and with ones on the diagonal if `unit`."""
     leaves = jnp.tril(T.leaves) if lower else jnp.triu(T.leaves)
-    return T.with_leaves(
-        jnp.where(jnp.eye(leaves.shape[1], dtype=bool), 1, leaves) if unit else leaves
-    )
+    return T.with_leaves(jnp.where(np.eye(leaves.shape[1]), 1, leaves) if unit else leaves)
 
 
 class Slogdet(NamedTuple):

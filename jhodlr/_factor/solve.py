@@ -73,9 +73,8 @@ def solve(  # type: ignore[misc]
         return solve_for_matrix(A, b, tol=tol, max_rank=max_rank, strict=strict)
     if method != "sweep":
         return hqr(A, tol=tol, max_rank=max_rank, strict=strict, method=method).solve(b)
-    call = _solve.start(
-        A, as_operand(b, "b", A.shape, 0, A.dtype), tol=tol, max_rank=max_rank, strict=strict
-    )
+    b = as_operand(b, "b", A.shape, 0, A.dtype)
+    call = _solve.start(A, b, tol=tol, max_rank=max_rank, strict=strict)
     return call.finish(widths=_widths(call))
 
 

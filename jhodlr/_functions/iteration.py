@@ -38,9 +38,8 @@ def fit(X: Chained, width: int) -> Fitted:
 
     X, loss = narrowed(X, width)
     leaves, upper, lower = X.read()
-    return Chained(
-        leaves, padded(upper, False), padded(lower, lower.orthonormal), X.rows, X.cols
-    ), loss
+    chains = padded(upper, orthonormal=False), padded(lower, lower.orthonormal)
+    return Chained(leaves, *chains, X.rows, X.cols), loss
 
 
 def narrowed(X: Chained, width: int) -> Fitted:

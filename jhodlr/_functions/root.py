@@ -64,12 +64,10 @@ def _sqrtm(
     A = hermitian(A) if is_hermitian else A
     norm = nonzero(rough_norm(A))
     A = scale(A, 1 / norm)
-    X, truncated, (_, loss, condition, failure) = (_by_polar if is_hermitian else _by_sign)(
-        A, options
-    )
+    X, truncated, end = (_by_polar if is_hermitian else _by_sign)(A, options)
     residual = residual_norm(lambda x, X, A: X(X(x)) - A(x), X, A) / rough_norm(X) ** 2
-    errors = judge_residual(residual, truncated, loss, options.tol)
-    return scale(X, jnp.sqrt(norm)), [checked, failure, errors, rounding_error(condition)]
+    errors = judge_residual(residual, truncated, end.loss, options.tol)
+    return scale(X, jnp.sqrt(norm)), [checked, end.failure, errors, rounding_error(end.condition)]
 
 
 def _by_sign(A: Blocks, options: Options) -> tuple[Blocks, Loss, Converged]:

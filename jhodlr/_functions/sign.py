@@ -45,12 +45,10 @@ def signm(
 def _signm(A: Blocks, *, options: Options) -> tuple[Blocks, Findings]:
     """The limit of `X <- (X + X^-1) / 2` from A. It must satisfy `S S = I` and `S A = A S`."""
     A = scale(A, 1 / nonzero(rough_norm(A)))
-    (X,), loss, condition, failure = newton(
-        [A], lambda X: (inverse(X),), [(0,)], Cause.IMAGINARY_AXIS, options
-    )
-    norm = rough_norm(X)
-    S, truncated = to_blocks(X, options, Scale.plain(norm))
+    end = newton([A], lambda X: (inverse(X),), [(0,)], Cause.IMAGINARY_AXIS, options)
+    norm = rough_norm(end.M[0])
+    S, truncated = to_blocks(end.M[0], options, Scale.plain(norm))
     squared = residual_norm(lambda x, S: S(S(x)) - x, S) / norm**2
     commuted = residual_norm(lambda x, S, A: S(A(x)) - A(S(x)), S, A) / norm
-    errors = judge_residual(jnp.maximum(squared, commuted), truncated, loss, options.tol)
-    return S, [failure, errors, rounding_error(condition)]
+    errors = judge_residual(jnp.maximum(squared, commuted), truncated, end.loss, options.tol)
+    return S, [end.failure, errors, rounding_error(end.condition)]

@@ -8,10 +8,9 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._accuracy.findings import Failure, Findings, judge_residual
-from .._accuracy.loss import Loss
 from .._accuracy.power import residual_norm, rough_norm
 from .._call.driver import operation
 from .._causes import Cause
@@ -25,7 +24,7 @@ from .._matrix.arithmetic import scale
 from .._matrix.blocks import Blocks
 from .._ranks import MaxRank, Options
 from .iteration import inverse, narrowed
-from .newton import Sign, newton, rounding_error
+from .newton import Converged, Sign, newton, rounding_error
 
 _CROSSING = 1e-3  # of the smallest eigenvalue, since both it and the errors are rough estimates
 
@@ -112,21 +111,19 @@ def _sylvester(*operands: Blocks, options: Options) -> tuple[Blocks, Findings]:
     norm = nonzero(norms.max())
     sides, C = [scale(x, 1 / norm) for x in sides], scale(C, 1 / size)
     cycles = [(i,) for i in range(len(sides))]
-    (*signs, twice), loss, condition, failure = newton(
-        [*sides, C], _invert, cycles, Cause.IMAGINARY_AXIS, options, triangular=True
-    )
+    end = newton([*sides, C], _invert, cycles, Cause.IMAGINARY_AXIS, options, triangular=True)
+    *signs, twice = end.M
     side, mixed = _half_plane(signs)
     caps = tuple(min(cap, *C.shape) for cap in options.caps or ())  # A or B may have needed more
-    X, truncated = to_blocks(
-        algebra.scale(side / 2, twice), dataclasses.replace(options, caps=caps)
-    )
+    of_X = dataclasses.replace(options, caps=caps)
+    X, truncated = to_blocks(algebra.scale(side / 2, twice), of_X)
 
     A, B = sides[0], sides[1] if sides[1:] else sides[0].H
     residual = residual_norm(lambda x, A, B, C, X: A(X(x)) + X(B(x)) - C(x), A, B, C, X)
     residual /= nonzero((norms[0] + norms[-1]) / norm * rough_norm(X))
-    errors = judge_residual(residual, truncated, loss, options.tol)
-    on_both_sides = Failure(mixed, _why_mixed(loss, condition))
-    return scale(X, size / norm), [failure, on_both_sides, errors, rounding_error(condition)]
+    errors = judge_residual(residual, truncated, end.loss, options.tol)
+    failures: Findings = [end.failure, Failure(mixed, _why_mixed(end))]
+    return scale(X, size / norm), [failures, errors, rounding_error(end.condition)]
 
 
 def _invert(*M: Chained) -> Sign:
@@ -137,11 +134,11 @@ def _invert(*M: Chained) -> Sign:
     return *inverses, algebra.multiply(algebra.multiply(left, C), right)
 
 
-def _why_mixed(loss: Loss, condition: Float[Array, ""]) -> Array:
+def _why_mixed(end: Converged) -> Array:
     """Errors that are near the smallest eigenvalue in size may have taken it across the axis."""
-    rounded = rounding_error(condition).error
+    rounded = rounding_error(end.condition).error
     by_roundoff = jnp.where(rounded > _CROSSING, Cause.INACCURATE, Cause.HALF_PLANES)
-    return jnp.where(loss.error * condition > _CROSSING, Cause.UNDECIDED, by_roundoff)
+    return jnp.where(end.loss.error * end.condition > _CROSSING, Cause.UNDECIDED, by_roundoff)
 
 
 def _half_plane(signs: list[Chained]) -> tuple[Array, Array]:

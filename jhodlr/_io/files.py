@@ -182,9 +182,8 @@ def _read_matrix(file: Archive, letter: str) -> HODLR:
     leaves = np.zeros((*batch, rows.count, rows.padded_size, cols.padded_size), dtype)
     if entries.size:  # the mask is as large as the leaves, also for an empty batch
         leaves[..., _leaf_mask(rows, cols)] = entries
-    blocks = Blocks.block_diagonal(jnp.asarray(leaves), rows, cols, structure).with_factors(
-        by_leaf("U", rows, U), by_leaf("V", cols, V), caps=columns.caps
-    )
+    blocks = Blocks.block_diagonal(jnp.asarray(leaves), rows, cols, structure)
+    blocks = blocks.with_factors(by_leaf("U", rows, U), by_leaf("V", cols, V), caps=columns.caps)
     names = (f"{letter}.{name}" for name in _HISTORY)
     history = (file.read(x, "f", batch) if x in file else np.zeros(batch) for x in names)
     fields = (jnp.asarray(x, jnp.finfo(dtype).dtype) for x in (error, cause, *history))

@@ -55,9 +55,8 @@ def hadamard(A: Blocks, B: Blocks) -> Blocks:
     of_A, of_B = np.nonzero(A.columns.depths[:, None] == B.columns.depths)
     sides = (A.Uh, B.Uh), (A.Vh, B.Vh)
     factors = (take_columns(a, of_A) * take_columns(b, of_B) for a, b in sides)
-    return A.with_leaves(A.leaves * B.leaves).with_factors(
-        *factors, caps=np.multiply(A.caps, B.caps).tolist()
-    )
+    caps = np.multiply(A.caps, B.caps).tolist()
+    return A.with_leaves(A.leaves * B.leaves).with_factors(*factors, caps=caps)
 
 
 def side_by_side(A: Blocks, B: Blocks) -> Blocks:
@@ -74,9 +73,8 @@ def side_by_side(A: Blocks, B: Blocks) -> Blocks:
         return [leaves, pad_columns(X.Uh, rows.padded_size), pad_columns(X.Vh, cols.padded_size)]
 
     leaves, *factors = map(concatenate, zip(padded(A), padded(B), strict=True))
-    return Blocks.block_diagonal(leaves, rows, cols, structure).with_factors(
-        *factors, caps=(0, *caps)
-    )
+    both = Blocks.block_diagonal(leaves, rows, cols, structure)
+    return both.with_factors(*factors, caps=(0, *caps))
 
 
 def outer(U: Padded, V: Padded, rows: Axis, cols: Axis) -> Blocks:

@@ -180,9 +180,8 @@ class Blocks(eqx.Module):
 
     def _holds_U(self) -> Bool[Array, "leaves K 1"]:
         """Where a triangular matrix has a column of U. Everywhere else it has one of V."""
-        return self.columns.in_first(jnp.asarray(leaf_numbers(self.rows.count))) == (
-            self.structure == "upper"
-        )
+        first = self.columns.in_first(jnp.asarray(leaf_numbers(self.rows.count)))
+        return first if self.structure == "upper" else ~first
 
     def packed(self) -> "Blocks":
         """With zeros in the padding. A triangle uses half of each factor, so one array holds both."""

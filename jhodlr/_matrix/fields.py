@@ -74,8 +74,6 @@ def shared_partition(rows: Fields, cols: Fields, leaf_size: int | None) -> tuple
     count = even[0].count
     counts = (np.bincount((x.places * count).astype(int), minlength=count) for x in (rows, cols))
     aligned = tuple(Axis(tuple(sizes.tolist())) for sizes in counts)
-    compact = all(
-        a.padded_size <= _MOST_UNEVEN * b.padded_size for a, b in zip(aligned, even, strict=True)
-    )
+    compact = all(aligned[i].padded_size <= _MOST_UNEVEN * even[i].padded_size for i in (0, 1))
     usable = no_leaf_wide(aligned[0], aligned[1]) or no_leaf_wide(aligned[1], aligned[0])
     return (aligned[0], aligned[1]) if compact and usable else even

@@ -81,9 +81,8 @@ def truncate(
     """
     if isinstance(block, LowRank) and block.cap == 0:
         return block.with_cap(columns), NO_LOSS
-    result, loss = decompose(
-        lax.stop_gradient(block), columns, columns if cap is None else cap, threshold
-    )
+    most = columns if cap is None else cap
+    result, loss = decompose(lax.stop_gradient(block), columns, most, threshold)
     return _follow(result, block).with_cap(columns), loss.largest()
 
 

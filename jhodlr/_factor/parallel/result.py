@@ -10,7 +10,6 @@ from jaxtyping import Array
 from ..._accuracy.findings import Failure, Findings
 from ..._accuracy.noise import Noise
 from ..._call.driver import operation
-from ..._call.report import Report
 from ..._call.result import Stored
 from ..._causes import Cause
 from ..._chain.chain import Chained
@@ -48,16 +47,9 @@ class ParallelQR(Factorization):
     _factors: Stored
     _parts: Parts = eqx.field(static=True)
 
-    @property
-    def _report(self) -> Report:
-        return self._factors._report
-
-    def _entries(self) -> Array:
-        return self._factors._entries()
-
     def _open(self) -> Opened:
         A = self._layout()
-        return A, _InParts(Part.of(A, self._parts), self._factors._open(), A.cols)
+        return A, _InParts(Part.of(A, self._parts), self._factors.read(), A.cols)
 
     def __repr__(self) -> str:
         return f"ParallelQR(A={self._A}, parts={self._parts.mesh or self._parts.count})"

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any, Literal, overload
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
@@ -75,7 +74,7 @@ class QR(Factorization):
 
     def _open(self) -> Opened:
         Y, T, R = map(layout, self)
-        swept = self._sweep._open() if isinstance(self._sweep, Stored) else None
+        swept = self._sweep.read() if isinstance(self._sweep, Stored) else None
         return self._layout(), QRFactors(CompactWY(Y, T), R, sweep_widths(self._width), swept)
 
     def _rounded(self) -> "QR":
@@ -223,9 +222,7 @@ def _hqr(
     weights = column_weights(A, scale, options.tol) if A.rows == A.cols else None
     # Truncating Y or T costs orthogonality, so their chains are left at the width that they have.
     for_Q = dataclasses.replace(options, adaptive=options.adaptive and A.rows != A.cols)
-    of_Y, of_T = (
-        Unwritten(x, for_Q, Scale.plain(jnp.ones_like(scale.norm))) for x in swept.Q.compact_wy()
-    )
+    of_Y, of_T = (Unwritten(x, for_Q, Scale.unit(A.dtype)) for x in swept.Q.compact_wy())
     of_R = Unwritten(swept.R, options, scale, weights)
     # Y is last: T's chain reads Y's leaves, which are overwritten when Y is done.
     (R, loss_R), (T, loss_T), (Y, loss_Y) = all_to_blocks(of_R, of_T, of_Y)

@@ -151,11 +151,9 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
     (_, R12, loss), both = scan(factor_column, start, jnp.array([True, False]))
     first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
 
-    terms = join(
-        LowRank(first.Y_B.V, second.Y_A.H @ first.Y_B.U), LowRank(adj(first.Y_C), adj(second.Y_C))
-    )
-    unit = Scale.plain(jnp.ones_like(limits.tol))
-    T12, loss_T = _truncate(terms, limits.T[0], limits.tol, unit)  # line 15
+    through_B = LowRank(first.Y_B.V, second.Y_A.H @ first.Y_B.U)
+    terms = join(through_B, LowRank(adj(first.Y_C), adj(second.Y_C)))
+    T12, loss_T = _truncate(terms, limits.T[0], limits.tol, Scale.unit(A.dtype))  # line 15
     T12 = LowRank(-(first.T @ T12.U), second.T.H @ T12.V)  # line 16
     T, R = _assemble(both.T, T12, A, "upper"), _assemble(both.R, R12, A, "upper")  # line 17
     Y_A = _assemble(both.Y_A, first.Y_B, A, "lower")  # line 18
