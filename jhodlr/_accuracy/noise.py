@@ -17,6 +17,7 @@ from .._arguments import roundoff
 from .._dense import lapack
 from .._dense.arrays import diagonal, length, probes
 from .._dense.runs import by_slabs
+from .._jax.arrays import hstack
 from .._jax.devices import Parts
 from .._jax.loops import only_if
 from .._ranks import TEST_COLUMNS, Options
@@ -77,11 +78,16 @@ def leaf_pivots(
             return _lu_pivots(given)
         return parts.each(lambda given, _: (_lu_pivots(given), ()), given)[0]
 
+    def telling_pivots(leaves: Array) -> PivotSizes:
+        """The two of each leaf that the rules read. XLA is slow to fold a larger constant."""
+        found = pivots(leaves)
+        return hstack([found.min(1, keepdims=True), without_strays(found)])
+
     if added is None:
         return pivots(lax.stop_gradient(A.leaves))
     least = jnp.abs(lax.stop_gradient(added)).min()
-    known = jnp.broadcast_to(least, A.leaves.shape[:2])
-    return only_if(least == 0, pivots, A.leaves, otherwise=known, in_batches=True)
+    known = jnp.broadcast_to(least, (len(A.leaves), 2))
+    return only_if(least == 0, telling_pivots, A.leaves, otherwise=known, in_batches=True)
 
 
 def _lu_pivots(leaves_and_masks: tuple[Array, Array, Array]) -> PivotSizes:

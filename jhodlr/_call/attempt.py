@@ -2,12 +2,13 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
@@ -16,7 +17,7 @@ from .._accuracy.loss import NO_LOSS, Loss
 from .._arguments import as_dtype, common_dtype
 from .._chain.chain import Chained
 from .._chain.writing import to_blocks
-from .._jax.nans import nan_unless_finite
+from .._jax.nans import nan_if, nan_in_place_if, nan_unless_finite
 from .._jax.rules import unless_transformed
 from .._jax.tracing import compiled
 from .._matrix.blocks import Blocks
@@ -35,10 +36,9 @@ class Attempt(NamedTuple):
 
 
 @functools.cache
-def compile_attempt(
-    compute: Callable, shortcut: Callable | None, scope: Callable | None
-) -> Callable:
-    """The jitted function from operands to an `Attempt`. `Operation` explains the arguments."""
+def compile_attempt(operation: Any) -> Callable[..., Attempt]:
+    """An `Operation` as one jitted function of its operands, options and static arguments."""
+    compute, shortcut, scope = operation.compute, operation.shortcut, operation.scope
 
     def run(operands: tuple, **keywords: Any) -> Attempt:
         opened, start = _open(operands)
@@ -48,11 +48,12 @@ def compile_attempt(
             attempt = unless_transformed(quick, attempt)
         if not isinstance(attempt.results, Array):
             return attempt
-        arrays = filter(eqx.is_inexact_array, operands)
-        return attempt._replace(results=reduce(nan_unless_finite, arrays, attempt.results))
+        # One array may be linear in an operand, and must stay so. So their check comes last.
+        result = reduce(nan_unless_finite, filter(eqx.is_inexact_array, operands), attempt.results)
+        return attempt._replace(results=result, report=_checked(attempt.report, operands))
 
     def attempt(*operands: Any, options: Options, static: tuple) -> Attempt:
-        call = partial(run, options=options, static=static)
+        call = partial(run, options=options, static=static, packed=operation.packed)
         return scope(call, operands, dict(static)) if scope else call(operands)
 
     attempt.__name__ = compute.__name__
@@ -77,9 +78,15 @@ def _open(operands: tuple) -> tuple[list[Any], Report | None]:
 
 
 def _evaluate(
-    operands: list[Any], start: Report | None, *, compute: Callable, options: Options, static: tuple
+    operands: list[Any],
+    start: Report | None,
+    *,
+    compute: Callable,
+    options: Options,
+    static: tuple,
+    packed: bool,
 ) -> Attempt:
-    offered = {"options": options, "inherited": start and start.inherited}
+    offered = {"options": options, "inherited": start and nan_if(start.failed, start.inherited)}
     asked = {name: x for name, x in offered.items() if name in parameters(compute)}
     tree: Any
     results, findings = compute(*operands, **asked, **dict(static))
@@ -88,19 +95,26 @@ def _evaluate(
     results, written = _write_chains(results, findings, options)
 
     start = start or Report.clean(as_dtype(results[0].dtype))
-    judged = reduce(lambda report, x: report.judge(x, options), [*findings, written], start)
-    # An array that is not finite is the first failure. But a result that is one array may be linear
-    # in such an operand, and must stay so. It gets that check later, by `nan_unless_finite`.
-    checked = not_finite(*filter(eqx.is_inexact_array, operands))
-    report = judged.replace(cause=start.cause).fail(*checked).fail(True, judged.cause)
-    linear = tree.num_nodes == 1 and isinstance(results[0], Array)
-    results = tree.unflatten(public(x, judged if linear else report) for x in results)
+    report = reduce(lambda report, x: report.judge(x, options), [*findings, written], start)
+    if tree.num_nodes > 1 or not isinstance(results[0], Array):
+        report = _checked(report, operands)
+    matrices = {
+        i: x if packed else x.packed() for i, x in enumerate(results) if isinstance(x, Blocks)
+    }
+    matrices = nan_in_place_if(report.failed, matrices) if matrices else {}
+    results = tree.unflatten(public(matrices.get(i, x), report) for i, x in enumerate(results))
     losses = [x for x in (*findings, written) if isinstance(x, Loss) and not x.nothing]
     attainable = next((x for x in findings if isinstance(x, Attainable)), None)
     return Attempt(results, report, *lax.stop_gradient((losses, attainable)))
 
 
 _evaluate_compiled = compiled(_evaluate)
+
+
+def _checked(report: Report, operands: Sequence[Any]) -> Report:
+    """An array that is not finite is the cause of a failure, unless another operand had failed."""
+    condition, cause = not_finite(*filter(eqx.is_inexact_array, operands))
+    return report.replace(cause=jnp.where(condition & (report.cause >= 0), cause, report.cause))
 
 
 def _write_chains(results: list, findings: list, options: Options) -> tuple[Any, Loss]:

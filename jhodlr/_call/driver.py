@@ -48,6 +48,7 @@ class Operation:
         searches: The same, and it has no lossless caps, so they must be given or found by trial.
         lossless_caps: For exact arithmetic, the caps that result from the operands' `Blocks`.
         caution: Warns of a concrete result, given the `Call`, that result and its losses.
+        packed: Whether its `Blocks` are `packed` already, which saves a copy of them.
         finite: Picks the results that must be finite.
         shortcut: A faster `compute`, which need not allow `vmap`, derivatives or a transposition.
         scope: Runs the compiled part, given that function, the operands and the static arguments.
@@ -60,6 +61,7 @@ class Operation:
     searches: bool = False
     lossless_caps: Callable[..., Sequence[int]] | None = None
     caution: Callable[["Call", Any, list[Loss]], None] | None = None
+    packed: bool = False
     finite: Callable[[Any], Any] = lambda results: results
     shortcut: Callable[..., tuple[Any, Findings]] | None = None
     scope: Callable[..., Attempt] | None = None
@@ -133,8 +135,10 @@ class Call(NamedTuple):
     axes: Any = None
 
     def attempt(self, *more: Any, **static: Any) -> Attempt:
-        operation, operands = self.operation, on_current_mesh((*self.operands, *more))
-        attempt = compile_attempt(operation.compute, operation.shortcut, operation.scope)
+        attempt, operands = (
+            compile_attempt(self.operation),
+            on_current_mesh((*self.operands, *more)),
+        )
         return attempt(*operands, options=self.options, static=tuple(static.items()))
 
     def finish(self, *more: Any, **static: Any) -> Any:

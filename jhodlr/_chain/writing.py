@@ -38,7 +38,7 @@ class Unwritten(NamedTuple):
 def to_blocks(
     A: Chained, options: Options, scale: Scale | None = None, weights: Array | None = None
 ) -> tuple[Blocks, Loss]:
-    """A's blocks at the caps asked for, and the loss.
+    """A's `packed` blocks at the caps asked for, and the loss.
 
     Given caps, all that fits them is kept. Given `tol` alone, half of it is spent here, which
     leaves the other half to whatever compressed the chains.
@@ -78,7 +78,7 @@ def _to_blocks(matrix: Unwritten, allocate: Callable[[Array], Array]) -> tuple[B
         blocks = follow(blocks, whole, depths[cut].tolist(), orthonormal=False)
     if oversized.any():
         blocks = with_caps(with_feasible_caps(blocks), caps.tolist())
-    return blocks, loss.against(scale)
+    return blocks.packed(), loss.against(scale)
 
 
 def _write_above(

@@ -60,7 +60,7 @@ def warn_of_factor(call: Call, L: HODLR, losses: list[Loss]) -> None:
     warn_of_lost_pivots(call.name, layout(L).leaves, layout(L).rows, losses)
 
 
-@operation(on_chains=True, caution=warn_of_factor)
+@operation(on_chains=True, caution=warn_of_factor, packed=True)
 def cholesky_blocks(
     A: Blocks, *, options: Options, inherited: Array, width: int | None
 ) -> tuple[Blocks, Findings]:
@@ -212,6 +212,6 @@ def _color(opened: Opened, z: Array) -> tuple[Array, Loss]:
     return on_columns(L.apply, z, L.rows, L.rows), NO_LOSS
 
 
-@operation(caution=warn_of_factor)
+@operation(caution=warn_of_factor, packed=True)
 def _to_hodlr(opened: Opened, *, options: Options) -> tuple[Blocks, Findings]:
     return write_factor(opened[1].L, options)

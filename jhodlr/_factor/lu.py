@@ -61,7 +61,7 @@ def lu(
     return _lu(A, tol=tol, max_rank=max_rank, strict=strict)
 
 
-@operation(on_chains=True)
+@operation(on_chains=True, packed=True)
 def _lu(A: Blocks, *, options: Options) -> tuple[tuple, Findings]:
     scale, width = scale_of(A), chain_width(options, FACTOR_ROOM)
     chained, loss = compress(A, Widths(width, width), negligible_loss(options), scale)

@@ -17,7 +17,6 @@ from .._call.ladder import for_products, off_ladder, on_ladder, with_used_caps
 from .._call.report import Report
 from .._call.result import Result, public
 from .._jax.devices import gathered
-from .._jax.nans import nan_in_place_if
 from .._matrix.arithmetic import product_caps
 from .._matrix.blocks import Blocks
 from .._matrix.entries import look_up
@@ -275,7 +274,7 @@ def square_layout(A: HODLR, function: str, name: str = "A") -> Blocks:
 
 @public.register
 def _as_hodlr(A: Blocks, report: Report) -> HODLR:
-    return HODLR(nan_in_place_if(report.failed, A.packed()), report)
+    return HODLR(A, report)
 
 
 def require_inner_match(A: HODLR, B: HODLR, verb: str = "multiply") -> None:

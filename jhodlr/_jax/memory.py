@@ -70,8 +70,13 @@ def map_in_place(change: Callable[[Tree, Any], Tree], arrays: Tree, xs: Any) -> 
 
 
 def after(readers: Any, tree: Tree) -> Tree:
-    """`tree`, once these results that also read its arrays exist. A loop may then overwrite it."""
-    return lax.optimization_barrier((lax.stop_gradient(readers), tree))[1]
+    """`tree`, once these `readers` of it exist. A loop may then overwrite it, and needs no copy.
+
+    The readers are scalars that are not negative. The smallest array is made to depend on them.
+    """
+    total = sum(jax.tree.leaves(lax.stop_gradient(readers)), 0.0)
+    smallest = min(jax.tree.leaves(tree), key=lambda x: x.size or np.inf)
+    return jax.tree.map(lambda x: jnp.where(total < 0, 0, x) if x is smallest else x, tree)
 
 
 def in_sequence(

@@ -60,7 +60,7 @@ def _on_mesh(build: Callable[[Any], Any], operands: tuple[Source], static: dict[
     return automatically(build, (operands,), mesh, operands[0].rows.count)
 
 
-@constructor(scope=_on_mesh)
+@constructor(scope=_on_mesh, packed=True)
 def sample(
     source: Source, *, options: Options, verify_all: bool, parts: Parts
 ) -> tuple[Blocks, Findings]:
@@ -81,7 +81,7 @@ def sample(
         blocks = _blocks if parts.mesh is None else partial(_spread_blocks, parts)
         factors, found = blocks(caps, verify_all, source, geometry, goal)
         skew = jax.tree.map(jnp.maximum, skew, found.asymmetry)
-        A = A.with_factors(*factors, caps=caps)  # of a Hermitian matrix there is one
+        A = A.with_factors(*factors[:1], *factors[-1:], caps=caps)  # one array, if Hermitian
     scale, shifted = _scale(A, sizes, found), diag is not None and not diag.ndim
     findings = [not_finite(x, y, scale.norm, found.loss.size, skew)]  # any NaN in A is in its norm
     lost = constructor_findings(A, found.loss, scale, pivots, options, shifted)

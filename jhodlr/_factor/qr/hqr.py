@@ -212,7 +212,7 @@ def hqr(
     return QR(Y, T, R, A, None if adaptive else widths.lower, Transient(swept))
 
 
-@operation(on_chains=True)
+@operation(on_chains=True, packed=True)
 def _hqr(
     A: Blocks, plan: Plan | None, *, options: Options, widths: Widths, keep_sweep: bool
 ) -> tuple[tuple, Findings]:
