@@ -1,5 +1,8 @@
 """The size of programs, which stands for compile time without its noise."""
 
+import re
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -135,3 +138,9 @@ def test_algorithm_2_grows_with_the_depth_and_not_with_the_leaves():
         return jhodlr.hqr(A, method="recursive").solve(b)
 
     assert equations(solve, 6) < 3 * equations(solve, 3)  # eight times the leaves
+
+
+def test_one_file_reads_jaxprs():
+    fields = r"\.(eqns|invars|outvars|constvars|consts|aval|params|primitive)\b|extend import"
+    sources = Path(jhodlr.__file__).parent.rglob("*.py")
+    assert [path.name for path in sources if re.search(fields, path.read_text())] == ["jaxprs.py"]

@@ -1,1 +1,1 @@
-"""The steps of a traced function, which run again with other numbers."""
+"""Users' functions as programs, which are compared by their steps and run with any numbers."""

@@ -1,169 +1,69 @@
-"""A jaxpr apart from its numbers, which runs again with others, and on any mesh."""
+"""The library's own form of a traced function, and the one loop that interprets it."""
 
-import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.extend import core
-from jax.extend.core import primitives
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
-from jaxtyping import Array
+from .keys import Keyed
 
-from .control import control
-from .refs import Cell, on_cells, with_true_refs
+Value = TypeVar("Value")
+Kind = Literal["plain", "call", "checkpoint", "custom_jvp", "custom_vjp", "cond", "while", "scan"]
+WITH_RULES = "custom_jvp", "custom_vjp"
+CALLS = "call", "checkpoint", *WITH_RULES  # their value is that of their only body
 
-# The parameters that hold the programs of control flow, whose numbers become arrays too.
-NESTED = {
-    primitives.jit_p: ("jaxpr",),
-    primitives.remat_p: ("jaxpr",),
-    primitives.scan_p: ("jaxpr",),
-    primitives.cond_p: ("branches",),
-    primitives.while_p: ("cond_jaxpr", "body_jaxpr"),
-}
-INLINED = primitives.jit_p, primitives.remat_p  # whose value is that of their one program
-WITH_RULES = primitives.custom_jvp_call_p, primitives.custom_vjp_call_p
+# Where an input comes from. An index i >= 0 counts the program's arguments and then the results of
+# its steps. The index `~i` is the i-th of the separate `numbers`, and `Keyed` holds a fixed array.
+Source = int | Keyed
 
 
-class Step(NamedTuple):
-    equation: core.JaxprEqn
-    inputs: tuple[int, ...]
-    nested: tuple["Program", ...]
+@dataclass(frozen=True)
+class Step:
+    """One operation. Equal steps compute the same results from the same inputs."""
+
+    kind: Kind
+    name: str  # of the operation, such as "mul"
+    inputs: tuple[Source, ...]
+    bodies: tuple["Program", ...] = ()  # for a while loop, its body and then its condition
+    key: Hashable = None  # compares the operation, its parameters and its custom derivative
+    in_types: tuple[Any, ...] = field(default=(), compare=False)
+    out_types: tuple[Any, ...] = field(default=(), compare=False)
+    has_effects: bool = field(default=False, compare=False)
+    group_sizes: tuple[int, ...] = field(default=(), compare=False)  # see `grouped`
+    options: Mapping[str, Any] = field(default_factory=dict, compare=False)  # listed in `jaxprs.py`
+    bind: Any = field(default=None, compare=False)  # applies the operation as it was traced
+
+    def grouped(self, args: Sequence[Value]) -> list[list[Value]]:
+        """The inputs by their role.
+
+        A scan has fixed, carried and scanned inputs. A while loop has the fixed inputs of its
+        condition, those of its body, and carried ones.
+        """
+        bounds = [0, *itertools.accumulate(self.group_sizes), len(args)]
+        return [list(args[start:end]) for start, end in itertools.pairwise(bounds)]
 
 
 class Program(NamedTuple):
-    """A jaxpr without its numbers. Index i reads its i-th value, and `~i` the i-th number.
-
-    Its values are its arguments, its own copies of the `Ref`s that it closed over, and the results
-    of its steps.
-    """
+    """A function without its numbers. Equal programs do the same with the same numbers."""
 
     steps: tuple[Step, ...]
-    outputs: tuple[int, ...]
-    avals: tuple[Any, ...]  # of its arguments
-    refs: tuple[int, ...]  # the numbers that those copies start from
+    outputs: tuple[Source, ...]
+    in_types: tuple[Any, ...]
+    out_types: tuple[Any, ...]
 
 
-def split(closed: Any, numbers: list[Any]) -> Program:
-    """The program of a jaxpr, whose constants and literals are appended to `numbers`."""
-    jaxpr = getattr(closed, "jaxpr", closed)
+def interpret(
+    program: Program,
+    args: Sequence[Value],
+    constant: Callable[[Source], Value],
+    apply: Callable[[Step, list[Value]], Sequence[Value]],
+) -> list[Value]:
+    """The outputs, if `constant` gives the value of a number and `apply` the results of a step."""
+    values = list(args)
 
-    def number(value: Any, aval: Any) -> int:
-        numbers.append(value if isinstance(value, jax.Array) else np.asarray(value, aval.dtype))
-        return ~(len(numbers) - 1)
-
-    def read(atom: Any) -> int:
-        return number(atom.val, atom.aval) if isinstance(atom, core.Literal) else index[atom]
-
-    constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
-    index, refs = {}, {}
-    for var, value in constants:
-        if isinstance(var.aval, jax.ref.AbstractRef):
-            refs[var] = number(value[...], var.aval)
-        else:
-            index[var] = number(value, var.aval)
-    made = [*jaxpr.invars, *refs, *(var for equation in jaxpr.eqns for var in equation.outvars)]
-    index |= {var: i for i, var in enumerate(made)}
-    steps = (
-        Step(e, tuple(map(read, e.invars)), tuple(split(x, numbers) for x in _nested(e)))
-        for e in jaxpr.eqns
-    )
-    avals = tuple(var.aval for var in jaxpr.invars)
-    return Program(tuple(steps), tuple(map(read, jaxpr.outvars)), avals, tuple(refs.values()))
-
-
-def _nested(equation: core.JaxprEqn) -> list[Any]:
-    if equation.params.get("branches_platforms"):  # only lowering may choose among these
-        return []
-    return jax.tree.leaves([equation.params[name] for name in NESTED.get(equation.primitive, ())])
-
-
-def run(program: Program, numbers: Sequence[Array], *args: Array) -> list[Array]:
-    values: list[Any] = [*args, *(Cell(jnp.asarray(numbers[~index])) for index in program.refs)]
-
-    def read(index: int) -> Array:
-        return values[index] if index >= 0 else numbers[~index]
+    def read(source: Source) -> Value:
+        return values[source] if isinstance(source, int) and source >= 0 else constant(source)
 
     for step in program.steps:
-        values += run_step(step, numbers, list(map(read, step.inputs)))
-    return list(map(read, program.outputs))
-
-
-def run_step(step: Step, numbers: Sequence[Array], args: list[Array]) -> list[Array]:
-    equation = step.equation
-    if bodies := [functools.partial(run, body, numbers) for body in step.nested]:
-        return control(equation, bodies, *args)
-    if (results := on_cells(equation, args)) is not None:
-        return results
-    return with_true_refs(functools.partial(_bind_here, equation), args)
-
-
-def equations(program: Program) -> Iterator[core.JaxprEqn]:
-    """All of them, however deeply they are nested."""
-    waiting = [step.equation for step in program.steps]
-    while waiting:
-        yield (equation := waiting.pop())
-        waiting += [e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns]
-
-
-def bind(equation: core.JaxprEqn, *args: Array) -> list[Array]:
-    with equation.ctx.manager:
-        return _apply(equation.primitive, equation.params, args)
-
-
-def _apply(primitive: core.Primitive, params: dict[str, Any], args: Sequence[Array]) -> list[Array]:
-    result = primitive.bind(*args, **primitive.get_bind_params(params))
-    return list(result) if primitive.multiple_results else [result]
-
-
-def _bind_here(equation: core.JaxprEqn, *args: Array) -> list[Array]:
-    """`bind` on the current mesh. A kernel is traced outside the `shard_map` that runs it."""
-    mesh = jax.sharding.get_abstract_mesh()
-    if mesh.empty:
-        return bind(equation, *args)
-    if equation.primitive in WITH_RULES and _meshes(equation) - {mesh}:
-        return _with_rule_here(equation)(*args)
-    anywhere = NamedSharding(mesh, PartitionSpec())
-    params = {
-        k: anywhere if isinstance(x, NamedSharding) and x.mesh != mesh else x
-        for k, x in equation.params.items()
-    }
-    with equation.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
-        return _apply(equation.primitive, params, args)
-
-
-def _meshes(equation: core.JaxprEqn) -> set[AbstractMesh]:
-    avals: list[Any] = [x.aval for x in (*equation.invars, *equation.outvars)]
-    with equation.ctx.manager:
-        meshes = jax.sharding.get_abstract_mesh(), *(x.sharding.mesh for x in avals)
-    return {mesh for mesh in meshes if not mesh.empty}
-
-
-def _with_rule_here(equation: core.JaxprEqn) -> Callable[..., list[Array]]:
-    """A custom rule works only on its own mesh. So it is traced there, and its steps run here."""
-    inputs, outputs = ([x.aval for x in side] for side in (equation.invars, equation.outvars))
-    there = functools.partial(bind, equation)
-
-    def steps(closed: Any, *args: Array) -> list[Array]:
-        numbers: list[Any] = []
-        return run(split(closed, numbers), numbers, *args)
-
-    def derivative(rule: Callable, changed: list[Any], args: Any, changes: Any) -> list[Array]:
-        with equation.ctx.manager:
-            closed = jax.make_jaxpr(rule)(inputs, [x.to_tangent_aval() for x in changed])
-        return steps(closed, *args, *changes)
-
-    def value(*args: Array) -> list[Array]:
-        return steps(equation.params["call_jaxpr"], *args)
-
-    if equation.primitive is primitives.custom_jvp_call_p:
-        push = functools.partial(derivative, lambda x, dx: jax.jvp(there, x, dx)[1], inputs)
-        forward = jax.custom_jvp(value)
-        forward.defjvp(lambda x, dx: (forward(*x), push(x, dx)))
-        return forward
-    pull = functools.partial(derivative, lambda x, dy: jax.vjp(there, *x)[1](dy), outputs)
-    backward = jax.custom_vjp(value)
-    backward.defvjp(lambda *x: (backward(*x), x), lambda x, dy: tuple(pull(x, dy)))
-    return backward
+        values += apply(step, [read(source) for source in step.inputs])
+    return [read(source) for source in program.outputs]

@@ -1,6 +1,6 @@
 """A program's `Ref`s as plain arrays, so that it runs as a pure function.
 
-With true ones, JAX can neither batch a branch, nor checkpoint, nor always differentiate.
+With JAX's own `Ref`s, batched branches, checkpoints and some derivatives would fail.
 """
 
 import dataclasses
@@ -9,8 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 from jaxtyping import Array
+
+from .program import Step
 
 
 @dataclasses.dataclass(eq=False)
@@ -21,10 +22,9 @@ class Cell:
 
 
 class Cells:
-    """The cells among the inputs of control flow, whose contents must pass through it as values."""
+    """The distinct cells among a step's inputs."""
 
     def __init__(self, args: Sequence[Any]) -> None:
-        self.args = args
         self.cells = list(dict.fromkeys(x for x in args if isinstance(x, Cell)))
 
     def read(self) -> list[Array]:
@@ -34,62 +34,46 @@ class Cells:
         for cell, content in zip(self.cells, contents, strict=True):
             cell.content = content
 
-    def replaced(self, others: Sequence[Any]) -> list[Any]:
-        """The inputs, with these in the place of the cells."""
-        return [others[self.cells.index(x)] if isinstance(x, Cell) else x for x in self.args]
-
-    def call(
-        self, body: Callable, inputs: slice, contents: Sequence[Array], *more: Array
-    ) -> tuple[list[Array], list[Array]]:
-        """The results of `body` on new cells with these contents, and what it leaves in them."""
-        copies = [*map(Cell, contents)]
-        results = body(*self.replaced(copies)[inputs], *more)
-        return results, [copy.content for copy in copies]
+    def call(self, body: Callable, args: Sequence[Any], contents: list[Array]) -> tuple[list, list]:
+        """`body` as a pure function: its results from these contents, and the contents after it."""
+        before = self.read()
+        self.write(contents)
+        results, after = body(*args), self.read()
+        self.write(before)
+        return results, after
 
 
-def on_cells(equation: core.JaxprEqn, args: Sequence[Any]) -> list[Any] | None:
-    """The results of an equation that makes, reads or writes a `Ref`, and None for any other."""
-    name = equation.primitive.name
-    if name == "new_ref":
+def run_on_cells(step: Step, args: Sequence[Any]) -> list[Any]:
+    """The results of a step that may make, read or write a `Ref`."""
+    if step.name == "new_ref":
         return [Cell(jnp.asarray(args[0]))]
-    if name == "empty_ref":
-        aval: Any = equation.outvars[0].aval
-        return [Cell(jnp.zeros(aval.shape, aval.dtype))]
-    if name == "broadcast_to":  # of a `Ref`'s indices, for which `vmap` has no rule
-        return [jnp.broadcast_to(args[0], equation.params["shape"])]
-    if not (args and isinstance(cell := args[0], Cell)):
-        return None
-    if name in ("freeze", "free_ref"):
-        return [cell.content for _ in equation.outvars]
-    if name not in ("get", "swap", "addupdate"):
-        return None
-    views = equation.params["tree"].unflatten(args[1 if name == "get" else 2 :])
-    if not all(hasattr(view, "indices") for view in views):
-        return None
-    indices, nested = [tuple(map(_as_index, view.indices)) for view in views], [cell.content]
-    for index in indices:  # several for `ref.at[i][j]`
-        nested.append(nested[-1][index])
-    old = nested.pop()
+    if step.name == "empty_ref":
+        return [Cell(jnp.zeros(x.shape, x.dtype)) for x in step.out_types]
+    if step.name == "broadcast_to":  # it prepares a `Ref`'s indices, and has no rule for `vmap`
+        return [jnp.broadcast_to(args[0], step.out_types[0].shape)]
+    if step.name in ("freeze", "free_ref") and isinstance(args[0], Cell):
+        return [args[0].content for _ in step.out_types]
+    if step.name in ("get", "swap", "addupdate") and isinstance(args[0], Cell):
+        indices = step.options["indices"](args[1 if step.name == "get" else 2 :])
+        if indices is not None:
+            return _access(step.name, args, indices)
+    cells = Cells(args)  # any other operation gets JAX's own `Ref`s
+    refs = {cell: jax.new_ref(cell.content) for cell in cells.cells}
+    results = step.bind(*(refs[x] if isinstance(x, Cell) else x for x in args))
+    cells.write([ref[...] for ref in refs.values()])
+    return results
+
+
+def _access(name: str, args: Sequence[Any], indices: list[tuple]) -> list[Array]:
+    """Read, replace or add to the part of a cell that these indices select one after another."""
+    cell = args[0]
+    parts = [cell.content]
+    for index in indices:
+        parts.append(parts[-1][index])
+    old = parts.pop()
     if name != "get":
         new = args[1] if name == "swap" else old + args[1]
-        for outer, index in zip(nested[::-1], indices[::-1], strict=True):
+        for outer, index in zip(parts[::-1], indices[::-1], strict=True):
             new = outer.at[index].set(new)
         cell.content = jnp.asarray(new)
     return [] if name == "addupdate" else [old]
-
-
-def _as_index(x: Any) -> Any:
-    if not hasattr(x, "stride"):
-        return x
-    if isinstance(x.start, int):
-        return slice(x.start, x.start + x.size * x.stride, x.stride)
-    return jax.ds(x.start, x.size, x.stride)
-
-
-def with_true_refs(function: Callable[..., list[Array]], args: Sequence[Any]) -> list[Array]:
-    """Call a function that knows nothing of cells."""
-    cells = Cells(args)
-    refs = [*map(jax.new_ref, cells.read())]
-    results = function(*cells.replaced(refs))
-    cells.write([ref[...] for ref in refs])
-    return results

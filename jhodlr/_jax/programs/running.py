@@ -1,0 +1,117 @@
+"""Run a program with any numbers, and on any mesh.
+
+Control flow is built again around bodies that close over the numbers. The contents of cells pass
+through it as further values.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+from jax import lax
+from jaxtyping import Array
+
+from .program import WITH_RULES, Program, Source, Step, interpret
+from .refs import Cell, Cells, run_on_cells
+
+
+def run(program: Program, numbers: Sequence[Array], *args: Any) -> list[Array]:
+    return interpret(program, args, partial(constant, numbers), partial(run_step, numbers))
+
+
+def constant(numbers: Sequence[Array], source: Source) -> Array:
+    return numbers[~source] if isinstance(source, int) else source.value
+
+
+def run_step(numbers: Sequence[Array], step: Step, args: list[Any]) -> list[Any]:
+    if step.kind in WITH_RULES and _is_from_another_mesh(step):
+        return _with_rule_on_this_mesh(step)(*args)
+    if step.kind in ("plain", *WITH_RULES):
+        return run_on_cells(step, args)
+    bodies = [partial(run, body, numbers) for body in step.bodies]
+    if step.kind == "call":
+        return bodies[0](*args)
+    if step.kind == "scan":
+        return _scan(step, bodies[0], args)
+    cells = Cells(args)
+    if step.kind == "checkpoint":
+        body = jax.checkpoint(partial(cells.call, bodies[0], args), **step.options)
+        results, contents = body(cells.read())
+    elif step.kind == "cond":
+        branches = [partial(cells.call, body, args[1:]) for body in bodies]
+        results, contents = lax.switch(args[0], branches, cells.read())
+    else:
+        results, contents = _while(step, bodies, args, cells)
+    cells.write(contents)
+    return results
+
+
+def _while(step: Step, bodies: Sequence[Callable], args: list, cells: Cells) -> tuple[list, list]:
+    """If the user's `vmap` has batched the condition, each member stops at its own time."""
+    body, condition = bodies
+    for_condition, for_body, start = step.grouped(args)
+
+    def test(carry: list[Array], contents: list[Array]) -> tuple[Array, list[Array]]:
+        (going,), contents = cells.call(condition, for_condition + carry, contents)
+        return going, contents
+
+    def advance(state: tuple[list, list]) -> tuple[list, list]:
+        old = state[0]
+        going, contents = test(*state)
+        new, contents = cells.call(body, for_body + old, contents)
+        if going.ndim:  # the batch axes are the first axes of all that is carried
+            masks = (lax.broadcast_in_dim(going, x.shape, range(going.ndim)) for x in new)
+            new = list(map(lax.select, masks, new, old))
+        return new, contents
+
+    end = lax.while_loop(lambda state: test(*state)[0].any(), advance, (start, cells.read()))
+    return end[0], test(*end)[1] if cells.cells else []  # the last test may write to cells too
+
+
+def _scan(step: Step, body: Callable, args: list[Any]) -> list[Array]:
+    """The contents of fixed cells are carried, and those of scanned ones are stacked again."""
+    fixed, start, scanned = step.grouped(args)
+    fixed_cells = Cells(fixed)
+
+    def advance(state: tuple[list, list], slices: list[Any]) -> tuple[tuple, tuple]:
+        carry, contents = state
+        pairs = zip(slices, scanned, strict=True)
+        slices = [Cell(x) if isinstance(whole, Cell) else x for x, whole in pairs]
+        results, contents = fixed_cells.call(body, fixed + carry + slices, contents)
+        return (results[: len(carry)], contents), (results[len(carry) :], Cells(slices).read())
+
+    stacks = [x.content if isinstance(x, Cell) else x for x in scanned]
+    state = start, fixed_cells.read()
+    (carry, contents), (stacked, written) = lax.scan(advance, state, stacks, **step.options)
+    fixed_cells.write(contents)
+    Cells(scanned).write(written)
+    return carry + stacked
+
+
+def _is_from_another_mesh(step: Step) -> bool:
+    """A kernel is traced outside the `shard_map` that runs it."""
+    current = jax.sharding.get_abstract_mesh()
+    if current.empty:
+        return False
+    meshes = step.options["mesh"], *(x.sharding.mesh for x in step.in_types + step.out_types)
+    return any(not mesh.empty and mesh != current for mesh in meshes)
+
+
+def _with_rule_on_this_mesh(step: Step) -> Callable[..., list[Array]]:
+    """A custom rule works only on its own mesh. So it is traced there, and its steps run here."""
+
+    def value(*args: Array) -> list[Array]:
+        return run(step.bodies[0], (), *args)
+
+    def derivative(args: Sequence[Array], changes: Sequence[Array]) -> list[Array]:
+        rule = step.options["derivative"](forward=step.kind == "custom_jvp")
+        return run(rule, (), *args, *changes)[len(step.out_types) :]  # the values come first
+
+    if step.kind == "custom_jvp":
+        forward = jax.custom_jvp(value)
+        forward.defjvp(lambda x, dx: (forward(*x), derivative(x, dx)))
+        return forward
+    backward = jax.custom_vjp(value)
+    backward.defvjp(lambda *x: (backward(*x), x), lambda x, dy: tuple(derivative(x, dy)))
+    return backward
