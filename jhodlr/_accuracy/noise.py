@@ -101,7 +101,7 @@ def _lu_pivots(leaves_and_masks: tuple[Array, Array, Array]) -> PivotSizes:
 
 
 def _many(pivots: PivotSizes) -> Int[Array, " leaves"]:
-    """For each leaf, how many small pivots are noise, and not stray ones."""
+    """For each leaf, how many pivots must be small before they count as noise."""
     count = jnp.sum(pivots < np.inf, -1)
     return jnp.maximum(jnp.clip(count, 1, _FEW), count // _SHARE)
 

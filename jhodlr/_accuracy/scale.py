@@ -18,7 +18,7 @@ _COLUMN_ROUNDOFFS = 8  # how many of its own roundoffs a huge column may lose
 
 
 def scale_of(A: Operator, magnitudes: Array | None = None, steps: int = POWER_STEPS) -> Scale:
-    """Estimates from below. The `magnitudes` of the diagonal are by default those of A's leaves.
+    """A's scale, estimated from below. The `magnitudes` of its diagonal default to its leaves'.
 
     Subtracting a huge diagonal would cancel all else. So the rest is the norm of the entries
     between a random half of the indices and the other half. It is needed only if the diagonal

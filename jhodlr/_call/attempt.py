@@ -38,26 +38,35 @@ class Attempt(NamedTuple):
 @functools.cache
 def compile_attempt(operation: Any) -> Callable[..., Attempt]:
     """An `Operation` as one jitted function of its operands, options and static arguments."""
-    compute, shortcut, scope = operation.compute, operation.shortcut, operation.scope
-
-    def run(operands: tuple, **keywords: Any) -> Attempt:
-        opened, start = _open(operands)
-        attempt = _evaluate(opened, start, compute=compute, **keywords)
-        if shortcut:
-            quick = _evaluate_compiled(opened, start, compute=shortcut, **keywords)
-            attempt = unless_transformed(quick, attempt)
-        if not isinstance(attempt.results, Array):
-            return attempt
-        # One array may be linear in an operand, and must stay so. So their check comes last.
-        result = reduce(nan_unless_finite, filter(eqx.is_inexact_array, operands), attempt.results)
-        return attempt._replace(results=result, report=_checked(attempt.report, operands))
 
     def attempt(*operands: Any, options: Options, static: tuple) -> Attempt:
-        call = partial(run, options=options, static=static, packed=operation.packed)
-        return scope(call, operands, dict(static)) if scope else call(operands)
+        run = partial(_run, operation, options, dict(static))
+        return operation.scope(run, operands, dict(static)) if operation.scope else run(operands)
 
-    attempt.__name__ = compute.__name__
+    attempt.__name__ = operation.compute.__name__
     return compiled(attempt)
+
+
+def _run(operation: Any, options: Options, static: dict[str, Any], operands: tuple) -> Attempt:
+    def evaluate(compute: Callable, opened: list[Any], start: Report | None) -> Attempt:
+        # After a failure this is NaN. So whatever reads it comes after the check of the operands.
+        offered = {"options": options, "inherited": start and nan_if(start.failed, start.inherited)}
+        asked = {name: x for name, x in offered.items() if name in parameters(compute)}
+        results, findings = compute(*opened, **asked, **static)
+        return _close(results, findings, start, opened, options, operation.packed)
+
+    def shortcut(*given: Any) -> Attempt:
+        return evaluate(operation.shortcut, *given)
+
+    given = _open(operands)
+    attempt = evaluate(operation.compute, *given)
+    if operation.shortcut:
+        attempt = unless_transformed(jax.jit(shortcut)(*given), attempt)
+    if not isinstance(attempt.results, Array):
+        return attempt
+    # A single array may be linear in an operand, and must stay so. Their check therefore comes last.
+    result = reduce(nan_unless_finite, filter(eqx.is_inexact_array, operands), attempt.results)
+    return attempt._replace(results=result, report=_checked(attempt.report, operands))
 
 
 def _open(operands: tuple) -> tuple[list[Any], Report | None]:
@@ -77,38 +86,29 @@ def _open(operands: tuple) -> tuple[list[Any], Report | None]:
     return [typed.get(i, x) for i, x in enumerate(operands)], report
 
 
-def _evaluate(
-    operands: list[Any],
-    start: Report | None,
-    *,
-    compute: Callable,
-    options: Options,
-    static: tuple,
-    packed: bool,
+def _close(
+    given: Any, findings: Any, start: Report | None, operands: list, options: Options, packed: bool
 ) -> Attempt:
-    offered = {"options": options, "inherited": start and nan_if(start.failed, start.inherited)}
-    asked = {name: x for name, x in offered.items() if name in parameters(compute)}
-    tree: Any
-    results, findings = compute(*operands, **asked, **dict(static))
+    """Judge the findings, and turn what an operation has `given` back into public results."""
     findings = jax.tree.leaves(findings, is_leaf=lambda x: not isinstance(x, list))
-    results, tree = jax.tree.flatten(results, lambda x: isinstance(x, Blocks | Chained | Stored))
+    results, tree = jax.tree.flatten(given, lambda x: isinstance(x, Blocks | Chained | Stored))
     results, written = _write_chains(results, findings, options)
+    report = start or Report.clean(as_dtype(results[0].dtype))
+    for finding in *findings, written:
+        report = report.judge(finding, options)
+    report = report if isinstance(given, Array) else _checked(report, operands)
 
-    start = start or Report.clean(as_dtype(results[0].dtype))
-    report = reduce(lambda report, x: report.judge(x, options), [*findings, written], start)
-    if tree.num_nodes > 1 or not isinstance(results[0], Array):
-        report = _checked(report, operands)
-    matrices = {
-        i: x if packed else x.packed() for i, x in enumerate(results) if isinstance(x, Blocks)
-    }
-    matrices = nan_in_place_if(report.failed, matrices) if matrices else {}
-    results = tree.unflatten(public(matrices.get(i, x), report) for i, x in enumerate(results))
+    matrices = {i: x for i, x in enumerate(results) if isinstance(x, Blocks)}
+    if packed:  # one loop for all, so that it waits for every reader of every result
+        matrices = nan_in_place_if(report.failed, matrices)
+    else:
+        matrices = {i: nan_if(report.failed, x).packed() for i, x in matrices.items()}
+    closed = [public(matrices.get(i, x), report) for i, x in enumerate(results)]
     losses = [x for x in (*findings, written) if isinstance(x, Loss) and not x.nothing]
     attainable = next((x for x in findings if isinstance(x, Attainable)), None)
-    return Attempt(results, report, *lax.stop_gradient((losses, attainable)))
-
-
-_evaluate_compiled = compiled(_evaluate)
+    return Attempt(
+        jax.tree.unflatten(tree, closed), report, *lax.stop_gradient((losses, attainable))
+    )
 
 
 def _checked(report: Report, operands: Sequence[Any]) -> Report:

@@ -1,4 +1,4 @@
-"""Compression of a matrix's chains: to given widths with their loss, or to what a tolerance needs."""
+"""Compression of a matrix's chains, and the widths that a tolerance needs."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -136,7 +136,10 @@ def allowed_loss(A: Blocks, tol: float) -> Float[Array, ""]:
 
 
 def widths_needed(A: Blocks, threshold: Float[Array, ""], trial: int) -> tuple[Array, Array]:
-    """What `orthonormalize` would miss shows in a second sketch, of the rows beneath each leaf."""
+    """The least widths, up to `trial`, at which the lower and upper chain lose under `threshold`.
+
+    What lies across each boundary is sketched from both sides. Its QR shows what k columns miss.
+    """
     chained, size = Chained.of(A), trial + 2 * TEST_COLUMNS
 
     def needed(chain: AnyChain, rows: Axis, cols: Axis) -> Array:

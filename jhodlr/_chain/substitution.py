@@ -43,7 +43,7 @@ def boundaries(*chains: AnyChain, forward: bool = False) -> Boundary:
     """Before each leaf, for these chains side by side. For a `forward` scan, after each."""
 
     def weights(chain: Chain) -> Array:
-        """Terms add up as rounding errors do, which never cancel."""
+        """The size of what each coordinate multiplies. Terms add in squares, as roundoff does."""
 
         def step(sizes: Array, link: Chain) -> tuple[Array, Array]:
             return length(vstack([link.g, sizes[:, None] * link.transitions]), 0), sizes
@@ -122,7 +122,7 @@ def _split_by_svd(stack: Array, at: Boundary) -> tuple[Array, Array]:
         return y
 
     T, E = units * u * kept, adj(v * (s / kept))
-    E += divided(fixed - T @ E)  # now also a row of little weight is right to its own roundoff
+    E += divided(fixed - T @ E)  # one step of refinement, for the rows of little weight
     d = stack - fixed
     dW = d @ (v * (s > resolvable(s.dtype)))
     dE = linear_solve(divided(dW), divided(d - dW @ E), lambda a, x: x + a @ x, *[unchanged] * 2)
@@ -130,9 +130,9 @@ def _split_by_svd(stack: Array, at: Boundary) -> tuple[Array, Array]:
 
 
 def _units(sizes: Float[Array, " K"], weights: Float[Array, " K"]) -> Float[Array, " K"]:
-    """The size at which each coordinate would matter as much as the largest one does.
+    """For each coordinate, `max(sizes * weights) / weight`, within what does not overflow.
 
-    An SVD mixes the roundoff of all rows, so in these units none spoils another.
+    An SVD mixes the roundoff of all rows. In these units, no row's roundoff spoils another.
     """
     eps, least = (float(x) for x in (np.finfo(sizes.dtype).eps, np.finfo(sizes.dtype).tiny ** 0.5))
     largest = jnp.maximum(jnp.max(sizes * weights), least)
@@ -175,7 +175,7 @@ def solve_upper(R: Chained, B: Chained) -> Chained:
 
 
 def solve_upper_as_is(R: Chained, B: Chained) -> Chained:
-    """The same, if no coordinate of B's lower chain has a far larger solution than B, as in Q^H."""
+    """The same for a B whose lower chain has its true size already, as that of Q^H has."""
     return reaching(_substitute, R, B, Static(False))
 
 

@@ -19,7 +19,7 @@ from . import lapack
 from .arrays import adj, diagonal, diagonal_matrix, pad_rows
 
 # OpenBLAS starts threads for a QR of more entries than this, and for a triangular solve of more
-# columns. A matrix too tall for such panels to be efficient is large enough for threads to pay.
+# columns. Panels stay below both, unless the matrix is so tall that threads pay.
 _UNTHREADED_ENTRIES, _UNTHREADED_COLUMNS = 8192, 31
 _TALLEST, _THREADED_COLUMNS = 640, 128
 _IN_HALVES = 44  # the widest triangle that two such solves invert

@@ -56,12 +56,12 @@ class Stack(eqx.Module):
         return lambda c: Q @ c, R
 
     def once(self, function: Callable[..., Any], *xs: Array) -> Any:
-        """A function of what belongs to each matrix as a whole. It has no derivative."""
+        """Apply a function to arrays that hold one entry for each matrix. It has no derivative."""
         return function(*xs)
 
 
 class Runs(Stack):
-    """Each matrix is `size` tiles in a row. What belongs to it as a whole is repeated for each."""
+    """Each matrix is `size` tiles in a row. A quantity of a whole matrix is repeated for each."""
 
     size: Int[Array, ""]
     first: Int[Array, " tiles"]  # the first tile of each tile's run
@@ -74,7 +74,7 @@ class Runs(Stack):
         return cls(size, first, jnp.where(first == number, tiles, first))
 
     def sum(self, x: Array) -> Array:
-        """The first tile gets the others, which saves an array of zeros to add into."""
+        """Adds each run into its first tile, and copies the total back to all of them."""
         return pick(x.at[self.target].add(x, mode="drop", wrap_negative_indices=False), self.first)
 
     def max(self, x: Array) -> Array:
@@ -109,9 +109,9 @@ class Runs(Stack):
         return adj(lax.map(lambda tile: tile[0] @ tile[1], (inner, Uh)))
 
     def triangular_factor(self, x: Inexact[Array, "tiles m k"]) -> Inexact[Array, "tiles k k"]:
-        """R alone, upside down. Like that of `qr` it is for `once`, which reads each last tile.
+        """R of each matrix, at its last tile, where `once` reads it. Its rows are in reverse.
 
-        Leading columns of zeros in x become trailing rows of zeros, which an SVD keeps exact.
+        So leading columns of zeros in x become trailing rows of zeros, which an SVD keeps exact.
         """
 
         def factor(tile: Array, R: Array) -> tuple[Array, Array]:

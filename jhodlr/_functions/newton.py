@@ -36,11 +36,11 @@ _MOST_STEPS = {32: 21, 64: 32}  # by precision. They reach an angle of about 1e-
 _USUAL_STEPS = 12  # enough for eigenvalues of any size that are well away from the axis
 _SINGULAR = 4  # an eigenvalue within this many roundoffs of the largest is zero
 _NEAR = 0.1  # from this distance between M^2 and I on, convergence is quadratic
-_PROBES = 8  # so many vectors do not all miss one eigenvector by a factor of `_NEAR`
+_PROBES = 8  # enough random vectors to have a fair share of every eigenvector
 
 Sign = tuple[Chained, ...]  # the blocks of M
 
-_HARMLESS = 500  # the square of a sign's norm. Errors have been seen to grow from 1,000 on
+_HARMLESS = 500  # up to this `|M|^2`, no test is needed. Errors have grown from 1,000 on
 _ALLOWED = 100  # a derivative may have so many times the error of its value
 
 
@@ -127,7 +127,8 @@ def _converge(
 
         root = jnp.where(number == 0, jnp.sqrt(ratio), mu)
         conditions = (large * small) ** jnp.array([len(cycle) / 2 for cycle in cycles], mu.dtype)
-        # The derivative lags one step behind the value. Noise may end the convergence before that.
+        # The test reads the distance before this step, since the derivative converges a step later
+        # than the value. Roundoff may stall it first.
         stalled = (state.distance < _NEAR) & (distance < _NEAR) & (2 * distance > state.distance)
         return _State(
             M,

@@ -33,7 +33,7 @@ from .._ranks import MaxRank, Options, Widths
 from .iteration import Fitted, first_iterate, fit, within_step
 
 _STEPS = 6  # take singular values from [eps, 1] to 1
-_CHOLESKY_LIMIT = 100  # forming I + c X^H X loses c roundoffs. So many are allowed at any `tol`
+_CHOLESKY_LIMIT = 100  # the largest c at any `tol`, since forming I + c X^H X loses c roundoffs
 _SAFETY = 4  # the smallest singular value is estimated from above
 
 

@@ -33,7 +33,7 @@ from .._ranks import MaxRank, Options
 from .iteration import first_iterate, fit
 
 _TAYLOR = {32: (8, 1 / 2), 64: (10, 1 / 8)}  # by precision: a degree, and a norm that it suits
-_NORM_STEPS = 8  # the polynomial has room for a norm that is too low by a third, and no more
+_NORM_STEPS = 8  # the polynomial tolerates an estimate of the norm that is a third too low
 _WORTHLESS = 0.05  # roundoff that squaring has amplified to this relative size is a failure
 
 

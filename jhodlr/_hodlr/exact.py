@@ -1,10 +1,14 @@
 """The compiled parts of the methods and operators of `HODLR`, none of which truncates."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._accuracy.loss import NO_LOSS, Loss
-from .._call.driver import operation
+from .._call.driver import Operation
 from .._dense import arrays
 from .._jax.nans import nan_if
 from .._jax.tracing import compiled
@@ -43,42 +47,22 @@ def factors(A: Blocks) -> tuple[list[Array], list[Array]]:
 
 
 @compiled
-def apply(A: Blocks, x: Array) -> Array:
-    return A @ x
+def apply(A: Blocks, x: Array, *, from_left: bool = False) -> Array:
+    return (A.T @ x.T).T if from_left else A @ x
 
 
-@compiled
-def apply_from_left(A: Blocks, x: Array) -> Array:
-    return (A.T @ x.T).T
+def _exact(function: Callable[..., Blocks], same_caps: bool = False) -> Operation:
+    """The operation of some exact arithmetic, whose caps grow no larger than their blocks."""
+
+    @functools.wraps(function)
+    def compute(*operands: Any) -> tuple[Blocks, Loss]:
+        result = function(*operands)
+        return result if same_caps else with_feasible_caps(result), NO_LOSS
+
+    return Operation(compute, "same caps" if same_caps else "matrices")
 
 
-@operation(returns="same caps")
-def scale(A: Blocks, c: Array) -> tuple[Blocks, Loss]:
-    return arithmetic.scale(A, c), NO_LOSS
-
-
-@operation(returns="same caps")
-def add_diagonal(A: Blocks, d: Array) -> tuple[Blocks, Loss]:
-    return arithmetic.add_diagonal(A, d), NO_LOSS
-
-
-@operation()
-def add(A: Blocks, B: Blocks) -> tuple[Blocks, Loss]:
-    return with_feasible_caps(arithmetic.add(A, B)), NO_LOSS
-
-
-@operation()
-def multiply(A: Blocks, B: Blocks) -> tuple[Blocks, Loss]:
-    return with_feasible_caps(arithmetic.multiply(A, B)), NO_LOSS
-
-
-@operation()
-def real(A: Blocks) -> tuple[Blocks, Loss]:
-    return with_feasible_caps(arithmetic.real_part(A)), NO_LOSS
-
-
-@operation()
-def imag(A: Blocks) -> tuple[Blocks, Loss]:
-    if A.dtype.kind != "c":
-        return Blocks.block_diagonal(jnp.zeros_like(A.leaves), A.rows, A.cols), NO_LOSS
-    return with_feasible_caps(arithmetic.real_part(arithmetic.scale(A, -1j))), NO_LOSS
+scale = _exact(arithmetic.scale, same_caps=True)
+add_diagonal = _exact(arithmetic.add_diagonal, same_caps=True)
+add, multiply = _exact(arithmetic.add), _exact(arithmetic.multiply)
+real, imag = _exact(arithmetic.real), _exact(arithmetic.imag)

@@ -195,7 +195,7 @@ class HODLR(Result):
 
     def __rmatmul__(self, other: ArrayLike) -> Array:
         x = as_left_operand(other, self.shape, self.dtype)
-        return exact.apply_from_left(for_products(layout(self)), x)
+        return exact.apply(for_products(layout(self)), x, from_left=True)
 
     def __add__(self, other: "HODLR") -> "HODLR":
         if not isinstance(other, HODLR):

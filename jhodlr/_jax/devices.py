@@ -44,7 +44,7 @@ class Parts:
     ) -> tuple[Any, Any]:
         """`function` of each part's leaves of some arrays, and of its own entry of others.
 
-        It returns the same two kinds. Those by part must be small: every device gets them all.
+        It returns both kinds too. Arrays by part must be small, since every device gets them all.
         """
         if self.mesh is None:
             split = jax.tree.map(self._split, by_leaf)
@@ -65,7 +65,7 @@ class Parts:
         return self.on_devices(function, EVERYWHERE, EVERYWHERE)(*args)
 
     def agreed(self, function: Callable[..., Tree], *args: Any) -> Tree:
-        """`everywhere`, but all get the first device's result. Unlike processors round unlike."""
+        """`everywhere`, but all get the first device's result. Processors may round apart."""
 
         def from_first(*args: Any) -> Tree:
             first = lax.axis_index(self.axis) == 0
@@ -81,7 +81,7 @@ class Parts:
         return lax.with_sharding_constraint(tree, placement(tree, self._current_mesh, leaves))
 
     def on_devices(self, function: Callable[..., Any], given: Any, returned: Any) -> Callable:
-        """`shard_map`. Unchecked, it spares every loop the types of what varies."""
+        """`shard_map`, without its check of which values vary between devices."""
         return jax.shard_map(
             function, mesh=self._current_mesh, in_specs=given, out_specs=returned, check_vma=False
         )
@@ -92,7 +92,7 @@ class Parts:
 
     @property
     def _current_mesh(self) -> Any:
-        """With the devices, which `jit` may know from nothing else."""
+        """The mesh with the current types of axes. It keeps its devices, which `jit` must learn."""
         current, mesh = jax.sharding.get_abstract_mesh(), cast(Any, self.mesh)
         return mesh if current.empty else mesh.update(axis_types=current.axis_types)
 

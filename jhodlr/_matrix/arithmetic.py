@@ -43,9 +43,15 @@ def add_diagonal(A: Blocks, d: Inexact[Array, "..."]) -> Blocks:
     return A.with_leaves(A.leaves + diagonal_matrix(A.rows.pad(jnp.broadcast_to(d, A.rows.size))))
 
 
-def real_part(A: Blocks) -> Blocks:
+def real(A: Blocks) -> Blocks:
     """Of a complex matrix. The real and the imaginary parts of its factors make a term each."""
     return add(jax.tree.map(jnp.real, A), jax.tree.map(jnp.imag, A.with_leaves(0 * A.leaves)))
+
+
+def imag(A: Blocks) -> Blocks:
+    if A.dtype.kind != "c":
+        return Blocks.block_diagonal(jnp.zeros_like(A.leaves), A.rows, A.cols)
+    return real(scale(A, -1j))
 
 
 def hadamard(A: Blocks, B: Blocks) -> Blocks:

@@ -184,7 +184,7 @@ class Blocks(eqx.Module):
         return first if self.structure == "upper" else ~first
 
     def packed(self) -> "Blocks":
-        """With zeros in the padding. A triangle uses half of each factor, so one array holds both."""
+        """With zeros in the padding. A triangle uses half of each factor, so they share an array."""
         triangular = self.structure != "full" and self.rows.padded_size == self.cols.padded_size
         if triangular and len(self.factors) == 1 and self.rows == self.cols:
             return self if self.rows.even else self._cleared_in_place()

@@ -91,8 +91,8 @@ def decompose(
 ) -> tuple[LowRank, Loss]:
     """The values of `truncate` in at most `columns` columns, and each block's loss.
 
-    Tiles get V as a combination of its own columns, which saves forming its Q. Its columns are
-    then orthogonal only to roundoff over their relative singular values.
+    For tiles, the new V is a combination of the old V's columns, which saves a QR. Columns j and k
+    are then orthogonal to `eps s[0]**2 / (s[j] s[k])` at worst, for the singular values s.
     """
 
     def leading(*core: Array) -> tuple[Array, Array, Loss]:
@@ -215,8 +215,8 @@ def tangent(
 ) -> LowRank:
     """Project a block's tangent on the matrices of the rank kept.
 
-    No difference of singular values appears. The `floors` of U and V are the singular values,
-    relative to the terms of the block, up to which their columns are too skew to project on.
+    No difference of singular values appears. Columns of U or V whose relative singular value is
+    below their entry of `floors` are mostly roundoff, and are held fixed.
     """
     sizes = stack.lengths(lax.stop_gradient(truncated.V))
     skew = floors[0] > 0
@@ -228,7 +228,7 @@ def tangent(
     _, (dU, dV) = jax.jvp(
         lambda x: (times(x, dual_V, stack), adjoint_times(x, dual_U, stack)), (block,), (change,)
     )
-    for _ in range(2):  # once leaves roundoff divided by the smallest singular value in the span
+    for _ in range(2):  # as in Gram-Schmidt, projecting once leaves too much roundoff
         dU = dU - times(LowRank(truncated.U, dual_U), dU, stack)
     return LowRank(dU, dV)
 

@@ -71,7 +71,7 @@ class Tiles(eqx.Module):
         used = ((slot >= 0) & (first + slot < jnp.minimum(end, self.cap(A))))[:, None]
         for side, crossed, x in ((0, 0, block.U), (-1, self.span, block.V)) if width else ():
             new, leaves = adj(regroup(x, len(self.rows))), self.rows ^ crossed
-            if len(leaves) == A.rows.count:  # which are then their own inverse
+            if len(leaves) == A.rows.count:  # then `leaves` is a permutation, and its own inverse
                 window = lax.dynamic_slice_in_dim(factors[side], corner, width, 1, **FORWARD)
                 window += _take(new, leaves, slot, used)
                 total = lax.dynamic_update_slice_in_dim(factors[side], window, corner, 1, **FORWARD)
@@ -127,7 +127,7 @@ def fold_depths(
     """
     results = []
     for number, band in enumerate(bands(caps, depths)):
-        # A tile of several leaves is still no more than square, where the blocks are that large.
+        # Leaves merge into taller tiles until those have as many rows as the cap, if blocks allow.
         wanted = halvings(max(caps[depth] for depth in band), A.rows.padded_size)
         merged = min(wanted, A.depth - 1 - band[-1])
 

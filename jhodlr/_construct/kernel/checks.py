@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from ..._dense.arrays import adj, pad_columns, probes
 from ..._dense.runs import Runs, by_slabs
 from ..._jax.arrays import FORWARD, IN_BOUNDS, fused_sum, hstack, reduce_each, short_sum
-from ..._jax.tracing import vary_like
+from ..._jax.loops import fori_loop, while_loop
 from .crosses import Crosses, Sampler, argmax, residual
 from .source import at, positions, rows_of_points
 
@@ -27,9 +27,12 @@ _EDGES = 1 / (1 + (1 / np.linspace(1e-9, 1, SAMPLES + 1) - 1) ** 3)
 
 
 class Checked(NamedTuple):
-    """What the checks of one round have seen, in a unit that is of the matrix's size."""
+    """What the checks of one round have seen.
 
-    per_unit: Float[Array, ""]  # its reciprocal
+    Powers of entries could overflow, so they are taken in a unit of about the matrix's norm.
+    """
+
+    per_unit: Float[Array, ""]  # one over that unit
     fourth: Float[Array, " tiles"]  # the fourth power of each block's estimated 2-norm
     suspicion: Float[Array, "tiles m"]  # the largest entry of the residual in each row
     asymmetry: Float[Array, ""] | None  # the largest `asymmetry_at` the entries that were read
@@ -39,9 +42,8 @@ class Checked(NamedTuple):
         return jnp.sqrt(jnp.sqrt(self.fourth)) / self.per_unit
 
     def suspecting(self, rows: Int[Array, "tiles a"], peaks: Float[Array, "tiles a"]) -> Array:
-        flat = self.suspicion.ravel().at[rows]
-        raised = flat.max(peaks, **IN_BOUNDS)
-        return raised.reshape(self.suspicion.shape)
+        """`suspicion`, raised to these `peaks` in these rows."""
+        return self.suspicion.ravel().at[rows].max(peaks, **IN_BOUNDS).reshape(self.suspicion.shape)
 
 
 def asymmetry_at(
@@ -62,7 +64,7 @@ def asymmetry_at(
 def _in_units(E: Array, per_unit: Float[Array, ""]) -> Array:
     if jnp.iscomplexobj(E):
         return lax.complex(_in_units(E.real, per_unit), _in_units(E.imag, per_unit))
-    return jnp.clip(E * per_unit, -_LARGEST, _LARGEST) + 0 * E  # the zero makes NaN of Inf
+    return jnp.clip(E * per_unit, -_LARGEST, _LARGEST) + 0 * E  # clipping must not hide an Inf
 
 
 def _measure_lines(E: Inexact[Array, "tiles a n"], per_unit: Array, axis: int) -> tuple[Array, ...]:
@@ -93,7 +95,10 @@ def _uniform(shape: tuple[int, ...], seed: Array) -> Float[Array, "..."]:
 
 
 def _strata(count: Int[Array, "tiles 1"], seed: Array) -> tuple[Array, Array]:
-    """A random place in each range, the first and the last among them, and their lengths."""
+    """A random line from each range of `_EDGES`, and how many lines each stands for.
+
+    The first range always gives the nearest line, and the last one the farthest.
+    """
     lengths, number = np.diff(_EDGES).astype(np.float32), np.arange(SAMPLES)
     within = jnp.where(number % (SAMPLES - 1), _uniform((SAMPLES,), seed), number > 0)
     place = (count * (_EDGES[:-1].astype(np.float32) + within * lengths)).astype(np.int32)
@@ -106,10 +111,10 @@ def _within(runs: Runs, size: int, count: Array, place: Array) -> Int[Array, "ti
 
 
 def _fourth_power(runs: Runs, gram: Inexact[Array, "tiles a a"], weights: Array) -> Array:
-    """Of the 2-norm, estimated from lines that each stand for `weights` many, and may be zero.
+    """The fourth power of a block's 2-norm, from the Gram matrix of some of its rows or columns.
 
-    Lines add up only as far as they are parallel. So the weights scale the products of different
-    lines, and not that of one with itself.
+    Each sampled line stands for `weights` many. Only parallel lines add to the 2-norm, so the
+    weights scale the products of different lines, and not that of a line with itself.
     """
     products = jnp.abs(runs.sum(gram)) ** 2
     own, mutual = jnp.minimum(weights, 1)[:, None], weights[:, None] * weights[..., None]
@@ -162,7 +167,7 @@ def read_tiles(blocks: Sampler, fit: Crosses, found: Checked, seed: Array) -> Ch
         asymmetry = asymmetry_at(blocks, rows, cols, found.asymmetry)
         return Checked(found.per_unit, fourth, found.suspecting(rows, peaks), asymmetry)
 
-    return lax.fori_loop(np.int32(_NEAR), np.int32(_RANDOM + 1), read, vary_like(found, found))
+    return fori_loop(np.int32(_NEAR), np.int32(_RANDOM + 1), read, found)
 
 
 def farthest(
@@ -177,7 +182,7 @@ def farthest(
         return jnp.minimum(distance, apart), points
 
     start = distance, jnp.zeros((len(distance), SAMPLES), np.int32)
-    return lax.fori_loop(0, SAMPLES, choose, vary_like(start, distance, traits))
+    return fori_loop(0, SAMPLES, choose, start, reads=traits)
 
 
 def read_rows(
@@ -216,15 +221,16 @@ def read_rows(
         return batch + 1, found, rest
 
     most = jnp.minimum(budget, runs.size * size)
-    start = vary_like((np.int32(_SAMPLED), found, jnp.zeros_like(found.fourth)), found)
-    _, found, rest = lax.while_loop(lambda state: state[0] * SAMPLES < most, read, start)
+    start = np.int32(_SAMPLED), found, jnp.zeros_like(found.fourth)
+    _, found, rest = while_loop(lambda state: state[0] * SAMPLES < most, read, start)
     return found._replace(fourth=jnp.maximum(found.fourth, rest))
 
 
 def is_hidden(blocks: Sampler, fit: Crosses, found: Checked) -> Bool[Array, " tiles"]:
-    """Whether a block's residual lies in few rows, which no check was bound to find.
+    """Whether a block's residual lies in so few rows that a check found it only by luck.
 
-    Checks are bound to read the rows of both corners, and so of a crowd that reaches the far one.
+    Every check reads the rows in both corners. Those rows do not count as hidden, and nor does a
+    run of rows that reaches the far corner.
     """
     runs, m, count = blocks.runs, fit.left.shape[2], blocks.counts[0]
     large = 100 * found.suspicion > found.residual[:, None]

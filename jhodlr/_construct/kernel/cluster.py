@@ -63,9 +63,8 @@ def _cluster(given: tuple[Any, Traced | None], *, axis: Axis) -> tuple[Array, Fa
 
     def split(order: Array, height: Array) -> tuple[Array, None]:
         node, members = leaf >> height, places[order]
-        high, low = (
-            f(members, node, axis.count) for f in (jax.ops.segment_max, jax.ops.segment_min)
-        )
+        high = jax.ops.segment_max(members, node, axis.count)
+        low = jax.ops.segment_min(members, node, axis.count)
         longest = jnp.argmax((high - low) * rates, 1)[node]
         key = jnp.take_along_axis(members, longest[:, None], 1)[:, 0]
         return lax.sort((node, key, order), num_keys=2)[2], None
@@ -92,9 +91,8 @@ def decay_rates(kernel: Traced, points: Any, places: Float[Array, "n dim"]) -> F
         columns = own.T, jnp.arange(own.shape[1])
         return lax.map(lambda x: _rate(*_moves(kernel, points, number, part, *x)), columns)
 
-    found = (
-        along(*x, own) for x, own in zip(parts, jnp.split(places, widths[:-1], 1), strict=True)
-    )
+    by_part = jnp.split(places, widths[:-1], 1)
+    found = (along(*x, own) for x, own in zip(parts, by_part, strict=True))
     rates, resolved = map(concatenate, zip(*found, strict=True))
     varies = jnp.ptp(places, 0) > 0
     differ = jnp.max(rates) > _ALIKE * jnp.min(rates, where=varies, initial=np.inf)
@@ -106,8 +104,8 @@ def _moves(
 ) -> tuple[Float[Array, "probed steps"], Float[Array, "probed steps"]]:
     """The lengths of moves along one coordinate, and how often each halves the correlation.
 
-    A point moves to values that others have, so that a label stays a label. It stops short of them
-    only along a floating-point coordinate in which many points differ.
+    A point moves to values that other points have, so that a label stays valid. Only along a
+    continuous coordinate does it also take shorter steps.
     """
     fields, n = jax.tree.leaves(points), count(points)
     order = jnp.argsort(place)
@@ -116,9 +114,8 @@ def _moves(
     powers = np.append(0 * _FRACTIONS, np.linspace(0, 1, _STEPS))
     end = start + np.sign(reach) * np.round(np.abs(reach) ** powers).astype(int)
     source, target = order[np.broadcast_to(start, end.shape)], order[end]
-    continuous = eqx.is_inexact_array(fields[number]) & (
-        4 * jnp.sum(jnp.diff(place[order]) > 0) > n
-    )
+    distinct = jnp.sum(jnp.diff(place[order]) > 0)
+    continuous = eqx.is_inexact_array(fields[number]) & (4 * distinct > n)
     short = continuous * jnp.asarray(np.append(1 - _FRACTIONS, np.zeros(_STEPS)), place.dtype)
 
     def stop(old: Array, new: Array, short: Array) -> Array:
@@ -151,8 +148,7 @@ def _rate(distances: Array, changes: Array) -> tuple[Float[Array, ""], Bool[Arra
     largest = changes.max(1, keepdims=True)
     step = jnp.argmax(changes >= jnp.minimum(largest / 2, 1), 1)[:, None]
     distance, change = (jnp.take_along_axis(x, step, 1) for x in (distances, changes))
-    rates = jnp.where(
-        largest == 0, 0, jnp.sqrt(jnp.minimum(change, 1)) / distance
-    ) + 0 * jnp.minimum(largest, 1)
+    rates = jnp.where(largest == 0, 0, jnp.sqrt(jnp.minimum(change, 1)) / distance)
+    rates = jnp.where(jnp.isnan(largest), np.nan, rates)
     gradual = jnp.any((distances > 0) & (changes < 1 / 2) & (distances < distance), 1)
     return jnp.nanmedian(rates), 2 * jnp.sum(gradual) > _PROBED

@@ -16,8 +16,8 @@ from ..._matrix.lowrank import LowRank
 from .goal import Goal
 from .source import Entries, at, positions
 
-# A round of fitting ends after two negligible crosses in a row, or eight that were passed over. In
-# exact arithmetic those lead to ever larger pivots, but in roundoff they can go in a circle.
+# A round of fitting ends after eight misses in a row. A negligible cross counts as four, and one
+# that is passed over for a larger pivot as one, since in roundoff those can go in a circle.
 _PATIENCE, _NEGLIGIBLE = 8, 4
 _DOMINANCE = 8  # a pivot this much smaller than the largest entry of its column is passed over
 
@@ -74,9 +74,7 @@ class Crosses(NamedTuple):
     ) -> tuple["Crosses", Bool[Array, "tiles capacity"]]:
         """With one more cross in these tiles, and the slots that it took."""
         tiles, capacity = self.weights.shape
-        slot = jnp.where(
-            where, self.rank * tiles + np.arange(tiles, dtype=np.int32), tiles * capacity
-        )
+        slot = jnp.where(where, self.rank, capacity) * tiles + np.arange(tiles, dtype=np.int32)
 
         def written(x: Array, new: Array) -> Array:
             flat = lax.collapse(x, 0, 2).at[slot].set(new, mode="drop", wrap_negative_indices=False)
@@ -103,9 +101,8 @@ def residual(
         left = coefficients(strip.of(fit.left), rows) * strip.of(fit.weights.T)[..., None]
         return E - strip.product(left, coefficients(strip.of(fit.right), cols))
 
-    return fold_strips(
-        subtract, blocks.entries(rows, cols), fit.used, fit.capacity, (fit, rows, cols)
-    )
+    entries = blocks.entries(rows, cols)
+    return fold_strips(subtract, entries, fit.used, fit.capacity, (fit, rows, cols))
 
 
 def combine(fit: Crosses, mixtures: Inexact[Array, "tiles 2 k capacity"]) -> LowRank:
@@ -158,7 +155,7 @@ class _Search(NamedTuple):
 def add_crosses(
     blocks: Sampler, fit: Crosses, goal: Goal, suspicion: Array, wanted: Bool[Array, " tiles"]
 ) -> tuple[Crosses, Goal]:
-    """Fit the `wanted` blocks until they look done, from their most suspicious rows on."""
+    """Add crosses to the `wanted` blocks, starting from the rows with the largest residual."""
     misses, going = jnp.where(wanted, np.int32(0), _PATIENCE), vary_like(jnp.array(True), wanted)
     start = _Search(fit, goal, suspicion, suspicion, misses, going)
     end = lax.while_loop(lambda search: search.going, partial(_add_cross, blocks), start)
@@ -166,7 +163,7 @@ def add_crosses(
 
 
 def _add_cross(blocks: Sampler, search: _Search) -> _Search:
-    """One step of partial pivoting in every block that has patience left."""
+    """One step of partial pivoting, in every block that has not missed too often."""
     (fit, goal, suspicion, lead, misses, _), runs = search, blocks.runs
     i = argmax(runs, lead)
     row = residual(blocks, fit, i[:, None])[:, 0]
@@ -189,11 +186,11 @@ def _add_cross(blocks: Sampler, search: _Search) -> _Search:
     unreadable = 0 * (sums[:, 1] + sums[:, 2])  # NaN if any entry was not finite
     first_size = jnp.where(new[:, 0], size / 2, 0) + unreadable
 
-    # Neither this row nor its duplicates are worth another try, nor is one that the cross explains.
+    # Do not try this row again, nor its duplicates, nor a row whose residual the cross explains.
     tried, heights = positions(column) == i[:, None], jnp.abs(column)
     suspicion = jnp.where(tried | accepted[:, None] & (4 * heights >= suspicion), 0, suspicion)
     fresh = ~tried & (column != at(column, i)[:, None])
-    # What a cross leaves of a smooth kernel is like its column, times the distance from its row.
+    # For a smooth kernel, the next residual is about the column times the distance from this row.
     apart = jnp.where(accepted[:, None], jnp.abs(positions(column) - i[:, None]), 1)
     lead = jnp.where(matters[:, None], heights * (apart * fresh), suspicion)
     misses = jnp.where(accepted, 0, misses + jnp.where(matters, np.int32(1), _NEGLIGIBLE))

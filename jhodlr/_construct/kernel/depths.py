@@ -32,7 +32,7 @@ class Sampled(NamedTuple):
 
     stored: Any  # the factors
     goal: Goal
-    # The largest singular value dropped, the largest residual of crosses, and one for a surprise.
+    # For each depth: the largest singular value dropped, the largest residual, and 1 if surprised.
     findings: Float[Array, "depth 3"]
     asymmetry: Float[Array, ""] | None  # the largest that a check saw, if they look for it
 
@@ -64,7 +64,7 @@ class Depths(eqx.Module):
         def step(state: Sampled, tiles: Tiles, _: None) -> tuple[Sampled, Pivots]:
             return frozen._sample_depth(state, tiles, budget)
 
-        return self._fold(step, state, None, reads=(frozen, state.goal))
+        return self._fold(step, state, None, (frozen, state.goal))
 
     def finish(self, end: Sampled, pivots: list[Pivots], unit: Array) -> Blocks:
         """The blocks as a function of the source. Only derivatives run this second loop."""
@@ -77,7 +77,7 @@ class Depths(eqx.Module):
         if not B.factors:
             return B
         zeros = B.with_zero_factors(B.caps).factors
-        factors, _ = self._fold(step, zeros, pivots, reads=(self.source, B))
+        factors, _ = self._fold(step, zeros, pivots, (self.source, B))
         return B.with_factors(*unless_differentiated(B.factors, factors))
 
     def _sample_depth(self, state: Sampled, tiles: Tiles, budget: Array) -> tuple[Sampled, Pivots]:
@@ -92,9 +92,8 @@ class Depths(eqx.Module):
             blocks = blocks._replace(asymmetries=tuple(source.asymmetries(*x) for x in both_ways))
         shape = len(runs.first), max(self.capacities[depth] for depth in tiles.band)
         empty = Crosses.empty(*shape, rows.order.shape[1], cols.order.shape[1], source.dtype)
-        fit, goal, residual, surprised, asymmetry = cross_approximate(
-            blocks, empty, state.goal, traits, budget
-        )
+        fitted = cross_approximate(blocks, empty, state.goal, traits, budget)
+        fit, goal, residual, surprised, asymmetry = fitted
 
         limits = tiles.largest_cap(self.into), tiles.cap(self.into), goal.threshold
         crosses = jnp.conj(fit.left), fit.weights, fit.right, fit.used
@@ -171,14 +170,12 @@ class CoarseDepths(Depths):
         marks = lax.all_gather(end.stored[1], self.parts.axis)
         return length(marks - marks[0], -1).max()
 
-    def _fold(self, step: Any, carry: Any, inputs: Any, reads: Any) -> tuple[Any, list]:
+    def _fold(self, *given: Any) -> tuple[Any, list]:
         whole = dataclasses.replace(self.into, rows=self.source.rows, cols=self.source.cols)
-        return fold_depths(
-            step, carry, whole, self.capacities, range(len(self.capacities)), inputs, reads
-        )
+        return Depths(self.source, self.geometry, whole, self.capacities)._fold(*given)
 
     def _nothing(self) -> Any:
-        """Beside the factors, a random combination of the rows of each depth's V marks a fit."""
+        """The factors, and a fingerprint of each depth's V by which the devices compare their fits."""
         marks = jnp.zeros((len(self.capacities), max(*self.into.caps, 1)), self.into.dtype)
         return self.into.factors, marks
 
@@ -240,9 +237,8 @@ class CoarseDepths(Depths):
 
     def _place(self, leaf: Int[Array, "..."], tiles: Tiles) -> Int[Array, "..."]:
         """Where a leaf is among `tiles.rows`."""
-        return (
-            leaf if self.into.structure == "full" else (leaf >> 1 & -tiles.span) + leaf % tiles.span
-        )
+        in_triangle = (leaf >> 1 & -tiles.span) + leaf % tiles.span
+        return leaf if self.into.structure == "full" else in_triangle
 
     def _own(self, tiles: Tiles) -> Tiles:
         """This device's rows of U and of V, as a single tile."""

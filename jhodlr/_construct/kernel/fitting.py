@@ -10,24 +10,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._dense.arrays import probes
-from ..._jax.tracing import vary_like
+from ..._jax.loops import while_loop
 from . import checks
 from .crosses import Crosses, Sampler, add_crosses
 from .goal import Goal
 from .source import positions, rows_of_points
 
-_SURPRISE = 30  # a residual this far above the goal was not merely left unfinished
+_SURPRISE = 30  # a residual this far above the goal was overlooked, and not just unfinished
 
 
 class Fitted(NamedTuple):
     crosses: Crosses
     goal: Goal  # whose estimates the blocks may have raised
     residual: Float[Array, " tiles"]  # each block's estimated 2-norm
-    surprised: Bool[Array, " tiles"]  # whether a check found what another could have missed
+    surprised: Bool[Array, " tiles"]  # whether a check found, by luck, an overlooked residual
     asymmetry: Float[Array, ""] | None  # the largest that a check saw, if they look for it
 
 
@@ -47,7 +46,7 @@ def cross_approximate(
     traits: list[Float[Array, "tiles points dim"]],
     budget: Int[Array, ""],
 ) -> Fitted:
-    """Add crosses until the blocks meet the goal, or have no more room.
+    """Add crosses until the blocks meet the goal, or reach their capacity.
 
     Checks read the rows, and perhaps the columns, of points whose `traits` are unusual. The last
     also reads the rows of `budget` other points in each block.
@@ -66,9 +65,8 @@ def cross_approximate(
         chosen = map(functools.partial(checks.farthest, runs), traits, state.distances)
         distances, (rows, *cols) = zip(*chosen, strict=True)
         per_unit = 1 / jnp.clip(goal.level, tiny, 1 / tiny)
-        found = checks.read_columns(
-            blocks, fit, per_unit, seed, *map(rows_of_points, cols, sizes[1:])
-        )
+        unusual = map(rows_of_points, cols, sizes[1:])
+        found = checks.read_columns(blocks, fit, per_unit, seed, *unusual)
         found = checks.read_tiles(blocks, fit, found, seed)
         goes_on = jnp.any(unfilled & (found.residual > goal.for_crosses)) & (stalls == 0)
         more = jnp.where(goes_on, 0, budget)  # the costly part waits for the last round
@@ -82,7 +80,8 @@ def cross_approximate(
         fitted = Fitted(fit, goal, residual, before.surprised | surprised, asymmetry)
         return _Round(fitted, found.suspicion, distances, wanted, seed + 4, stalls)
 
-    # Before any check, the nearest row leads, and then random ones, which no cross explains.
+    # Before any check, try the nearest row, and then random ones. Their suspicion is huge, so that
+    # no cross counts as explaining them.
     places = [positions(x[0]) - runs.first[:, None] * x.shape[2] for x in empty[:2]]
     present = [place < count[:, None] for place, count in zip(places, blocks.counts, strict=True)]
     suspicion = jnp.where(places[0] == 0, 2, jnp.abs(probes((tiles, m), real))) * present[0]
@@ -96,12 +95,12 @@ def cross_approximate(
         jnp.int32(0),
         jnp.int32(0),
     )
-    fitted = lax.while_loop(
-        lambda state: jnp.any(state.wanted) & (state.stalls < 2),
-        fit_then_check,
-        vary_like(start, goal, traits, budget),
-    ).fitted
-    # What the crosses fitted shows at their pivots, even if no check read it.
+
+    def going(state: _Round) -> Array:
+        return jnp.any(state.wanted) & (state.stalls < 2)
+
+    fitted = while_loop(going, fit_then_check, start, reads=(traits, budget)).fitted
+    # Crosses may have fitted an unsymmetric entry that no check read, so test their pivots too.
     pivots = fitted.crosses.pivots
     asymmetry = checks.asymmetry_at(blocks, pivots[..., 0], pivots[..., 1], fitted.asymmetry)
     return fitted._replace(asymmetry=asymmetry)

@@ -20,12 +20,11 @@ _LEADING_BITS = 24  # of a double, which tell distances apart to a 4,096th
 
 
 class Geometry(eqx.Module):
-    """The coordinates of the points of the rows and then of the columns, and further traits.
+    """Traits of the rows' points and then of the columns', in which an unusual point stands apart.
 
-    In those a point with a rare label stands apart. They are how many points share its values, and
-    its size on the diagonal, which shows any semidefinite term, even if no coordinate tells of it.
-    Last come the labels that the kernel itself gives to the points. If there are any, `weights`
-    says how much each trait counts, for the rows and for the columns.
+    They are its `dim` coordinates, how many points share their values, its size on the diagonal,
+    and the labels that the kernel gives it. The diagonal shows any semidefinite term, even one that
+    no coordinate tells of. If there are labels, `weights` says how much each trait counts.
     """
 
     traits: Float[Array, "m+n dim+more"]
@@ -38,9 +37,9 @@ class Geometry(eqx.Module):
         cls, x: Float[Array, "m dim"], y: Array, diagonal: Inexact[Array, "m p"] | None
     ) -> "Geometry":
         own, other = (_with_rarity(points) if x.shape[1] > 1 else points for points in (x, y))
-        if diagonal is not None:  # such a term is in both rows and columns, so rows suffice
+        if diagonal is not None:  # a semidefinite term shows in the rows alone
             size = jnp.abs(diagonal).sum(1, keepdims=True) + np.finfo(diagonal.dtype).tiny
-            rounded = jnp.round(256 * jnp.log(size))  # or its roundoff would count
+            rounded = jnp.round(256 * jnp.log(size))  # so that roundoff sets no point apart
             own = hstack([own, rounded.astype(x.dtype)])
         return cls(vstack([own, pad_columns(other, own.shape[1])]), x.shape[1], len(x))
 

@@ -14,7 +14,7 @@ _CHECK_ROUNDOFFS = 16  # a measured residual may be this many roundoffs of a per
 
 
 def scale_of_leaves(A: Blocks, magnitudes: Float[Array, "leaves size"] | None) -> Scale:
-    """Rougher estimates from below, by the mean sum of a row and by the diagonal's `magnitudes`."""
+    """A lower bound on A's scale, from its leaves' mean row sum and its diagonal's `magnitudes`."""
     D, size = lax.stop_gradient(A.leaves), max(A.shape)
     if magnitudes is None:
         return Scale.plain(jnp.maximum(jnp.abs(jnp.sum(D / size)), jnp.abs(D[:, 0]).max()))
@@ -24,7 +24,7 @@ def scale_of_leaves(A: Blocks, magnitudes: Float[Array, "leaves size"] | None) -
 
 
 def mean_row_sum(A: Blocks) -> Float[Array, ""]:
-    """Its magnitude, without the diagonal. For a positive kernel that is nearly the norm.
+    """`|sum(A) - trace(A)| / n`. For a kernel with positive entries that is nearly the norm.
 
     A must have square leaves, zeros in its padding, and blocks on both sides or none.
     """
@@ -41,8 +41,8 @@ class Goal(eqx.Module):
 
     Attributes:
         leaves: The scale of the leaves alone, from below.
-        peak: The same for the norm of the largest block, which sets the roundoff in all of them.
-        noise: A further threshold, which the noise asks for.
+        peak: The norm of the largest block so far, which sets the roundoff in all of them.
+        noise: The largest singular value that the matrix's noise allows to drop.
     """
 
     leaves: Scale
@@ -70,16 +70,16 @@ class Goal(eqx.Module):
 
     @property
     def for_crosses(self) -> Float[Array, ""]:
-        """The residual that sampling may leave beside them."""
+        """The residual that the crosses may leave, before they are truncated."""
         return jnp.maximum(self.threshold / 4, self._roundoff)
 
     @property
     def attainable(self) -> Float[Array, ""]:
-        """The loss that enough room would leave, as far as a check can tell."""
+        """The loss that large caps would leave, as far as a check can tell."""
         return jnp.maximum(self.threshold, _CHECK_ROUNDOFFS * self._roundoff)
 
     def missed_by(self, dropped: Array, residual: Array) -> Bool[Array, ""]:
-        """Whether any depth lost more than `tol` allows, or than enough room would have."""
+        """Whether any depth lost more than `tol` allows, or than larger caps would have."""
         allowed = jnp.minimum(self.tol * self.level, self.attainable)
         measurable = _CHECK_ROUNDOFFS * roundoff(self.peak.dtype) * self.level
         return jnp.any((dropped > allowed) | (residual > jnp.maximum(allowed, measurable)))

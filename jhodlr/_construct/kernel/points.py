@@ -166,9 +166,9 @@ def warn_if_rounded(given: np.ndarray | None, dtype: np.dtype, name: str) -> Non
 
 
 def nan_if_rounded(kernel: Traced, given: tuple[Any, Any], x: Any, y: Any) -> Any:
-    """x, or NaN if traced integers were `given`, and the kernel can tell x or y from them.
+    """x, or NaN if rounding the traced integers that were `given` has changed the kernel's values.
 
-    Those cannot be warned of. Nor may all rounding fail: that of nanoseconds is mostly harmless.
+    Traced values allow no warning. Rounding alone is no failure, as of times in nanoseconds.
     """
     if not all(isinstance(points, jax.Array) for points in (x, y)):
         return x

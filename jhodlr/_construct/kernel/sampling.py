@@ -74,12 +74,14 @@ def sample(
     pivots = leaf_pivots(A, options, diag, parts)
     noise = noise_threshold(pivots)
     goal = Goal(scale_of_leaves(A, sizes), jnp.zeros_like(noise), noise, options.tol)
-    if parts.mesh is not None:  # or unlike inputs could end a loop on some devices alone
+    if parts.mesh is not None:  # or devices that round differently could leave a loop apart
         goal, (sizes, _) = parts.agreed(lambda x: x, goal), parts.each(lambda *x: x, sizes)
     found = _Found(Loss(jnp.zeros_like(goal.peak), jnp.array(False)), goal)
     if caps:
-        blocks = _blocks if parts.mesh is None else partial(_spread_blocks, parts)
-        factors, found = blocks(caps, verify_all, source, geometry, goal)
+        blocks: Callable = partial(_blocks, parts, caps, verify_all)
+        if parts.mesh is not None:
+            blocks = parts.on_devices(blocks, EVERYWHERE, (PartitionSpec(parts.axis), EVERYWHERE))
+        factors, found = blocks(source, geometry, goal)
         skew = jax.tree.map(jnp.maximum, skew, found.asymmetry)
         A = A.with_factors(*factors[:1], *factors[-1:], caps=caps)  # one array, if Hermitian
     scale, shifted = _scale(A, sizes, found), diag is not None and not diag.ndim
@@ -120,12 +122,14 @@ def _survey(source: Source, *, with_labels: bool) -> tuple[Array, Array, Geometr
     found = _labels(source) if with_labels else ([], [])
     if source.rows != source.cols:
         return x, y, Geometry.of(x, y, None).with_labels(*found), None
-    # Read from the leaves, these would make XLA keep them with and without `diag`.
-    variances = source.variances()
-    sizes = source.rows.pad(
-        jnp.abs(variances.ravel() + (0 if source.diag is None else source.diag))
+    variances = source.variances()  # reading the leaves instead would keep a second copy of them
+    diagonal = variances.ravel() + (0 if source.diag is None else source.diag)
+    return (
+        x,
+        y,
+        Geometry.of(x, y, variances).with_labels(*found),
+        source.rows.pad(jnp.abs(diagonal)),
     )
-    return x, y, Geometry.of(x, y, variances).with_labels(*found), sizes
 
 
 def _labels(source: Source) -> tuple[list[Array], list[Array]]:
@@ -151,73 +155,47 @@ def _leaves(source: Source, parts: Parts) -> Array:
 
 
 def _blocks(
-    caps: tuple[int, ...], verify_all: bool, source: Source, geometry: Geometry, goal: Goal
+    parts: Parts, caps: tuple[int, ...], verify_all: bool, source: Source, *given: Any
 ) -> tuple[tuple[Array, ...], _Found]:
-    """The factors of the off-diagonal blocks."""
-    into = _empty(source, source.rows, source.cols, caps)
-    depths = Depths(source, geometry, into, _capacities(source, caps))
-    (end,), (pivots,) = _sample([depths], goal, verify_all, lambda x: x)
-    found = _found(end.findings, end.goal)._replace(asymmetry=end.asymmetry)
-    return depths.finish(end, pivots, end.goal.peak).factors, found
-
-
-def _spread_blocks(
-    parts: Parts, caps: tuple[int, ...], verify_all: bool, *given: Any
-) -> tuple[tuple[Array, ...], _Found]:
-    """`_blocks`, of which each device keeps its own leaves' rows."""
+    """The factors of the off-diagonal blocks. On a mesh, they are those of this device's leaves."""
+    (geometry, goal), on_mesh, outer = given, parts.mesh is not None, parts.depth
+    limits = full_ranks(source.rows, source.cols)
+    capacities = tuple(max(min(cross_capacity(k), n), 1) for k, n in zip(caps, limits, strict=True))
 
     def largest(x: Array) -> Array:
-        return lax.all_gather(x, parts.axis).max(0)  # `pmax` may drop a NaN
+        return lax.all_gather(x, parts.axis).max(0) if on_mesh else x  # `pmax` may drop a NaN
 
-    def on_device(source: Source, geometry: Geometry, goal: Goal) -> tuple[tuple, _Found]:
-        size, capacities, outer = (
-            source.rows.count // parts.count,
-            _capacities(source, caps),
-            parts.depth,
-        )
-        rows, cols = (Axis((axis.padded_size,) * size) for axis in (source.rows, source.cols))
-        into = _empty(source, rows, cols, caps[:outer]), _empty(source, rows, cols, caps[outer:])
-        coarse = CoarseDepths(source, geometry, into[0], capacities[:outer], parts)
-        fine = Depths(source.own(parts), geometry, into[1], capacities[outer:])
-        loops = [depths for depths in (coarse, fine) if depths.capacities]
-        ends, pivots = _sample(loops, goal, verify_all, largest)
-        goal = goal.including(largest(ends[-1].goal.peak))
-        found = _found(largest(vstack([end.findings for end in ends])), goal)
-        if source.checks_symmetry:
-            skews = jax.tree.leaves([end.asymmetry for end in ends])
-            found = found._replace(asymmetry=largest(jnp.stack(skews).max()))
-        if outer:
-            found = found._replace(disagreed=coarse.disagreement(ends[0]) > goal.attainable)
-        blocks = map(lambda depths, *end: depths.finish(*end, goal.peak), loops, ends, pivots)
-        factors = zip(*(B.factors for B in blocks if B.factors), strict=True)
-        return tuple(map(hstack, factors)), found
+    def layout(caps: tuple[int, ...]) -> Blocks:
+        rows, cols, count = source.rows, source.cols, source.rows.count // parts.count
+        if on_mesh:
+            rows, cols = Axis((rows.padded_size,) * count), Axis((cols.padded_size,) * count)
+        leaves = jnp.zeros((count, rows.padded_size, cols.padded_size), source.dtype)
+        B = Blocks.block_diagonal(leaves, rows, cols, "lower" if source.hermitian else "full")
+        return B.with_zero_factors(caps)
 
-    return parts.on_devices(on_device, EVERYWHERE, (PartitionSpec(parts.axis), EVERYWHERE))(*given)
+    own = source.own(parts) if on_mesh else source
+    coarse = CoarseDepths(source, geometry, layout(caps[:outer]), capacities[:outer], parts)
+    fine = Depths(own, geometry, layout(caps[outer:]), capacities[outer:])
+    loops = [depths for depths in (coarse, fine) if depths.capacities]
+    ends, pivots = _sample(loops, goal, verify_all, largest)
 
-
-def _empty(source: Source, rows: Axis, cols: Axis, caps: Sequence[int]) -> Blocks:
-    leaves = jnp.zeros((rows.count, rows.padded_size, cols.padded_size), source.dtype)
-    structure: Any = "lower" if source.hermitian else "full"
-    return Blocks.block_diagonal(leaves, rows, cols, structure).with_zero_factors(caps)
-
-
-def _capacities(source: Source, caps: Sequence[int]) -> tuple[int, ...]:
-    pairs = zip(caps, full_ranks(source.rows, source.cols), strict=True)
-    return tuple(max(min(cross_capacity(cap), limit), 1) for cap, limit in pairs)
-
-
-def _found(findings: Float[Array, "depth 3"], goal: Goal) -> _Found:
-    """Depths add up in squares: their errors are nearly orthogonal, and each is overestimated."""
-    dropped, residual, _ = findings.T
-    return _Found(Loss(length(dropped + residual), goal.missed_by(dropped, residual)), goal)
+    goal = goal.including(largest(ends[-1].goal.peak))
+    dropped, residual, _ = largest(vstack([end.findings for end in ends])).T
+    # Depths add up in squares: their errors are nearly orthogonal, and each is overestimated.
+    loss = Loss(length(dropped + residual), goal.missed_by(dropped, residual))
+    skew = jax.tree.map(lambda *x: largest(jnp.stack(x).max()), *(end.asymmetry for end in ends))
+    disagreed = coarse.disagreement(ends[0]) > goal.attainable if outer else jnp.array(False)
+    blocks = map(lambda depths, *end: depths.finish(*end, goal.peak), loops, ends, pivots)
+    factors = zip(*(B.factors for B in blocks if B.factors), strict=True)
+    return tuple(map(hstack, factors)), _Found(loss, goal, skew, disagreed)
 
 
 def _sample(
     loops: Sequence[Depths], goal: Goal, verify_all: bool, largest: Callable[[Array], Array]
 ) -> _Pass:
-    """A pass that samples and, if this kernel defeats sampling, one that reads many more rows.
+    """Sample all depths. If a check was surprised, do it again and read many more rows.
 
-    `largest` tells all devices of a surprise on one.
+    `largest` takes a maximum over the devices, so that all of them hear of a surprise.
     """
     source, start = loops[0].source, [depths.start(goal) for depths in loops]
     budget = max(_AFTER_SURPRISE // count(source.y), 1)

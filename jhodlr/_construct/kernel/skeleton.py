@@ -26,7 +26,7 @@ from .source import at
 class Pivots(NamedTuple):
     """The rows and columns of a block's crosses, and the decomposition `L D U` of their core.
 
-    Interpolation amplifies what it leaves out, so these are all crosses, whatever was truncated.
+    These are all crosses, also those that truncation dropped: interpolation would amplify the loss.
     """
 
     rows: Int[Array, "tiles k"]
@@ -108,7 +108,7 @@ def _interpolation(skeleton: Skeleton, pivots: Pivots, runs: Stack) -> tuple[Arr
     L /= nonzero(lax.stop_gradient(pivots.weights))[..., None]
     W, X = lax.stop_gradient(C) @ U @ L, U @ (L @ lax.stop_gradient(R))
 
-    # For second derivatives, the inverse meets only terms that vanish where they are taken.
+    # One step of iterative refinement, whose value is zero, gives W and X their own derivatives.
     def corrected(X: Array, R: Array, core: Array, L: Array, U: Array) -> Array:
         defect = R - core @ X
         return X + linear_solve(

@@ -111,7 +111,7 @@ class Source(eqx.Module):
         return rows.of_leaves(tiles.rows, count), cols.of_leaves(tiles.rows ^ tiles.span, count)
 
     def counts(self, tiles: Tiles) -> tuple[Int[Array, " tiles"], Int[Array, " tiles"]]:
-        """The points in each block's rows and columns. If either are none, so are the others."""
+        """How many points each block has in its rows and columns. An empty one has none in either."""
         leaf = tiles.rows[:: len(tiles.rows) // len(tiles.runs.first)] & -tiles.span
         leaf = leaf if self.held is None else leaf + self.held[0]
         axes = self.rows.per_point(self.point_shape[0]), self.cols.per_point(self.point_shape[1])
@@ -144,7 +144,7 @@ class Source(eqx.Module):
         return self._entries(self.kernel, (self.x, self.y), (rows, cols), self.point_shape)
 
     def transposed(self, rows: Side, cols: Side) -> Entries:
-        """The entries of the transpose, computed in its own order."""
+        """The entries of the transpose, without transposing a large array."""
         kernel, shape = lambda t, s: self.kernel(s, t).T, self.point_shape[::-1]
         return self._entries(kernel, (self.y, self.x), (cols, rows), shape)
 

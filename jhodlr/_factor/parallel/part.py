@@ -129,7 +129,7 @@ class Coupling(eqx.Module):
 
 
 def balance(A: Part, parts: Parts) -> Balance:
-    """From the R of each part's U: all that passes between devices."""
+    """It needs only the triangular factor of each part's U, so little passes between devices."""
     if not A.coarse.count:
         return Balance(*(jnp.zeros((parts.count, 0, 0), A.leaves.dtype),) * 2)
     _, R = parts.each(lambda part, _: ((), _triangular_factor(part.Uh)), A)
@@ -178,9 +178,10 @@ def _balance(R: Inexact[Array, "parts coarse coarse"], columns: Columns) -> Bala
 
 
 def _split_identity(R: Inexact[Array, "k k"], spare: Array) -> tuple[Array, Array]:
-    """`left right = I` with `R left` orthonormal, but for the directions that R has lost.
+    """`left right = I` with `R left` orthonormal, but for directions in which R is singular.
 
-    Those come out shorter. Spare columns get the largest singular values, so they stay apart.
+    Those columns of `R left` come out shorter than one. `spare` columns are padding: they get the
+    largest singular values, so that the SVD does not mix them with the others.
     """
     lengths = length(R, 0)
     unit = vstack([R / nonzero(lengths), diagonal_matrix(2 * len(R) * spare.astype(R.dtype))])

@@ -127,8 +127,8 @@ class QR(Factorization):
     ) -> HODLR | Inexact[Array, "n ..."]:
         """`A^-1 b` for a square A. `trans` is as for `jhodlr.solve_triangular`.
 
-        The other arguments are those of `jhodlr.solve`. Only a HODLR b needs them. A is then
-        swept again, which takes less time than the products with Y and T would, and gives lower ranks.
+        The other arguments are those of `jhodlr.solve`. Only a HODLR b needs them. A is then swept
+        again, which takes less time than products with Y and T would, and gives lower ranks.
         """
         if not isinstance(b, HODLR):
             return super().solve(b, trans=trans)
