@@ -14,13 +14,12 @@ from ._construct.matvec import from_matvec
 from ._construct.sparse import from_banded, from_sparse
 from ._construct.toeplitz import from_toeplitz
 from ._factor.cholesky import Cholesky, cho_factor, cholesky
-from ._factor.inverse import inv
+from ._factor.inverse import inv, solve_triangular
 from ._factor.lu import lu
 from ._factor.parallel.result import ParallelQR, parallel_qr
 from ._factor.qr.block_qr import block_qr
 from ._factor.qr.hqr import QR, hqr
 from ._factor.solve import lstsq, slogdet, solve
-from ._factor.triangular import solve_triangular
 from ._functions.polar import polar
 from ._functions.powers import expm, matrix_power
 from ._functions.root import sqrtm

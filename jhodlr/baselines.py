@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from ._accuracy.findings import Failure, Findings
 from ._accuracy.loss import Loss
-from ._accuracy.power import departure_from_orthonormal
+from ._accuracy.scale import departure_from_orthonormal
 from ._arguments import roundoff
 from ._call.driver import operation
 from ._causes import Cause
@@ -21,9 +21,9 @@ from ._construct.exact import from_factors
 from ._dense import lapack
 from ._dense.arrays import adj, diagonal, pad_columns
 from ._factor.cholesky import cholesky, cholesky_blocks
+from ._factor.inverse import solve_triangular
 from ._factor.qr.hqr import hqr
 from ._factor.solve import solve
-from ._factor.triangular import solve_triangular
 from ._functions.polar import polar
 from ._hodlr.matrix import HODLR, layout
 from ._hodlr.operations import add_low_rank, matmul, norm, truncate

@@ -7,7 +7,7 @@ import pytest
 from support import EPS, TALL, UNEVEN, distance, qr_errors, random_pair, scalar, tree_distance
 
 import jhodlr
-from jhodlr._accuracy.power import start_vector
+from jhodlr._accuracy.scale import start_vector
 from jhodlr._chain.chain import Chained
 from jhodlr._chain.compression import compress
 from jhodlr._hodlr.matrix import layout

@@ -11,7 +11,7 @@ from support import UNEVEN, distance, draw, eps, random_pair, tree_distance
 import jhodlr
 from jhodlr._call.attempt import Attempt
 from jhodlr._call.driver import _search_caps
-from jhodlr._call.report import Report
+from jhodlr._call.result import Report
 from jhodlr._causes import Cause
 from jhodlr._partition import Axis
 from jhodlr._ranks import Options

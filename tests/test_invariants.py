@@ -7,7 +7,7 @@ import pytest
 from support import EPS, TALL, distance, draw, norm2, random_like, random_pair
 
 from jhodlr._chain.chain import Chained, boundary_depths, states
-from jhodlr._dense.basis import _pseudoinverse, basis
+from jhodlr._dense.householder import _pseudoinverse, basis
 from jhodlr._hodlr.matrix import layout
 from jhodlr._matrix.hermitian import hermitian
 

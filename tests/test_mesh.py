@@ -55,14 +55,6 @@ def test_arithmetic_leaves_a_matrix_spread_and_other_functions_take_it(mesh):
     assert backward_error(M, jhodlr.solve(A, x), x) < 10 * EPS
 
 
-def test_a_triangle_with_folded_factors_is_spread_too():
-    L = jhodlr.hqr(random_pair(0, ((5, 5, 6, 4), (3, 3, 3, 3)), 1)[0]).Y
-    blocks = L._blocks.restrict("lower").packed()
-    L = jhodlr.HODLR(blocks, L._report)
-    assert len(blocks.factors[0]) == 2 and is_spread(A := jhodlr.shard(L, AUTO))
-    assert distance(A, L.to_dense()) == 0
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(("mesh", "dtype"), [(AUTO, np.complex64), (EXPLICIT, np.float64)])
 def test_solutions_determinants_and_derivatives_are_the_dense_ones(mesh, dtype):

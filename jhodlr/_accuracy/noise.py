@@ -22,7 +22,7 @@ from .._jax.devices import Parts
 from .._jax.loops import only_if
 from .._ranks import TEST_COLUMNS, Options
 from .loss import Scale
-from .power import Operator, power_norm, start_vector
+from .scale import Operator, power_norm, start_vector
 
 PivotSizes: TypeAlias = Float[Array, "leaves size"]  # with infinity in the padding
 

@@ -1,20 +1,91 @@
-"""Estimates of a matrix's `Scale`, and weights that protect the rest of a graded matrix."""
+"""The sizes that truncation is measured against, and the one power method that estimates them.
 
-from typing import Any
+Its estimates of a 2-norm lie below that norm, and have no derivative.
+"""
 
+from collections.abc import Callable
+from typing import Any, Protocol, TypeAlias
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
 from .._arguments import roundoff
-from .._dense.arrays import diagonal, nonzero
-from .._jax.loops import scan
-from .._partition import Axis, Padded
+from .._dense.arrays import diagonal, length, nonzero, probes
+from .._jax.loops import fori_loop, scan
+from .._jax.tracing import vary_like
+from .._partition import Axis, Padded, Partitioned
 from .loss import DOMINANCE, Scale
-from .power import POWER_STEPS, Operator, power_norm, rough_norm, start_vector
 
+POWER_STEPS = 3  # a tolerance needs only the first digit of a norm
+
+Product: TypeAlias = Callable[[Array], Array]
+
+_CHECK_ROUNDOFFS = 16  # a measured residual may be this many roundoffs of a perfect fit
 _COLUMN_ROUNDOFFS = 8  # how many of its own roundoffs a huge column may lose
+
+
+class Operator(Partitioned, Protocol):
+    """A matrix that multiplies padded columns."""
+
+    def apply(self, x: Padded) -> Padded: ...
+    def apply_adjoint(self, y: Padded) -> Padded: ...
+
+
+def power_norm(
+    apply: Product, adjoint: Product, start: Array, steps: Any = POWER_STEPS, reads: Any = ()
+) -> Float[Array, ""]:
+    """The norm of a linear map, given the products with it. They close over `reads`."""
+
+    def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        y = apply(carry[0])
+        x = lax.stop_gradient(adjoint(y / nonzero(length(y))))
+        norm = length(x)
+        return x / nonzero(norm), norm
+
+    return fori_loop(0, steps, step, (start, jnp.zeros((), start.real.dtype)), reads)[1]
+
+
+def start_vector(A: Partitioned) -> Inexact[Array, "leaves size"]:
+    """A fixed random vector for A to multiply."""
+    x = probes((A.cols.count, A.cols.padded_size, 1), A.dtype)[..., 0]
+    return vary_like(A.cols.clear(x), A)
+
+
+def rough_norm(A: Operator, steps: int = POWER_STEPS) -> Float[Array, ""]:
+    A = lax.stop_gradient(A)
+    return power_norm(A.apply, A.apply_adjoint, start_vector(A), steps)
+
+
+def residual_norm(residual: Callable[..., Padded], *matrices: Operator) -> Float[Array, ""]:
+    """The norm of the linear map `residual(x, *products)`, whose adjoint JAX derives.
+
+    The products are those of the `matrices` with a vector, and x fits the last of them.
+    """
+    matrices = lax.stop_gradient(matrices)
+    start = vary_like(start_vector(matrices[-1]), matrices)
+
+    def apply(x: Padded) -> Padded:
+        return residual(x, *(A.apply for A in matrices))
+
+    def adjoint(y: Padded) -> Padded:
+        _, transposed = jax.vjp(apply, start)
+        return matrices[-1].cols.clear(jnp.conj(transposed(jnp.conj(y))[0]))
+
+    return power_norm(apply, adjoint, start)
+
+
+def departure_from_orthonormal(Q: Operator) -> Float[Array, ""]:
+    """`|Q^H Q - I|`, estimated from below."""
+    Q = lax.stop_gradient(Q)
+
+    def defect(x: Padded) -> Padded:
+        return Q.apply_adjoint(Q.apply(x)) - x
+
+    return power_norm(defect, defect, start_vector(Q))
 
 
 def scale_of(A: Operator, magnitudes: Array | None = None, steps: int = POWER_STEPS) -> Scale:
@@ -70,3 +141,52 @@ def pivot_weights(L: Operator, scale: Scale) -> Float[Array, "leaves size"]:
     """Weights for the columns of a graded Cholesky factor, which A multiplies by their pivots."""
     sizes = L.cols.clear(_diagonal_sizes(L)) / nonzero(scale.level)
     return jnp.where(scale.graded, jnp.maximum(sizes, 1), 1)
+
+
+class Goal(eqx.Module):
+    """What a constructor keeps while it learns the matrix's scale block by block.
+
+    Attributes:
+        leaves: The scale of the leaves alone, from below.
+        peak: The norm of the largest block so far, which sets the roundoff in all of them.
+        noise: The largest singular value that the matrix's noise allows to drop.
+    """
+
+    leaves: Scale
+    peak: Float[Array, ""]
+    noise: Float[Array, ""]
+    tol: float = eqx.field(static=True)
+
+    def including(self, block: Float[Array, ""]) -> "Goal":
+        """The goal, once an off-diagonal block is known to have this norm."""
+        return Goal(self.leaves, jnp.maximum(self.peak, block), self.noise, self.tol)
+
+    @property
+    def level(self) -> Float[Array, ""]:
+        """What `tol` is relative to, as far as is known."""
+        return Scale(*(jnp.maximum(x, self.peak) for x in self.leaves)).level
+
+    @property
+    def _roundoff(self) -> Float[Array, ""]:
+        return roundoff(self.peak.dtype) * self.peak
+
+    @property
+    def threshold(self) -> Float[Array, ""]:
+        """The singular values to drop."""
+        return jnp.maximum(jnp.minimum(self.tol * self.level, self.noise), self._roundoff)
+
+    @property
+    def for_crosses(self) -> Float[Array, ""]:
+        """The residual that the crosses may leave, before they are truncated."""
+        return jnp.maximum(self.threshold / 4, self._roundoff)
+
+    @property
+    def attainable(self) -> Float[Array, ""]:
+        """The loss that large caps would leave, as far as a check can tell."""
+        return jnp.maximum(self.threshold, _CHECK_ROUNDOFFS * self._roundoff)
+
+    def missed_by(self, dropped: Array, residual: Array) -> Bool[Array, ""]:
+        """Whether any depth lost more than `tol` allows, or than larger caps would have."""
+        allowed = jnp.minimum(self.tol * self.level, self.attainable)
+        measurable = _CHECK_ROUNDOFFS * roundoff(self.peak.dtype) * self.level
+        return jnp.any((dropped > allowed) | (residual > jnp.maximum(allowed, measurable)))

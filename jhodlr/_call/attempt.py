@@ -22,8 +22,7 @@ from .._jax.rules import unless_transformed
 from .._jax.tracing import compiled
 from .._matrix.blocks import Blocks
 from .._ranks import Options
-from .report import Report
-from .result import Result, Stored, public
+from .result import Report, Result, Stored, public
 
 
 class Attempt(NamedTuple):
@@ -64,7 +63,7 @@ def _run(operation: Any, options: Options, static: dict[str, Any], operands: tup
         attempt = unless_transformed(jax.jit(shortcut)(*given), attempt)
     if not isinstance(attempt.results, Array):
         return attempt
-    # A single array may be linear in an operand, and must stay so. Their check therefore comes last.
+    # A single array may be linear in an operand, and must stay so. So operands are checked last.
     result = reduce(nan_unless_finite, filter(eqx.is_inexact_array, operands), attempt.results)
     return attempt._replace(results=result, report=_checked(attempt.report, operands))
 

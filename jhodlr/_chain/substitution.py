@@ -22,8 +22,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .._arguments import roundoff
 from .._dense import lapack
 from .._dense.arrays import adj, diagonal_matrix, length, nonzero
-from .._dense.basis import resolvable
-from .._dense.householder import qr
+from .._dense.householder import resolvable
 from .._jax.arrays import hstack, vstack
 from .._jax.loops import scan
 from .._jax.rules import custom_jvp, linear_solve
@@ -92,7 +91,7 @@ def _reaching_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
 
 
 def _split_by_qr(stack: Array, at: Boundary) -> tuple[Array, Array]:
-    basis = qr(adj(stack))[0] * at.alive
+    basis = lapack.qr(adj(stack))[0] * at.alive
     return stack @ basis, adj(basis)
 
 

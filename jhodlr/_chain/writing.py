@@ -1,4 +1,8 @@
-"""From chains back to `Blocks`, which are truncated at the depths where the caps demand it."""
+"""From chains back to `Blocks`, which are truncated at the depths where the caps demand it.
+
+A leaf's tile of U is `g C`, where t has carried C from the block's boundary back to that leaf. With
+the chain flipped and the leaves in reverse, the same walk writes V.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,22 +12,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from .._accuracy.loss import NO_LOSS, Loss, Scale
 from .._accuracy.scale import scale_of
-from .._dense.arrays import pad_rows
+from .._dense.arrays import adj, pad_rows
 from .._dense.householder import triangular_factor
 from .._jax.arrays import concatenate, pick, put, vstack
 from .._jax.loops import scan
 from .._jax.memory import in_sequence
-from .._matrix.blocks import Blocks
+from .._matrix.blocks import Blocks, leaf_numbers
 from .._matrix.lowrank import LowRank, projector
 from .._matrix.truncation import follow, with_caps, with_feasible_caps
 from .._partition import full_ranks
 from .._ranks import Options, bands
 from .chain import AnyChain, Chain, Chained, boundary_depths, live
-from .expansion import NO_PROJECTORS, expand
+
+# What a leaf of the other sibling adds to the coefficients of each stored column: a function of
+# its link, its slice of an array, and whether it is the one that touches the boundary.
+_Feed = Callable[[Chain, Any, Array], Inexact[Array, "K width"]]
+
+_Projectors = tuple[Inexact[Array, "leaves cap width"] | None, ...]
+_NO_PROJECTORS: _Projectors = None, None
 
 
 class Unwritten(NamedTuple):
@@ -87,16 +97,16 @@ def _write_above(
     """B with the chain's blocks above its leaves. The `weights` are for its rows and columns."""
     if chain.width == 0:
         return B, NO_LOSS
-    chain, found, loss = chain.read(), NO_PROJECTORS, NO_LOSS
+    chain, found, loss = chain.read(), _NO_PROJECTORS, NO_LOSS
     if cut.any():
         sides = zip((chain.g, chain.h), weights, strict=True)
         g, h = (x if w is None else x * w[..., None] for x, w in sides)
         weighted = Chain(g, chain.t, h, chain.since)  # its projectors serve the chain itself
-        found, loss = projectors(weighted, B.caps, np.flatnonzero(cut).tolist(), threshold)
-    return expand(B, chain, cut, found) if B.factors else B, loss
+        found, loss = _projectors(weighted, B.caps, np.flatnonzero(cut).tolist(), threshold)
+    return _expand(B, chain, cut, found) if B.factors else B, loss
 
 
-def projectors(
+def _projectors(
     chain: Chain, caps: Sequence[int], depths: Sequence[int], threshold: ArrayLike
 ) -> tuple[tuple[Array, Array], Loss]:
     """X and Y, with which `G X^H Y H^H` is the truncated block at each boundary of these depths.
@@ -160,3 +170,66 @@ def _triangular_factors(chain: Chain, reverse: bool = False) -> Inexact[Array, "
     merges = np.append(count.bit_length() - 2 - boundary_depths(count)[1:], -1).astype(np.int32)
     start = jnp.zeros((count.bit_length(), 2, K, K), dtype)
     return scan(step, start, (merges[:: -1 if reverse else 1], chain), reverse)[1]
+
+
+def _expand(B: Blocks, chain: Chain, cut: Bool[np.ndarray, " depth"], found: _Projectors) -> Blocks:
+    """B with the chain's blocks above its leaves.
+
+    At a block's boundary, C is its projector if the depth is `cut`, or picks the live coordinates.
+    """
+    depths, slots = B.columns.depths, B.columns.slots
+    places = np.argsort(np.argsort(chain.since, kind="stable"))  # live coordinates come first
+    whole = (np.array(chain.since) <= depths[:, None]) & (slots[:, None] == places)
+
+    def feed(_: Chain, projector: Array | None, touches: Array) -> Array:
+        if projector is None or not projector.size:
+            return jnp.where(touches, whole, 0)
+        chosen = pad_rows(projector, max(len(projector), slots.max() + 1))[slots]
+        return jnp.where(touches, jnp.where(cut[depths, None], chosen, whole), 0)
+
+    return _expand_both(B, chain, feed, *found)
+
+
+def pull_back(Z: Chained, A: Blocks) -> Blocks:
+    """The gradient of `Re tr(Z^H A)` in A's leaves and factors: Z's blocks times the latter."""
+
+    def above(G: Blocks, chain: AnyChain, A: Blocks) -> Blocks:
+        if A.structure == "lower" or chain.width == 0:
+            return G
+        return _expand_both(G, chain, lambda link, factor, _: factor @ link.h, A.Vh, A.Uh)
+
+    G = above(A.with_zero_factors(A.caps), Z.upper, A)
+    return above(G.H, Z.lower, A.H).H.with_leaves(Z.leaves)
+
+
+def _expand_both(B: Blocks, chain: AnyChain, feed: _Feed, for_U: Any, for_V: Any) -> Blocks:
+    """Add to U in the first siblings, and to V in the second ones."""
+    factors = list(B.factors)
+    for side, fed in ((0, for_U), (-1, for_V))[: 2 * bool(factors)]:
+        factors[side] = _expand_factor(factors[side], B, chain, feed, fed, forward=side != 0)
+    return B.with_factors(*factors)
+
+
+def _expand_factor(
+    factor: Array, B: Blocks, chain: AnyChain, feed: _Feed, fed: Any, forward: bool
+) -> Array:
+    """Walk back through the leaves, and add `g C` to the first siblings' columns of `factor`.
+
+    C has the coefficients of all depths at once. Second siblings feed it, and t carries it on.
+    Walking forward, with the chain flipped, the siblings swap these roles.
+    """
+    count, columns = len(factor), B.columns
+    untouched = B.structure != "full" and not forward  # a triangle has one chain, and starts here
+
+    def step(carry: tuple[Array, Array], leaf: tuple[Array, AnyChain, Any]) -> tuple[tuple, None]:
+        (factor, Ch), (number, link, fed) = carry, leaf
+        link, place = link.read(), count - 1 - number if forward else number
+        link, writes = link.flipped() if forward else link, columns.in_first(place)
+        tile = jnp.where(writes, Ch, 0) @ adj(link.g)
+        factor = put(factor, number, tile if untouched else pick(factor, number) + tile)
+        touches = columns.places(place) == columns.spans[:, None]
+        carried = jnp.where(columns.inside(place), adj(link.move(adj(Ch))), 0)
+        return (factor, carried + jnp.where(writes, 0, feed(link, fed, touches))), None
+
+    start = factor, jnp.zeros((columns.count, chain.width), factor.dtype)
+    return scan(step, start, (leaf_numbers(count), chain, fed), reverse=not forward)[0][0]

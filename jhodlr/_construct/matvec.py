@@ -13,12 +13,11 @@ from jaxtyping import Array, PRNGKeyArray
 from .._accuracy.findings import Attainable, Failure, Findings, not_finite
 from .._accuracy.loss import Loss, Scale
 from .._accuracy.noise import leaf_pivots, threshold_for
-from .._accuracy.power import power_norm
-from .._accuracy.scale import scale_of
+from .._accuracy.scale import power_norm, scale_of
 from .._arguments import as_array, as_dtype, as_key, as_shape, common_dtype, roundoff
 from .._causes import Cause
 from .._dense.arrays import length
-from .._dense.basis import basis
+from .._dense.householder import basis
 from .._hodlr.matrix import HODLR
 from .._jax.arrays import concatenate
 from .._jax.programs.callables import Traced, trace

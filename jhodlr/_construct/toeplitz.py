@@ -17,11 +17,11 @@ from jaxtyping import Array, Float, Inexact
 from .._accuracy.findings import Attainable, Findings, not_finite
 from .._accuracy.loss import NO_LOSS, Loss, Scale
 from .._accuracy.noise import leaf_pivots, threshold_for
-from .._accuracy.power import power_norm, start_vector
+from .._accuracy.scale import power_norm, start_vector
 from .._arguments import as_array, as_key, common_dtype, roundoff
+from .._dense import lapack
 from .._dense.arrays import halvings, probes
-from .._dense.basis import basis
-from .._dense.householder import qr
+from .._dense.householder import basis
 from .._hodlr.matrix import HODLR
 from .._jax.arrays import concatenate, pick
 from .._matrix.blocks import Blocks
@@ -170,7 +170,7 @@ def _with_blocks(A: Blocks, T: _Toeplitz, threshold: Float[Array, ""]) -> tuple[
 def _sketch(h: Array, m: int, n: int, size: int) -> tuple[LowRank, Float[Array, ""]]:
     """The m x n Hankel matrix of h in `size` columns, and the 2-norm of what that misses."""
     frozen = lax.stop_gradient(h)
-    rough, _ = qr(_hankel_times(jnp.conj(frozen), probes((m, size), h.dtype)))
+    rough, _ = lapack.qr(_hankel_times(jnp.conj(frozen), probes((m, size), h.dtype)))
     U = basis(_hankel_times(h, rough), size)
     sketch = LowRank(U, _hankel_times(jnp.conj(h), U))
 

@@ -1,4 +1,4 @@
-"""Householder QR in compact WY form, `Q = I - Y T Y^H`, and its derivative.
+"""Householder QR in compact WY form, `Q = I - Y T Y^H`, orthonormal bases, and their derivatives.
 
 LAPACK gets only narrow panels, and products do the rest. That yields T at no further cost, and it
 keeps OpenBLAS from starting threads, which spin against XLA's and against other processes.
@@ -10,21 +10,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._arguments import roundoff
 from .._jax.arrays import by_rows, hstack, pick, put, vstack
 from .._jax.loops import one_at_a_time, scan
 from .._jax.rules import custom_jvp
+from .._jax.tracing import scoped
 from . import lapack
-from .arrays import adj, diagonal, diagonal_matrix, pad_rows
+from .arrays import adj, diagonal, diagonal_matrix, nonzero, pad_columns, pad_rows
 
 # OpenBLAS starts threads for a QR of more entries than this, and for a triangular solve of more
 # columns. Panels stay below both, unless the matrix is so tall that threads pay.
 _UNTHREADED_ENTRIES, _UNTHREADED_COLUMNS = 8192, 31
 _TALLEST, _THREADED_COLUMNS = 640, 128
-_IN_HALVES = 44  # the widest triangle that two such solves invert
 _FEW_PANELS = 6  # up to here, each may have a program of its own
 _MANY_PANELS = 8  # from here on, a second loop saves more time than it takes to compile
+
+# A basis follows directions down to so many roundoffs. What it leaves out of a tangent is of that
+# size, and a solve amplifies it by the condition number.
+_FOLLOWED = 8
 
 
 class WY(NamedTuple):
@@ -51,20 +56,9 @@ def householder(A: Inexact[Array, "m n"], B: Inexact[Array, "m k"]) -> tuple[WY,
     return _householder_values(A, B)
 
 
-def qr(A: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m k"], Array]:
-    """The economy-size QR decomposition. It has no derivative."""
-    m, n = A.shape[-2:]
-    if not _in_panels(A):
-        return lapack.qr(A)
-    Y, T, R = _householder_values(A, A[:, :0])[0]
-    return jnp.eye(m, n, dtype=A.dtype) - Y @ (T @ adj(Y[:n])), R
-
-
 def triangular_factor(A: Inexact[Array, "m n"]) -> Inexact[Array, "k n"]:
-    """R of the QR decomposition alone. Small and large matrices do best in one call of LAPACK."""
-    if not _in_panels(A) or A.size <= 2 * _UNTHREADED_ENTRIES or _panels(A)[0] > _FEW_PANELS:
-        return jnp.triu(lapack.packed_qr(A)[0][: A.shape[1]])
-    return jnp.triu(eliminate(A, A.shape[1])[0])
+    """R of the QR decomposition alone. It has no derivative."""
+    return jnp.triu(lapack.packed_qr(A)[0][: A.shape[1]])
 
 
 def eliminate(
@@ -75,7 +69,7 @@ def eliminate(
     No Q is kept, so each panel updates only the rows and columns that are left, in half the time.
     The entries beneath R's diagonal are not zeroed.
     """
-    panels, size = _panels(A[:, :n], _IN_HALVES)
+    panels, size = _panels(A[:, :n])
     if panels > _FEW_PANELS:
         (_, _, R), W = _householder_values(A[:, :n], A[:, n:])
         return hstack([R, W[:n]]), W[n:]
@@ -89,14 +83,10 @@ def eliminate(
     return adj(hstack(rows)), adj(rest)
 
 
-def _in_panels(A: Array) -> bool:
-    return A.ndim == 2 and A.size > _UNTHREADED_ENTRIES and A.shape[1] <= len(A) <= _TALLEST
-
-
-def _panels(A: Inexact[Array, "m n"], widest: int = _UNTHREADED_COLUMNS) -> tuple[int, int]:
+def _panels(A: Inexact[Array, "m n"]) -> tuple[int, int]:
     """How many panels to factor A in, and their number of columns."""
     m, n = A.shape
-    limit = min(_UNTHREADED_ENTRIES // m, widest)
+    limit = min(_UNTHREADED_ENTRIES // m, _UNTHREADED_COLUMNS)
     panels = -(-n // (limit if m <= _TALLEST else _THREADED_COLUMNS))
     return panels, -(-n // panels)
 
@@ -159,12 +149,8 @@ def _panel(A: Inexact[Array, "m p"], top: Int[Array, ""]) -> tuple[Array, Array,
 
 def _wy(gram: Inexact[Array, "p p"], tau: Inexact[Array, " p"]) -> Inexact[Array, "p p"]:
     """T from `Y^H Y`, which is `T^-1 + T^-H` because `Q^H Q = I`. Its diagonal is `tau`."""
-    p = len(tau)
-    scaled = jnp.where(np.eye(p, dtype=bool), 1, tau[:, None] * gram)
-    if p <= _UNTHREADED_COLUMNS or p > _IN_HALVES:
-        return lapack.triangular_solve(scaled, diagonal_matrix(tau).T)
-    halves = jnp.split(diagonal_matrix(tau), [p // 2])
-    return vstack([lapack.triangular_solve(scaled, half.T).T for half in halves]).T
+    scaled = jnp.where(np.eye(len(tau), dtype=bool), 1, tau[:, None] * gram)
+    return lapack.triangular_solve(scaled, diagonal_matrix(tau).T)
 
 
 def wy_tangents(factors: WY, dA: Array) -> WY:
@@ -197,3 +183,74 @@ def _householder_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[WY, Array],
         lambda wy, B: reflect(wy.Y, adj(wy.T), B), (factors, primals[1]), (moved, tangents[1])
     )
     return (factors, reflected), (moved, change)
+
+
+def resolvable(dtype: jnp.dtype) -> float:
+    """The relative size of the smallest singular value whose vectors are more than roundoff.
+
+    1e-13 in double precision: nearer to roundoff, a projection on them lets in more than it takes.
+    """
+    return 1e-13 if jnp.finfo(dtype).bits == 64 else 4e-6
+
+
+def basis(
+    S: Inexact[Array, "m k"],
+    count: Int[Array, ""] | int,
+    present: Bool[Array, " m"] | None = None,
+    weights: Float[Array, " k"] | None = None,
+) -> Inexact[Array, "m k"]:
+    """`count` orthonormal columns that span the first `count` columns of S, then zero columns.
+
+    The derivative holds where the rank of S is locally constant, whatever that rank is.
+
+    Args:
+        S: The columns.
+        count: How many vectors to keep: at most the number of rows present.
+        present: Which rows are not padding. By default all are, or the padding comes last. It is
+            moved there first: on dependent columns a reflector is made of noise, and would
+            otherwise carry the basis into rows that do not exist.
+        weights: The size of what each column of S multiplies. Only the derivative reads them, to
+            tell which directions matter. Without them it would swing the basis to follow noise.
+    """
+    if not S.size:
+        return S
+    weights = jnp.ones(S.shape[1], S.real.dtype) if weights is None else lax.stop_gradient(weights)
+    if present is None:
+        return _basis(S, count, weights)
+    place = jnp.where(present, jnp.cumsum(present), jnp.sum(present) + jnp.cumsum(~present)) - 1
+    moved = jnp.zeros_like(S).at[place].set(S, unique_indices=True)
+    return _basis(moved, count, weights)[place]
+
+
+@custom_jvp
+def _basis(S: Array, count: Array | int, weights: Array) -> Array:
+    k = S.shape[1]
+    return pad_columns(lapack.qr(S)[0], k) * (jnp.arange(k) < count)
+
+
+@_basis.defjvp
+def _basis_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    E, weights = _basis(*primals), primals[2]
+    S, dS = primals[0] * weights, tangents[0] * weights
+    # Only the span matters, so E moves at right angles to itself. Projecting first keeps the large
+    # components of the tangent away from the small singular values, and projecting again removes
+    # the roundoff that they amplify.
+    dE = (dS - E @ (adj(E) @ dS)) @ _pseudoinverse(adj(E) @ S)
+    return E, dE - E @ (adj(E) @ dE)
+
+
+@custom_jvp
+@scoped
+def _pseudoinverse(a: Inexact[Array, "... k k"]) -> Inexact[Array, "... k k"]:
+    u, s, v = lapack.svd(a)
+    inverse = jnp.where(s <= _FOLLOWED * roundoff(a.dtype) * s[..., :1], 0, 1 / nonzero(s))
+    return (v * inverse[..., None, :]) @ adj(u)
+
+
+@_pseudoinverse.defjvp
+def _pseudoinverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Golub and Pereyra's formula, for constant rank."""
+    (a,), (da,) = primals, tangents
+    p = _pseudoinverse(a)
+    left, right = adj(da @ p), adj(p @ da)
+    return p, -p @ da @ p + p @ (left - left @ (a @ p)) + (right - (p @ a) @ right) @ p

@@ -15,11 +15,7 @@ from .._jax.loops import one_at_a_time
 from .._jax.nans import all_finite
 from .._jax.rules import custom_jvp, linear_solve, tangent_rule
 from .._jax.tracing import compiled
-from .arrays import adj, lower_half, pad_columns
-
-# For a right side of more entries, OpenBLAS starts threads. They then spin for a tenth of a second,
-# against XLA's and against other processes. Narrower strips would cost more than that does.
-_UNTHREADED_SOLVE, _NARROWEST_STRIP = 1023, 7
+from .arrays import adj, lower_half
 
 
 @one_at_a_time
@@ -47,25 +43,8 @@ def svd(a: Inexact[Array, "... m n"]) -> tuple[Array, Float[Array, "... k"], Arr
 @functools.cache
 def _substitution(lower: bool, transpose: bool) -> Callable[[Array, Array], Array]:
     """LAPACK reads by columns, so the transpose of `a` is what it can take without a copy."""
-    whole = functools.partial(
-        lax.linalg.triangular_solve, left_side=True, lower=not lower, transpose_a=not transpose
-    )
-
-    def in_strips(a: Array, b: Array) -> Array:
-        *batch, n, k = b.shape
-        count = -(-k // (_UNTHREADED_SOLVE // n))
-        width = -(-k // count)
-        strips = pad_columns(b, count * width).mT.reshape(*batch, count, width, n)
-        solved = lax.map(lambda strip: whole(a, strip.mT).mT, jnp.moveaxis(strips, -3, 0))
-        return jnp.moveaxis(solved, 0, -3).reshape(*batch, -1, n)[..., :k, :].mT
-
-    def solve(a: Array, b: Array) -> Array:
-        n, k = b.shape[-2:]
-        if n * k <= _UNTHREADED_SOLVE or n * _NARROWEST_STRIP > _UNTHREADED_SOLVE:
-            return whole(a.mT, b)
-        return lax.platform_dependent(a.mT, b, cpu=in_strips, default=whole)
-
-    return one_at_a_time(solve)
+    options = {"left_side": True, "lower": not lower, "transpose_a": not transpose}
+    return one_at_a_time(lambda a, b: lax.linalg.triangular_solve(a.mT, b, **options))
 
 
 @compiled

@@ -17,8 +17,9 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._jax.arrays import FORWARD, IN_BOUNDS, fused_sum, pick, put, vstack
 from .._jax.loops import scan, while_loop
 from .._jax.tracing import Tree, vary_like
+from . import lapack
 from .arrays import adj, halvings, length, nonzero, pad_columns
-from .householder import qr, triangular_factor
+from .householder import triangular_factor
 
 _SLAB, _MANY_SLABS = 2**16, 32  # entries that a core's cache holds, and how many are worth a loop
 
@@ -52,7 +53,7 @@ class Stack(eqx.Module):
 
     def qr(self, x: Inexact[Array, "... m k"]) -> tuple[Callable[[Array], Array], Array]:
         """The product with Q, and R. They have no derivative."""
-        Q, R = qr(x)
+        Q, R = lapack.qr(x)
         return lambda c: Q @ c, R
 
     def once(self, function: Callable[..., Any], *xs: Array) -> Any:
@@ -87,7 +88,7 @@ class Runs(Stack):
 
     def qr(self, x: Inexact[Array, "tiles m k"]) -> tuple[Callable[[Array], Array], Array]:
         def factor(tile: Array, R: Array) -> tuple[Array, tuple[Array, Array]]:
-            Q, R = qr(vstack([tile, R]))
+            Q, R = lapack.qr(vstack([tile, R]))
             return R, (Q.T, R)
 
         (Q, R), m = self._absorb(factor, x), x.shape[1]
@@ -102,11 +103,6 @@ class Runs(Stack):
             return scan(step, jnp.zeros(c.shape[:-3:-1], c.dtype), tiles, reverse=True)[1].mT
 
         return times, R
-
-    def times(self, Uh: Array, Vh: Array, x: Inexact[Array, "tiles n r"]) -> Array:
-        """`U V^H x`. On the CPU, loops take half the time of batched products."""
-        inner = self.sum(lax.map(lambda tile: tile[0] @ adj(tile[1]), (adj(x), Vh)))
-        return adj(lax.map(lambda tile: tile[0] @ tile[1], (inner, Uh)))
 
     def triangular_factor(self, x: Inexact[Array, "tiles m k"]) -> Inexact[Array, "tiles k k"]:
         """R of each matrix, at its last tile, where `once` reads it. Its rows are in reverse.

@@ -19,8 +19,7 @@ from .._causes import Cause
 from .._chain import definite
 from .._chain.chain import Chained, pivots, substitute
 from .._chain.compression import compress, find_widths, negligible_loss
-from .._chain.expansion import pull_back
-from .._chain.writing import to_blocks
+from .._chain.writing import pull_back, to_blocks
 from .._hodlr.matrix import HODLR, layout, square_layout
 from .._jax.memory import after
 from .._jax.nans import all_finite
@@ -28,9 +27,8 @@ from .._matrix.blocks import Blocks
 from .._matrix.hermitian import hermitian, mirrored, unsymmetric
 from .._partition import Padded, on_columns
 from .._ranks import MaxRank, Options, Widths, cho_factor_width, cholesky_width
-from .base import Factorization, Factors, Opened
+from .base import Factorization, Factors, Opened, pivot_sizes
 from .derivatives import Slogdet, solve_triangle
-from .pivots import pivot_sizes
 
 
 def cholesky(

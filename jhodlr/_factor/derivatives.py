@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, Inexact
 
 from .._chain import algebra
 from .._chain.chain import Chained, substitute
-from .._chain.expansion import pull_back
 from .._chain.substitution import with_reachable_states
+from .._chain.writing import pull_back
 from .._jax.rules import custom_jvp, linear_solve, tangent_rule, unless_differentiated
 from .._jax.tracing import compiled, vary_like
 from .._matrix.blocks import Blocks

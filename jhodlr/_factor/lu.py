@@ -10,14 +10,12 @@ from jaxtyping import Array, Inexact, Int
 from .._accuracy.findings import Failure, Findings, is_explained
 from .._accuracy.loss import Loss
 from .._accuracy.noise import Noise
-from .._accuracy.power import residual_norm, rough_norm
-from .._accuracy.scale import pivot_weights, scale_of
+from .._accuracy.scale import pivot_weights, residual_norm, rough_norm, scale_of
 from .._arguments import roundoff
 from .._call.driver import operation
 from .._causes import Cause
 from .._chain.chain import Chain, Chained, Leaves, pivots
-from .._chain.compression import compress, negligible_loss
-from .._chain.orthonormal import orthonormalize
+from .._chain.compression import compress, negligible_loss, orthonormalize
 from .._chain.writing import Unwritten, all_to_blocks
 from .._dense import lapack
 from .._dense.arrays import adj, nonzero
@@ -27,7 +25,7 @@ from .._matrix.blocks import Blocks
 from .._matrix.norms import column_norms
 from .._partition import Padded
 from .._ranks import FACTOR_ROOM, MaxRank, Options, Widths, chain_width
-from .pivots import pivot_sizes
+from .base import pivot_sizes
 
 _ATTAINABLE = 64  # a residual of this many roundoffs is no sign of growth, however small `tol` is
 

@@ -17,17 +17,17 @@ from .._accuracy.loss import Loss
 from .._arguments import as_array, as_operand
 from .._call.driver import Call, operation
 from .._causes import Cause
+from .._chain.algebra import stack_on_identity, upper_rows
 from .._chain.chain import Chained, substitute
 from .._chain.compression import compress, find_widths, negligible_loss
-from .._chain.stacking import stack_on_identity, upper_rows
 from .._hodlr.matrix import HODLR, layout, square_layout
 from .._jax.tracing import compiled
 from .._matrix.blocks import Blocks
 from .._partition import no_leaf_wide
 from .._ranks import MaxRank, Options, Widths, chain_width, sweep_widths
+from .base import is_rank_deficient, unsolvable
 from .derivatives import Slogdet
 from .inverse import solve_for_matrix
-from .pivots import is_rank_deficient, unsolvable
 from .qr.factors import QRFactors
 from .qr.hqr import Method, hqr
 from .qr.sweep import sweep, sweep_system

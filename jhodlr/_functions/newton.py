@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._accuracy.findings import NO_DIGIT, Amplified, Failure, beyond_roundoff
 from .._accuracy.loss import Loss
-from .._accuracy.power import power_norm, rough_norm, start_vector
+from .._accuracy.scale import power_norm, rough_norm, start_vector
 from .._arguments import roundoff
 from .._causes import Cause
 from .._chain import algebra

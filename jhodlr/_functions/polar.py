@@ -13,13 +13,13 @@ from jaxtyping import Array, Float
 
 from .._accuracy.findings import Failure, Findings, judge_residual
 from .._accuracy.loss import Loss, Scale
-from .._accuracy.power import departure_from_orthonormal, power_norm, residual_norm, start_vector
+from .._accuracy.scale import departure_from_orthonormal, power_norm, residual_norm, start_vector
 from .._call.driver import operation
 from .._causes import Cause
 from .._chain import algebra, definite
+from .._chain.algebra import stack_on_identity, unstack
 from .._chain.chain import Chained, substitute
 from .._chain.compression import compress
-from .._chain.stacking import stack_on_identity, unstack
 from .._chain.writing import to_blocks
 from .._dense.arrays import nonzero
 from .._factor.qr.sweep import sweep

@@ -12,15 +12,15 @@ from jaxtyping import Array, Bool, Float
 
 from .._accuracy.findings import Amplified, Failure, Findings
 from .._accuracy.loss import NO_LOSS, Loss
-from .._accuracy.power import rough_norm
+from .._accuracy.scale import rough_norm
 from .._arguments import as_count, roundoff
 from .._call.driver import operation
 from .._causes import Cause
 from .._chain import algebra
 from .._chain.chain import Chained
 from .._dense.arrays import nonzero
+from .._factor.base import singular
 from .._factor.inverse import quotient_error
-from .._factor.pivots import singular
 from .._factor.qr.sweep import sweep
 from .._hodlr.matrix import HODLR, square_layout
 from .._jax.arrays import pick

@@ -6,14 +6,14 @@ from jaxtyping import Array
 
 from .._accuracy.findings import Failure, Findings, judge_residual
 from .._accuracy.loss import NO_LOSS, Loss
-from .._accuracy.power import residual_norm, rough_norm
+from .._accuracy.scale import residual_norm, rough_norm
 from .._call.driver import operation
 from .._causes import Cause
 from .._chain import definite
 from .._chain.chain import pivots
 from .._chain.writing import to_blocks
 from .._dense.arrays import nonzero
-from .._factor.pivots import pivot_sizes
+from .._factor.base import pivot_sizes
 from .._hodlr.matrix import HODLR, square_layout
 from .._jax.nans import all_finite
 from .._matrix.arithmetic import identity, scale

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from .._accuracy.findings import Findings, judge_residual
 from .._accuracy.loss import Scale
-from .._accuracy.power import residual_norm, rough_norm
+from .._accuracy.scale import residual_norm, rough_norm
 from .._call.driver import operation
 from .._causes import Cause
 from .._chain.writing import to_blocks

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._accuracy.findings import Failure, Findings, judge_residual
-from .._accuracy.power import residual_norm, rough_norm
+from .._accuracy.scale import residual_norm, rough_norm
 from .._call.driver import operation
 from .._causes import Cause
 from .._chain import algebra

@@ -14,8 +14,7 @@ from jaxtyping import Array, Inexact, Int
 from .._arguments import as_array, as_diagonal, as_dtype, as_left_operand, as_operand
 from .._call.cautions import warn_if_larger_than_dense
 from .._call.ladder import for_products, off_ladder, on_ladder, with_used_caps
-from .._call.report import Report
-from .._call.result import Result, public
+from .._call.result import Report, Result, public
 from .._jax.devices import gathered
 from .._matrix.arithmetic import product_caps
 from .._matrix.blocks import Blocks

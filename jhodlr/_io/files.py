@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments import DTYPES, warn
-from .._call.report import Report
+from .._call.result import Report
 from .._factor.qr.hqr import QR
 from .._hodlr.matrix import HODLR
 from .._jax.tracing import compiled, is_traced

@@ -1,13 +1,12 @@
 """Array operations in the forms that XLA compiles well, and that work on every mesh."""
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Int
 
 from .devices import with_automatic_axes
 from .tracing import vary_like
@@ -61,11 +60,6 @@ def by_rows(x: Array) -> Array:
     return lax.optimization_barrier(x.ravel()).reshape(x.shape)
 
 
-def short_sum(x: Inexact[Array, "... k"]) -> Inexact[Array, "..."]:
-    """Along the last axis. On the CPU, a few terms add up ten times faster than they reduce."""
-    return reduce(lax.add, jnp.unstack(x, axis=-1)) if 0 < x.shape[-1] <= 8 else x.sum(-1)
-
-
 def fused_sum(x: Array, *axes: int) -> Array:
     """A sum in one pass with whatever makes its terms.
 
@@ -73,16 +67,3 @@ def fused_sum(x: Array, *axes: int) -> Array:
     either takes several times as long.
     """
     return lax.reduce(x, np.zeros((), x.dtype), lambda a, b: a - -b, axes)
-
-
-def reduce_each(*pairs: tuple[Callable, Array], axis: int) -> list[Array]:
-    """Reduce arrays of one shape, from zero and each by its operation, in one fusion.
-
-    Only integers are vectorized, so other arrays should be small and cheap to compute.
-    """
-    operations, arrays = zip(*pairs, strict=True)
-
-    def combine(a: tuple, b: tuple) -> tuple:
-        return tuple(f(x, y) for f, x, y in zip(operations, a, b, strict=True))
-
-    return lax.reduce(arrays, tuple(np.zeros((), x.dtype) for x in arrays), combine, [axis])

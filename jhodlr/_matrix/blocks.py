@@ -1,7 +1,6 @@
 """The storage of a HODLR matrix: each leaf with its rows of the factors of all depths."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias
 
@@ -91,7 +90,6 @@ def exchange(z: Array, spans: np.ndarray | Array) -> Array:
 def _butterfly(z: Array, spans: np.ndarray | Array) -> Array:
     """Entries add up pairwise until their span is reached, and then change sides."""
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)  # or another loop would store its masks
     def step(z: Array, bit: Array) -> tuple[Array, None]:
         other = pick(z, bit ^ leaf_numbers(len(z)))
         return jnp.where(bit < spans, z + other, jnp.where(bit == spans, other, z)), None
@@ -184,7 +182,7 @@ class Blocks(eqx.Module):
         return first if self.structure == "upper" else ~first
 
     def packed(self) -> "Blocks":
-        """With zeros in the padding. A triangle uses half of each factor, so they share an array."""
+        """With zeros in the padding. A triangle uses half of each factor, which fit one array."""
         triangular = self.structure != "full" and self.rows.padded_size == self.cols.padded_size
         if triangular and len(self.factors) == 1 and self.rows == self.cols:
             return self if self.rows.even else self._cleared_in_place()

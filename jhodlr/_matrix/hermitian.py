@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._accuracy.findings import Failure
-from .._accuracy.power import start_vector
+from .._accuracy.scale import start_vector
 from .._arguments import roundoff
 from .._causes import Cause
 from .._dense.arrays import adj, diagonal, length, lower_half

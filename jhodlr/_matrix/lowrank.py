@@ -5,7 +5,6 @@ in U and orthogonal ones in V, largest first, and both zero beyond the rank kept
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -185,18 +184,13 @@ def _reduce(block: Block, size: int, stack: Stack) -> tuple[Callable, tuple[Arra
         if min(m, n) <= 2 * size:
             return lambda u: u, (block,), lambda v: v
 
-    forward, backward = partial(times, block), partial(adjoint_times, block)
-    if isinstance(stack, Runs):
-        Uh, Vh = map(adj, block)
-        forward, backward = partial(stack.times, Uh, Vh), partial(stack.times, Vh, Uh)
-
     def orthonormal(x: Array) -> tuple[Array, Array]:
         Q, R = stack.qr(x)
         return Q(jnp.eye(size, dtype=dtype)), R
 
     def refine(found: tuple[Array, Array, Array], _: Array) -> tuple[tuple, None]:
-        left, _ = orthonormal(forward(found[1]))
-        return (left, *orthonormal(backward(left))), None
+        left, _ = orthonormal(times(block, found[1], stack))
+        return (left, *orthonormal(adjoint_times(block, left, stack))), None
 
     U, core = (jnp.zeros((*batch, rows, size), dtype) for rows in (m, size))
     start = U, probes((*batch, n, size), dtype), core

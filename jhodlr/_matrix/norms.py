@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._accuracy.power import start_vector
+from .._accuracy.scale import start_vector
 from .._dense import lapack
 from .._dense.arrays import adj, length, nonzero
 from .._jax.arrays import concatenate

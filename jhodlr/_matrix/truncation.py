@@ -12,7 +12,7 @@ from .._accuracy.loss import NO_LOSS, Loss
 from .._accuracy.noise import leaf_pivots, threshold_for, without_strays
 from .._accuracy.scale import scale_of
 from .._dense.arrays import adj
-from .._dense.basis import resolvable
+from .._dense.householder import resolvable
 from .._jax.rules import tangent_rule
 from .._jax.tracing import Static
 from .._ranks import Options

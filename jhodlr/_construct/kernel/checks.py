@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._dense.arrays import adj, pad_columns, probes
 from ..._dense.runs import Runs, by_slabs
-from ..._jax.arrays import FORWARD, IN_BOUNDS, fused_sum, hstack, reduce_each, short_sum
+from ..._jax.arrays import FORWARD, IN_BOUNDS, fused_sum, hstack
 from ..._jax.loops import fori_loop, while_loop
 from .crosses import Crosses, Sampler, argmax, residual
 from .source import at, positions, rows_of_points
@@ -177,7 +177,7 @@ def farthest(
 
     def choose(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (distance, points), point = state, argmax(runs, state[0])[:, None]
-        apart = short_sum((traits - at(traits, point)) ** 2)
+        apart = fused_sum((traits - at(traits, point)) ** 2, 2)
         points = lax.dynamic_update_slice_in_dim(points, point, number, 1, **FORWARD)
         return jnp.minimum(distance, apart), points
 
@@ -237,6 +237,7 @@ def is_hidden(blocks: Sampler, fit: Crosses, found: Checked) -> Bool[Array, " ti
     place = (positions(large) - runs.first[:, None] * m).astype(np.float32)
     corner = jnp.sqrt(runs.size.astype(np.float32)) * _tile_side(m, fit)
     to_far_corner = jnp.where(place < corner, 0, jnp.maximum(count[:, None] - corner - place, 0))
-    terms = large.astype(np.float32), large * to_far_corner
-    rows, distances = runs.sum(jnp.stack(reduce_each(*((lax.add, x) for x in terms), axis=1), 1)).T
+    rows, distances = (
+        runs.sum(jnp.where(large, x, 0).sum(1)) for x in (np.float32(1), to_far_corner)
+    )
     return (rows <= _FEW * count) & (distances > rows**2)

@@ -8,12 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ..._dense.arrays import halvings, nonzero, pad_columns
+from ..._accuracy.scale import Goal
+from ..._dense.arrays import nonzero
 from ..._dense.runs import Runs, Strip, fold_strips
-from ..._jax.arrays import pick, reduce_each
-from ..._jax.tracing import vary_like
+from ..._jax.arrays import fused_sum, pick
 from ..._matrix.lowrank import LowRank
-from .goal import Goal
 from .source import Entries, at, positions
 
 # A round of fitting ends after eight misses in a row. A negligible cross counts as four, and one
@@ -47,9 +46,6 @@ class Crosses(NamedTuple):
     weights: Inexact[Array, "tiles capacity"]  # zero from `rank` on
     pivots: Int[Array, "tiles capacity 2"]  # the positions of their rows and columns
     rank: Int[Array, " tiles"]
-    # The largest rank and the sum of all. Deriving them where they are read would cost fusions.
-    used: Int[Array, ""]
-    total: Int[Array, ""]
 
     @classmethod
     def empty(cls, tiles: int, capacity: int, m: int, n: int, dtype: np.dtype) -> "Crosses":
@@ -58,12 +54,15 @@ class Crosses(NamedTuple):
             jnp.zeros((tiles, capacity), dtype),
             jnp.zeros((tiles, capacity, 2), np.int32),
         )
-        rank, used, total = (jnp.zeros(shape, np.int32) for shape in (tiles, (), ()))
-        return cls(left, right, weights, pivots, rank, used, total)
+        return cls(left, right, weights, pivots, jnp.zeros(tiles, np.int32))
 
     @property
     def capacity(self) -> int:
         return len(self.left)
+
+    @property
+    def used(self) -> Int[Array, ""]:
+        return self.rank.max()
 
     @property
     def T(self) -> "Crosses":
@@ -84,7 +83,7 @@ class Crosses(NamedTuple):
         weights = jnp.where(taken, weight[:, None], self.weights)
         pivots = jnp.where(taken[..., None], pivot[:, None], self.pivots)
         vectors = written(self.left, left), written(self.right, right)
-        return Crosses(*vectors, weights, pivots, self.rank + where, self.used, self.total), taken
+        return Crosses(*vectors, weights, pivots, self.rank + where), taken
 
 
 def coefficients(vectors: Inexact[Array, "k tiles size"], position: Array | None) -> Array:
@@ -120,27 +119,9 @@ def combine(fit: Crosses, mixtures: Inexact[Array, "tiles 2 k capacity"]) -> Low
 
 
 def argmax(runs: Runs, x: Float[Array, "tiles size"]) -> Int[Array, " tiles"]:
-    """The position of an entry that is the largest of its run, but for its last bits.
-
-    Those give way to its place, and then to the number of its tile, so that a maximum of integers
-    tells where it is. On the CPU that is ten times faster than `lax.argmax`. Negatives count as
-    zero, and the first one wins a tie.
-    """
-    (tiles, size), bits = x.shape, jnp.maximum(x.view(f"int{8 * x.dtype.itemsize}"), 0)
-
-    def numbered(bits: Array, count: int) -> Array:
-        return (bits & ~_mask(count)) | (lax.iota(bits.dtype, count) ^ _mask(count))
-
-    def number(key: Array, count: int) -> Array:
-        return (~key & _mask(count)).astype(np.int32)
-
-    key, largest = reduce_each((lax.max, numbered(bits, size)), (lax.max, bits), axis=1)
-    tile = number(runs.max(numbered(largest, tiles)), tiles)
-    return tile * size + number(pick(key, tile), size)
-
-
-def _mask(count: int) -> int:
-    return (1 << halvings(count, 1)) - 1
+    """The position of the first entry that is the largest of its run."""
+    largest = runs.max(x.max(1))[:, None]
+    return -runs.max(jnp.where(x < largest, -x.size, -positions(x)).max(1))
 
 
 class _Search(NamedTuple):
@@ -149,22 +130,20 @@ class _Search(NamedTuple):
     suspicion: Float[Array, "tiles m"]  # the largest residual that a check saw in each row
     lead: Float[Array, "tiles m"]  # the next row to try is where this is largest
     misses: Int[Array, " tiles"]
-    going: Bool[Array, ""]  # whether any block has patience left
 
 
 def add_crosses(
     blocks: Sampler, fit: Crosses, goal: Goal, suspicion: Array, wanted: Bool[Array, " tiles"]
 ) -> tuple[Crosses, Goal]:
     """Add crosses to the `wanted` blocks, starting from the rows with the largest residual."""
-    misses, going = jnp.where(wanted, np.int32(0), _PATIENCE), vary_like(jnp.array(True), wanted)
-    start = _Search(fit, goal, suspicion, suspicion, misses, going)
-    end = lax.while_loop(lambda search: search.going, partial(_add_cross, blocks), start)
+    start = _Search(fit, goal, suspicion, suspicion, jnp.where(wanted, np.int32(0), _PATIENCE))
+    end = lax.while_loop(lambda x: x.misses.min() < _PATIENCE, partial(_add_cross, blocks), start)
     return end.fit, end.goal
 
 
 def _add_cross(blocks: Sampler, search: _Search) -> _Search:
     """One step of partial pivoting, in every block that has not missed too often."""
-    (fit, goal, suspicion, lead, misses, _), runs = search, blocks.runs
+    (fit, goal, suspicion, lead, misses), runs = search, blocks.runs
     i = argmax(runs, lead)
     row = residual(blocks, fit, i[:, None])[:, 0]
     j = argmax(runs, jnp.abs(row))
@@ -174,9 +153,7 @@ def _add_cross(blocks: Sampler, search: _Search) -> _Search:
 
     outsized = (jnp.abs(left) > _DOMINANCE) + 0 * jnp.abs(column)  # the zero passes a NaN on
     squares = [(x * jnp.conj(x)).real for x in (left, right)]
-    longer = max(left.shape[1], right.shape[1])
-    terms = ((lax.add, pad_columns(x, longer)) for x in (*squares, outsized))
-    sums = runs.sum(jnp.stack(reduce_each(*terms, axis=1), 1))
+    sums = runs.sum(jnp.stack([fused_sum(x, 1) for x in (*squares, outsized)], 1))
     size = jnp.abs(pivot) * jnp.sqrt(sums[:, 0] * sums[:, 1])
     matters = (misses < _PATIENCE) & (fit.rank < blocks.capacity) & (size > goal.for_crosses / 4)
     in_block = i < runs.first * left.shape[1] + blocks.counts[0]
@@ -194,9 +171,4 @@ def _add_cross(blocks: Sampler, search: _Search) -> _Search:
     apart = jnp.where(accepted[:, None], jnp.abs(positions(column) - i[:, None]), 1)
     lead = jnp.where(matters[:, None], heights * (apart * fresh), suspicion)
     misses = jnp.where(accepted, 0, misses + jnp.where(matters, np.int32(1), _NEGLIGIBLE))
-    ranks, patient = ((lax.max, fit.rank), (lax.add, fit.rank)), misses < _PATIENCE
-    peak, used, total, going = reduce_each(
-        (lax.max, first_size), *ranks, (lax.max, patient), axis=0
-    )
-    fit = fit._replace(used=used, total=total)
-    return _Search(fit, goal.including(peak), suspicion, lead, misses, going)
+    return _Search(fit, goal.including(first_size.max()), suspicion, lead, misses)

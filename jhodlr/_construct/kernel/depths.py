@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._accuracy.scale import Goal
 from ..._dense.arrays import length, probes
 from ..._dense.runs import Runs, Stack, Strip, fold_strips
-from ..._jax.arrays import FORWARD, fused_sum, pick, put, reduce_each
+from ..._jax.arrays import FORWARD, fused_sum, pick, put
 from ..._jax.devices import Parts
 from ..._jax.rules import unless_differentiated
 from ..._matrix.blocks import Blocks, leaf_numbers
@@ -22,7 +23,6 @@ from ..._matrix.tiles import Tiles, fold_depths
 from .crosses import Crosses, Sampler, combine
 from .fitting import cross_approximate
 from .geometry import Geometry, arrange
-from .goal import Goal
 from .skeleton import Pivots, Skeleton, follow
 from .source import Side, Source, at
 
@@ -66,13 +66,13 @@ class Depths(eqx.Module):
 
         return self._fold(step, state, None, (frozen, state.goal))
 
-    def finish(self, end: Sampled, pivots: list[Pivots], unit: Array) -> Blocks:
+    def finish(self, end: Sampled, pivots: list[Pivots]) -> Blocks:
         """The blocks as a function of the source. Only derivatives run this second loop."""
         B = self.into.with_factors(*end.stored)
 
         @jax.checkpoint
         def step(factors: tuple, tiles: Tiles, pivots: Pivots) -> tuple[tuple, None]:
-            return self._add_moving(B.with_factors(*factors), B, tiles, pivots, unit).factors, None
+            return self._add_moving(B.with_factors(*factors), B, tiles, pivots).factors, None
 
         if not B.factors:
             return B
@@ -105,8 +105,7 @@ class Depths(eqx.Module):
 
         width, reads = mixed.shape[2], (fit, mixed, rows, cols)
         stored = fold_strips(store, state.stored, jnp.minimum(fit.used, width), width, reads)
-        found = loss.size, residual, surprised.astype(residual.dtype)
-        worst = jnp.stack(reduce_each(*((jax.lax.max, x) for x in found), axis=0))
+        worst = jnp.stack([loss.size, residual, surprised]).max(1)
         asymmetry = jax.tree.map(jnp.maximum, state.asymmetry, asymmetry)
         sampled = Sampled(stored, goal, put(state.findings, tiles.depth, worst), asymmetry)
         return sampled, self._kept(Pivots.of(fit, rows.order, cols.order), tiles)
@@ -126,15 +125,13 @@ class Depths(eqx.Module):
     def _kept(self, pivots: Pivots, tiles: Tiles) -> Pivots:
         return pivots
 
-    def _add_moving(
-        self, total: Blocks, B: Blocks, tiles: Tiles, pivots: Pivots, unit: Array
-    ) -> Blocks:
+    def _add_moving(self, total: Blocks, B: Blocks, tiles: Tiles, pivots: Pivots) -> Blocks:
         """Add B's blocks of one depth, which follow the source."""
         entries = self.source.entries(*self.source.sides(tiles))
         C = entries(None, pivots.cols)
         skeleton = Skeleton(C, entries(pivots.rows, None), at(C, pivots.rows))
         kept = tiles.read(B, last_column_first=False)
-        return tiles.add(total, follow(kept, skeleton, pivots, unit, tiles.runs))
+        return tiles.add(total, follow(kept, skeleton, pivots, tiles.runs))
 
 
 class _Shared(Stack):
@@ -147,6 +144,11 @@ class _Shared(Stack):
         each = lax.all_gather(x, self.axis)
         apart = lax.axis_index(self.axis) ^ leaf_numbers(len(each))
         return jnp.where(jnp.expand_dims(apart < self.size, range(1, each.ndim)), each, 0).sum(0)
+
+    def lengths(self, x: Array) -> Array:
+        each = lax.all_gather(length(x, -2), self.axis)
+        apart = lax.axis_index(self.axis) ^ leaf_numbers(len(each))
+        return length(jnp.where((apart < self.size)[:, None, None], each, 0), 0)
 
 
 class CoarseDepths(Depths):
@@ -162,8 +164,8 @@ class CoarseDepths(Depths):
 
     parts: Parts = eqx.field(static=True)
 
-    def finish(self, end: Sampled, pivots: list[Pivots], unit: Array) -> Blocks:
-        return super().finish(end._replace(stored=end.stored[0]), pivots, unit)
+    def finish(self, end: Sampled, pivots: list[Pivots]) -> Blocks:
+        return super().finish(end._replace(stored=end.stored[0]), pivots)
 
     def disagreement(self, end: Sampled) -> Float[Array, ""]:
         """About the largest norm by which a depth's blocks differ between the devices' fits."""
@@ -175,7 +177,7 @@ class CoarseDepths(Depths):
         return Depths(self.source, self.geometry, whole, self.capacities)._fold(*given)
 
     def _nothing(self) -> Any:
-        """The factors, and a fingerprint of each depth's V by which the devices compare their fits."""
+        """The factors, and a fingerprint of each depth's V for the devices to compare."""
         marks = jnp.zeros((len(self.capacities), max(*self.into.caps, 1)), self.into.dtype)
         return self.into.factors, marks
 
@@ -201,9 +203,7 @@ class CoarseDepths(Depths):
         each = lax.all_gather(jax.tree.map(lambda x: pick(x, tile), pivots), self.parts.axis)
         return jax.tree.map(lambda x: pick(x, first), each)
 
-    def _add_moving(
-        self, total: Blocks, B: Blocks, tiles: Tiles, pivots: Pivots, unit: Array
-    ) -> Blocks:
+    def _add_moving(self, total: Blocks, B: Blocks, tiles: Tiles, pivots: Pivots) -> Blocks:
         source, own, has_rows = self.source, self._own(tiles), self._has_rows(tiles)
         held = has_rows[:, None], ~has_rows[:, None]
 
@@ -219,7 +219,7 @@ class CoarseDepths(Depths):
         both = zip(own.read(B, last_column_first=False), held, strict=True)
         kept = LowRank(*(jnp.where(where[..., None], x, 0) for x, where in both))
         shared = _Shared(2 * tiles.span // self.into.rows.count, self.parts.axis)
-        U, V = follow(kept, Skeleton(C, R, core), pivots, unit, shared)
+        U, V = follow(kept, Skeleton(C, R, core), pivots, shared)
         return own.add(total, LowRank(U.sum(0)[None], V.sum(0)[None]))
 
     @property

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._accuracy.scale import Goal
 from ..._dense.arrays import probes
 from ..._jax.loops import while_loop
 from . import checks
 from .crosses import Crosses, Sampler, add_crosses
-from .goal import Goal
 from .source import positions, rows_of_points
 
 _SURPRISE = 30  # a residual this far above the goal was overlooked, and not just unfinished
@@ -59,7 +59,7 @@ def cross_approximate(
     def fit_then_check(state: _Round) -> _Round:
         before = state.fitted
         fit, goal = add_crosses(blocks, before.crosses, before.goal, state.suspicion, state.wanted)
-        stalls = jnp.where(fit.total > before.crosses.total, 0, state.stalls + 1)
+        stalls = jnp.where(jnp.any(fit.rank > before.crosses.rank), 0, state.stalls + 1)
 
         unfilled, seed = fit.rank < blocks.capacity, state.seed
         chosen = map(functools.partial(checks.farthest, runs), traits, state.distances)

@@ -19,8 +19,7 @@ from jaxtyping import Array
 from ..._dense.arrays import probes
 from ..._jax.programs.callables import Traced
 from ..._jax.programs.program import CALLS, Program, Step, interpret
-from ..._jax.programs.refs import Cell
-from ..._jax.programs.running import constant, run_step
+from ..._jax.programs.running import Cell, constant, run_step
 from ..._jax.tracing import vary_like
 
 ROW, COLUMN = 1, 2  # bits for the arguments of a kernel that a value depends on

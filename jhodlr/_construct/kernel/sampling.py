@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from ..._accuracy.findings import Amplified, Attainable, Failure, Findings, not_finite
 from ..._accuracy.loss import Loss, Scale
 from ..._accuracy.noise import leaf_pivots, noise_threshold
-from ..._accuracy.scale import scale_of
+from ..._accuracy.scale import Goal, extremes, scale_of
 from ..._arguments import roundoff
 from ..._causes import Cause
 from ..._dense.arrays import adj, length, nonzero
@@ -24,13 +24,12 @@ from ..._jax.devices import EVERYWHERE, Parts, automatically, with_automatic_axe
 from ..._jax.loops import only_if, while_loop
 from ..._jax.tracing import vary_like
 from ..._matrix.arithmetic import add_diagonal
-from ..._matrix.blocks import Blocks
+from ..._matrix.blocks import Blocks, exchange
 from ..._partition import Axis, full_ranks
 from ..._ranks import Options, cross_capacity
 from ..common import constructor, constructor_findings
 from .depths import CoarseDepths, Depths, Sampled
 from .geometry import Geometry
-from .goal import Goal, mean_row_sum, scale_of_leaves
 from .labels import COLUMN, ROW, labels
 from .points import coordinates, count
 from .skeleton import Pivots
@@ -73,7 +72,7 @@ def sample(
     A = A if diag is None else add_diagonal(A, diag)
     pivots = leaf_pivots(A, options, diag, parts)
     noise = noise_threshold(pivots)
-    goal = Goal(scale_of_leaves(A, sizes), jnp.zeros_like(noise), noise, options.tol)
+    goal = Goal(_scale_of_leaves(A, sizes), jnp.zeros_like(noise), noise, options.tol)
     if parts.mesh is not None:  # or devices that round differently could leave a loop apart
         goal, (sizes, _) = parts.agreed(lambda x: x, goal), parts.each(lambda *x: x, sizes)
     found = _Found(Loss(jnp.zeros_like(goal.peak), jnp.array(False)), goal)
@@ -104,7 +103,7 @@ def _scale(A: Blocks, sizes: Array | None, found: _Found) -> Scale:
     """
     if sizes is None:
         return scale_of(A)
-    rough = mean_row_sum(A)
+    rough = _mean_row_sum(A)
     needed = found.loss.at_cap | (rough < 2 * jnp.maximum(found.goal.leaves.norm, found.goal.peak))
     return only_if(needed, scale_of, A, sizes, otherwise=Scale.plain(rough), in_batches=True)
 
@@ -185,7 +184,7 @@ def _blocks(
     loss = Loss(length(dropped + residual), goal.missed_by(dropped, residual))
     skew = jax.tree.map(lambda *x: largest(jnp.stack(x).max()), *(end.asymmetry for end in ends))
     disagreed = coarse.disagreement(ends[0]) > goal.attainable if outer else jnp.array(False)
-    blocks = map(lambda depths, *end: depths.finish(*end, goal.peak), loops, ends, pivots)
+    blocks = [x.finish(end, found) for x, end, found in zip(loops, ends, pivots, strict=True)]
     factors = zip(*(B.factors for B in blocks if B.factors), strict=True)
     return tuple(map(hstack, factors)), _Found(loss, goal, skew, disagreed)
 
@@ -224,3 +223,26 @@ def _sample(
     shapes = jax.eval_shape(sample_all, start, np.int32(0))[1]
     first = jnp.int32(0), (start, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
     return while_loop(wanted, attempt, first)[1]
+
+
+def _scale_of_leaves(A: Blocks, magnitudes: Float[Array, "leaves size"] | None) -> Scale:
+    """A lower bound on A's scale, from its leaves' mean row sum and its diagonal's `magnitudes`."""
+    D, size = lax.stop_gradient(A.leaves), max(A.shape)
+    if magnitudes is None:
+        return Scale.plain(jnp.maximum(jnp.abs(jnp.sum(D / size)), jnp.abs(D[:, 0]).max()))
+    rest = _mean_row_sum(Blocks.block_diagonal(D, A.rows, A.cols))
+    least, largest = extremes(magnitudes, A.rows)
+    return Scale(jnp.maximum(rest, largest), jnp.maximum(rest, least))
+
+
+def _mean_row_sum(A: Blocks) -> Float[Array, ""]:
+    """`|sum(A) - trace(A)| / n`. For a kernel with positive entries that is nearly the norm.
+
+    A must have square leaves, zeros in its padding, and blocks on both sides or none.
+    """
+    A, size = lax.stop_gradient(A), A.rows.size
+    total = jnp.sum(A.leaves * (~jnp.eye(A.rows.padded_size, dtype=bool) / size).astype(A.dtype))
+    if A.factors:
+        u, v = (jnp.sum(x * size**-0.5, -1) for x in (A.Uh, A.Vh))
+        total += jnp.vdot(u, exchange(v, A.columns.spans))
+    return jnp.abs(total)

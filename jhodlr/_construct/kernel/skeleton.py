@@ -6,19 +6,16 @@ holds for all nearby matrices of that rank, so it can be differentiated in the b
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from ..._dense import lapack
-from ..._dense.arrays import adj, diagonal, nonzero
+from ..._dense.arrays import adj, nonzero
 from ..._dense.runs import Stack
-from ..._jax.arrays import hstack
-from ..._jax.rules import linear_solve, unless_differentiated
-from ..._jax.tracing import scoped
-from ..._matrix.lowrank import LowRank, near_identity_inverse
+from ..._jax.rules import linear_solve, tangent_rule, unless_differentiated
+from ..._matrix.lowrank import LowRank, tangent
 from .crosses import Crosses, coefficients
 from .source import at
 
@@ -54,47 +51,21 @@ class Skeleton(NamedTuple):
     core: Inexact[Array, "tiles k k"]
 
 
-def follow(
-    truncated: LowRank, skeleton: Skeleton, pivots: Pivots, unit: Array, runs: Stack
-) -> LowRank:
-    """`truncated`, which follows its `skeleton` along the matrices of its rank.
-
-    `unit` is about the largest block's norm, and keeps squares in range.
-    """
+def follow(truncated: LowRank, skeleton: Skeleton, pivots: Pivots, runs: Stack) -> LowRank:
+    """`truncated`, which follows its `skeleton` along the matrices of its rank."""
     kept = pivots.weights[:, None] != 0
     where = kept, kept.mT, kept
     skeleton = Skeleton(*(jnp.where(w, x, 0) for w, x in zip(where, skeleton, strict=True)))
-    return _follow(truncated, skeleton, pivots, nonzero(unit), runs)
+    return _follow(truncated, skeleton, pivots, runs)
 
 
-@jax.custom_jvp
+@tangent_rule
 def _follow(
-    truncated: LowRank, skeleton: Skeleton, pivots: Pivots, unit: Array, runs: Stack
+    truncated: LowRank, skeleton: Skeleton, pivots: Pivots, runs: Stack, tangents: tuple
 ) -> LowRank:
-    return truncated
-
-
-@_follow.defjvp
-@scoped
-def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[LowRank, LowRank]:
-    """The block moves by `W dR + (dC - W dcore) X`. That is projected as `lowrank.tangent` does."""
-    (_, skeleton, pivots, unit, runs), (dC, dR, dcore) = primals, tangents[1]
-    truncated = _follow(*primals)
-    W, X = _interpolation(skeleton, pivots, runs)
-    dE = dC - W @ dcore
-
-    U, V, k = truncated.U, truncated.V / lax.stop_gradient(unit), truncated.cap
-    sums = runs.sum(jnp.stack([hstack([adj(U), adj(W)]) @ U, hstack([adj(V), X]) @ V], 1))
-    squares = lax.stop_gradient(diagonal(sums[:, :, :k]))[:, :, None]
-    scale, unused = lax.rsqrt(nonzero(squares)), (squares == 0) & np.eye(k, dtype=bool)
-    inverses = near_identity_inverse(sums[:, :, :k] * scale * scale.mT + unused) * scale * scale.mT
-    fixed = sums[:, :, k:] @ inverses  # W^H and X times the duals of U and V
-    moving = runs.sum(jnp.stack([adj(dE) @ U, dR @ V], 1)) @ inverses
-
-    dV = adj(dR) @ fixed[:, 0] + adj(X) @ moving[:, 0]
-    along_U = adj(fixed[:, 0]) @ moving[:, 1] + adj(moving[:, 0]) @ fixed[:, 1]
-    dU = W @ moving[:, 1] + dE @ fixed[:, 1] - U @ along_U
-    return truncated, LowRank(dU / lax.stop_gradient(unit), dV)
+    """With `W = C core^-1` and `X = core^-1 R`, the block moves by `(dC - W dcore) X + W dR`."""
+    (W, X), (dC, dR, dcore) = _interpolation(skeleton, pivots, runs), tangents[1]
+    return tangent(truncated, LowRank(W, adj(X)), LowRank(dC - W @ dcore, adj(dR)), runs)
 
 
 def _interpolation(skeleton: Skeleton, pivots: Pivots, runs: Stack) -> tuple[Array, Array]:

@@ -111,7 +111,7 @@ class Source(eqx.Module):
         return rows.of_leaves(tiles.rows, count), cols.of_leaves(tiles.rows ^ tiles.span, count)
 
     def counts(self, tiles: Tiles) -> tuple[Int[Array, " tiles"], Int[Array, " tiles"]]:
-        """How many points each block has in its rows and columns. An empty one has none in either."""
+        """How many points each block has in its rows and columns. An empty one has neither."""
         leaf = tiles.rows[:: len(tiles.rows) // len(tiles.runs.first)] & -tiles.span
         leaf = leaf if self.held is None else leaf + self.held[0]
         axes = self.rows.per_point(self.point_shape[0]), self.cols.per_point(self.point_shape[1])

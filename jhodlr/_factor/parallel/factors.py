@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from ..._accuracy.loss import NO_LOSS, Loss, Scale
-from ..._accuracy.power import power_norm, start_vector
+from ..._accuracy.scale import power_norm, start_vector
 from ..._chain.chain import AnyChain, states, substitute, walk
 from ..._chain.compression import (
     allowed_loss,

@@ -11,10 +11,10 @@ from jaxtyping import Array
 
 from ..._chain import algebra
 from ..._chain.chain import Chain, Chained, substitute
-from ..._chain.expansion import pull_back
 from ..._chain.substitution import with_reachable_states
+from ..._chain.writing import pull_back
+from ..._dense import lapack
 from ..._dense.arrays import adj
-from ..._dense.householder import qr
 from ..._jax.arrays import concatenate, hstack
 from ..._matrix.blocks import Blocks, exchange
 from ..._partition import Axis, Padded
@@ -54,7 +54,7 @@ def _interface_states(coupling: Coupling, swept: Swept) -> tuple[Array, Chained]
     minus_J = Blocks(-identity[..., coarse:], (identity[:, :coarse], coupling.E), caps, tall, short)
     Y = with_reachable_states(algebra.multiply(Chained.view(minus_J), swept.inverse()))
     leaves, above, below = Y.read()
-    Q, R = qr(adj(concatenate([leaves, above.g, below.h], -1)))
+    Q, R = lapack.qr(adj(concatenate([leaves, above.g, below.h], -1)))
     leaves, g, h = jnp.split(adj(Q), [r, r + above.width], -1)
     above, below = Chain(g, above.t, above.h, above.since), Chain(below.g, below.t, h, below.since)
     return adj(R), Chained(leaves, above, below, tall, short)

@@ -20,9 +20,8 @@ from ..._jax.devices import Parts
 from ..._matrix.blocks import Blocks
 from ..._partition import Axis, Padded
 from ..._ranks import MaxRank, Options, Widths
-from ..base import Factorization, Factors, Opened
+from ..base import Factorization, Factors, Opened, pivot_sizes, singular
 from ..derivatives import Slogdet
-from ..pivots import pivot_sizes, singular
 from ..qr.sweep import sweep
 from .factors import PartFactors, factor, widths_of_parts
 from .gradient import gradient_in_parts

@@ -12,19 +12,17 @@ from ..._accuracy.noise import Noise
 from ..._causes import Cause
 from ..._chain.chain import Chained, pivots, substitute
 from ..._chain.compression import compress
-from ..._chain.expansion import pull_back
+from ..._chain.writing import pull_back
 from ..._dense.arrays import nonzero
 from ..._jax.arrays import hstack
 from ..._jax.rules import linear_solve
 from ..._matrix.blocks import Blocks
 from ..._partition import Padded, on_columns
 from ..._ranks import Widths
-from ..base import Factors
+from ..base import Factors, column_roundoffs, pivot_sizes, unsolvable
 from ..derivatives import Slogdet
-from ..pivots import column_roundoffs, pivot_sizes, unsolvable
-from .fronts import Fronts
 from .orthogonal import CompactWY
-from .sweep import Swept, solve_square, sweep
+from .sweep import Fronts, Swept, solve_square, sweep
 
 
 class QRFactors(Factors):

@@ -15,20 +15,17 @@ from ..._accuracy.loss import Loss, Scale
 from ..._accuracy.scale import column_weights, scale_of
 from ..._arguments import as_operand, as_trans
 from ..._call.driver import Operation, operation
-from ..._call.report import Report
-from ..._call.result import Stored
+from ..._call.result import Report, Stored
 from ..._causes import Cause
-from ..._chain.compression import compress, find_widths, negligible_loss, plan_within
-from ..._chain.orthonormal import Plan
+from ..._chain.compression import Plan, compress, find_widths, negligible_loss, plan_within
 from ..._chain.writing import Unwritten, all_to_blocks
 from ..._hodlr.matrix import HODLR, layout, square_layout
 from ..._jax.tracing import Transient, is_traced
 from ..._matrix.blocks import Blocks
 from ..._partition import Axis, no_leaf_wide
 from ..._ranks import MaxRank, Options, Widths, chain_width, rung, sweep_widths
-from ..base import Factorization, Opened
+from ..base import Factorization, Opened, is_rank_deficient
 from ..inverse import solve_for_matrix
-from ..pivots import is_rank_deficient
 from .factors import QRFactors
 from .orthogonal import CompactWY, Orthogonal
 from .recursive import recursive_hqr

@@ -19,7 +19,7 @@ from ..._accuracy.noise import leaf_pivots, threshold_for, without_strays
 from ..._accuracy.scale import column_weights, scale_of
 from ..._chain.chain import Chained
 from ..._dense.arrays import adj, nonzero
-from ..._dense.basis import basis
+from ..._dense.householder import basis
 from ..._jax.arrays import concatenate, hstack, vstack
 from ..._jax.loops import scan
 from ..._jax.tracing import Static, vary_like

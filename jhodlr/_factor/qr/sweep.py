@@ -1,9 +1,11 @@
-"""Householder QR of a `Chained` matrix in one forward scan. docs/sweep.md derives it."""
+"""Householder QR of a `Chained` matrix in one scan, and Q as that leaves it. See docs/sweep.md."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,18 +20,178 @@ from ..._chain.chain import (
     live,
     states,
     substitute,
+    walk,
 )
-from ..._chain.orthonormal import basis_sizes
+from ..._chain.compression import basis_sizes
 from ..._chain.substitution import solve_upper_as_is
-from ..._dense.arrays import adj, block_diagonal, length, pad_columns, probes
-from ..._dense.basis import basis
-from ..._dense.householder import eliminate, householder
+from ..._dense.arrays import (
+    adj,
+    block_diagonal,
+    diagonal,
+    length,
+    pad_columns,
+    pad_rows,
+    probes,
+    take_rows,
+)
+from ..._dense.householder import basis, eliminate, householder, reflect
 from ..._jax.arrays import by_rows, hstack, vstack
 from ..._jax.loops import scan
 from ..._matrix.blocks import Blocks
-from ..._partition import Padded
+from ..._partition import Axis, Padded
 from ..._ranks import TEST_COLUMNS
-from .fronts import Front, Fronts, to_front_order
+
+
+class Front(NamedTuple):
+    """One leaf's reflectors. Their rows are the leaf's, those beneath, and those left over.
+
+    The last two kinds are coordinates in orthonormal bases, and make up the state of a scan.
+    """
+
+    Y: Inexact[Array, "m n"]  # the leaf's rows
+    below: Inexact[Array, "n lower+left_over"]  # the adjoint of the other rows
+    T: Inexact[Array, "n n"]
+    basis: Chain  # of the rows beneath: a link of A's lower chain
+    L: Inexact[Array, "extra+left_over left_over"]  # the basis of the rows that it leaves over
+
+    @property
+    def y(self) -> Inexact[Array, "rows n"]:
+        return vstack([self.Y, adj(self.below)])
+
+    @property
+    def enter(self) -> Inexact[Array, "rows state"]:
+        """The rows that the previous leaf's state stands for."""
+        E = vstack([self.basis.h, adj(self.basis.t)])
+        return block_diagonal(E, jnp.eye(self.L.shape[1], dtype=E.dtype))
+
+    def leave(self, x: Inexact[Array, "rows r"]) -> Inexact[Array, "state r"]:
+        """The state that these rows pass on to the next leaf."""
+        (m, n), K = self.Y.shape, self.basis.width
+        return vstack([x[m : m + K], adj(self.L) @ vstack([x[n:m], x[m + K :]])])
+
+    def assemble(self, pivot_rows: Array, state: Array) -> Inexact[Array, "rows r"]:
+        """The rows with these in the pivots, which pass on this state."""
+        extra, K = len(self.Y) - len(pivot_rows), self.basis.width
+        spare = self.L @ state[K:]
+        return vstack([pivot_rows, spare[:extra], state[:K], spare[extra:]])
+
+
+class Fronts(eqx.Module):
+    """The m x n matrix Q. In a front, a leaf's extra rows come after a full set of pivot rows."""
+
+    fronts: Front
+    rows: Axis = eqx.field(static=True)
+    cols: Axis = eqx.field(static=True)
+    since: tuple[int, ...] = eqx.field(static=True)  # of the state's coordinates
+
+    @property
+    def tau(self) -> Inexact[Array, "leaves n"]:
+        """The scalar of each reflector."""
+        return diagonal(self.fronts.T)
+
+    def apply_adjoint(self, b: Padded, beyond: Inexact[Array, "k r"] | None = None) -> Padded:
+        """If the basis reaches `beyond` the last leaf, b may have rows there too."""
+        b = _to_front_order(b, self.rows, self.cols)
+
+        def step(added: Array, leaf: tuple[Front, Array, Array]) -> tuple[Array, Array]:
+            """`added` is what earlier reflectors did to the rows from this leaf on."""
+            front, b, beneath = leaf
+            beneath = pad_rows(beneath, len(added))
+            w = reflect(front.y, adj(front.T), vstack([b, beneath]) + front.enter @ added)
+            return front.leave(w) - beneath, w[: len(front.T)]
+
+        basis = self.fronts.basis
+        start = None if beyond is None else pad_rows(beyond, basis.width)
+        leaves = self.fronts, b, walk(basis, b, start)[1]
+        return self.cols.clear(scan(step, self._no_state(b.shape[-1]), leaves)[1])
+
+    def apply(self, x: Padded) -> Padded:
+        return self.apply_whole(x, x[0, :0])[0]
+
+    def apply_whole(self, x: Padded, beyond: Inexact[Array, "k r"]) -> tuple[Padded, Array]:
+        """With the square Q that also has the k rows and columns `beyond` the last leaf."""
+        m, basis = self.fronts.Y.shape[1], self.fronts.basis
+
+        def step(state: Array, leaf: tuple[Front, Array]) -> tuple[Array, tuple[Array, Array]]:
+            front, x = leaf
+            v = reflect(front.y, front.T, front.assemble(x, state))
+            return adj(front.enter) @ v, (v[:m], (v[m:] - state)[: basis.width])
+
+        def pass_down(state: Array, leaf: tuple[Chain, Array, Array]) -> tuple[Array, Array]:
+            link, own, beneath = leaf
+            return adj(link.t) @ state + beneath, own + link.h @ state
+
+        _, changes = scan(step, pad_rows(beyond, len(self.since)), (self.fronts, x), reverse=True)
+        added, b = scan(pass_down, self._no_state(x.shape[-1])[: basis.width], (basis, *changes))
+        return _from_front_order(b, self.rows, self.cols), beyond + added[: len(beyond)]
+
+    def chained(self) -> Chained:
+        """Q itself: `apply_adjoint` on every column of the identity at once."""
+        (_, m, n), basis = self.fronts.Y.shape, self.fronts.basis
+        K, width = basis.width, len(self.since)
+
+        def step(M: Array, front: Front) -> tuple[Array, tuple[Array, Array, Chain]]:
+            """M takes b's rows from this leaf on to what earlier reflectors add to them."""
+            enter = front.enter
+            loaded = jnp.eye(len(enter), m + K, dtype=M.dtype) + enter @ M @ adj(enter[: m + K, :K])
+            w = reflect(front.y, adj(front.T), hstack([loaded, enter]))
+            own, beneath, earlier = jnp.split(w[:n], [m, m + K], axis=1)
+            from_own, M, passed = jnp.split(front.leave(w), [m, m + K], axis=1)
+            link = Chain(adj(from_own), adj(passed), earlier, self.since)
+            return M - jnp.eye(width, K, dtype=M.dtype), (adj(own), beneath, link)
+
+        _, (leaves, g, upper) = scan(step, self._no_state(K), self.fronts)
+        return self._from_front_order(leaves, upper, Chain(g, basis.t, basis.h, basis.since))
+
+    def compact_wy(self) -> tuple[Chained, Chained]:
+        """Y and T. T's state is the coordinates of earlier reflectors in the bases of the front."""
+        fronts, basis = self.fronts, self.fronts.basis
+        (_, m, n), K = fronts.Y.shape, basis.width
+
+        def link_of_T(front: Front) -> Chain:
+            overlap = adj(front.enter[:m]) @ front.Y + adj(front.below @ front.enter[m:])
+            g = -(front.T @ adj(front.leave(front.y)))
+            t = adj(front.leave(front.enter)) + overlap @ g
+            return Chain(g, t, adj(overlap @ front.T), self.since)
+
+        extra = jnp.pad(fronts.L[:, : m - n], [(0, 0), (n, 0), (0, 0)])
+        above = Chain(extra, fronts.L[:, m - n :], fronts.below[..., K:], self.since[K:])
+        beneath = Chain(fronts.below[..., :K], basis.t, basis.h, basis.since)
+        T = Chained.triangular(fronts.T, jax.vmap(link_of_T)(fronts), self.cols)
+        return self._from_front_order(fronts.Y, above, beneath), T
+
+    def _no_state(self, columns: int) -> Array:
+        return jnp.zeros((len(self.since), columns), self.fronts.Y.dtype)
+
+    def _from_front_order(self, leaves: Array, a: Chain, b: Chain) -> Chained:
+        leaves, g, h = (_from_front_order(x, self.rows, self.cols) for x in (leaves, a.g, b.h))
+        upper, lower = Chain(g, a.t, a.h, a.since), Chain(b.g, b.t, h, b.since)
+        return Chained(leaves, upper, lower, self.rows, self.cols)
+
+
+def _front_places(rows: Axis, cols: Axis) -> np.ndarray | None:
+    """Where each stored row is in its front, in which a column of padding has its own pivot row.
+
+    It is negative for padding, and None if no row moves.
+    """
+    if cols.even or rows == cols:
+        return None
+    row, pivots = np.arange(rows.padded_size), np.array(cols.sizes)[:, None]
+    return np.where(rows.mask, np.where(row < pivots, row, row - pivots + cols.padded_size), -1)
+
+
+def _to_front_order(x: Padded, rows: Axis, cols: Axis) -> Array:
+    if (places := _front_places(rows, cols)) is None:
+        return x
+    source = np.full((rows.count, max(places.max() + 1, cols.padded_size)), -1)
+    leaf, row = np.nonzero(rows.mask)
+    source[leaf, places[leaf, row]] = row
+    return take_rows(x, source)
+
+
+def _from_front_order(x: Array, rows: Axis, cols: Axis) -> Padded:
+    places = _front_places(rows, cols)
+    return x if places is None else take_rows(x, places)
 
 
 class Swept(NamedTuple):
@@ -70,7 +232,7 @@ def sweep(A: Chained) -> Swept:
     A.orthonormal_lower()
     rows, cols, D = A.rows, A.cols, A.pivot_leaves
     if rows != cols:
-        A = A.map_rows(lambda x: to_front_order(x, rows, cols), rows)
+        A = A.map_rows(lambda x: _to_front_order(x, rows, cols), rows)
         D = Leaves(A.leaves, None, cols.present)
     leaves, since, width = _Leaf(D, A.upper, A.lower.read(), None), A.upper.since + A.lower.since, 0
     if rows != cols and since:

@@ -11,8 +11,17 @@ from jax.extend import core
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from .keys import Keyed, array_key, callback_key, strict_key
-from .program import WITH_RULES, Kind, Program, Source, Step
+from .program import (
+    WITH_RULES,
+    Keyed,
+    Kind,
+    Program,
+    Source,
+    Step,
+    array_key,
+    callback_key,
+    strict_key,
+)
 
 # The class names appear under the flags `jax_remat3`, `jax_custom_jvp3` and `jax_custom_vjp3`.
 _KINDS: dict[str, Kind] = {
