@@ -17,13 +17,12 @@ from ._factor.cholesky import Cholesky, cho_factor, cholesky
 from ._factor.inverse import inv, solve_triangular
 from ._factor.lu import lu
 from ._factor.parallel.result import ParallelQR, parallel_qr
-from ._factor.qr.block_qr import block_qr
 from ._factor.qr.hqr import QR, hqr
+from ._factor.qr.recursive import block_qr
 from ._factor.solve import lstsq, slogdet, solve
 from ._functions.polar import polar
 from ._functions.powers import expm, matrix_power
-from ._functions.root import sqrtm
-from ._functions.sign import signm
+from ._functions.roots import signm, sqrtm
 from ._functions.sylvester import solve_continuous_lyapunov, solve_sylvester
 from ._hodlr.matrix import HODLR
 from ._hodlr.operations import add_low_rank, hadamard, matmul, norm, truncate

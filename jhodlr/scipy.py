@@ -11,8 +11,8 @@ from ._call.result import check
 from ._factor.base import Factorization, solve_factored
 from ._factor.cholesky import Cholesky
 from ._factor.parallel.result import ParallelQR
+from ._factor.qr.factors import Orthogonal
 from ._factor.qr.hqr import QR
-from ._factor.qr.orthogonal import Orthogonal
 from ._hodlr.matrix import HODLR, layout
 
 try:

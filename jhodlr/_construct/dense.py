@@ -14,8 +14,8 @@ from .._arguments import as_array
 from .._dense.arrays import adj, adjoint_product
 from .._hodlr.matrix import HODLR
 from .._matrix.blocks import Blocks
-from .._matrix.levels import from_pairs
 from .._matrix.lowrank import truncate
+from .._matrix.tiles import from_pairs
 from .._partition import Axis, Padded, Partition, parse_partition
 from .._ranks import MaxRank, Options
 from .common import constructor, constructor_findings

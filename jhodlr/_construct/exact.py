@@ -19,7 +19,7 @@ from .._matrix import arithmetic
 from .._matrix.arithmetic import banded
 from .._matrix.blocks import Blocks
 from .._matrix.entries import superdiagonal
-from .._matrix.levels import from_levels
+from .._matrix.tiles import from_levels
 from .._matrix.truncation import with_feasible_caps
 from .._partition import (
     Axis,

@@ -23,7 +23,7 @@ from .._jax.arrays import concatenate
 from .._jax.programs.callables import Traced, trace
 from .._jax.tracing import compiled, vary_like
 from .._matrix.blocks import Blocks
-from .._matrix.levels import from_levels, regroup, to_levels
+from .._matrix.tiles import from_levels, regroup, to_levels
 from .._matrix.truncation import truncate_blocks
 from .._partition import Axis, Padded, Partition, Partitioned, identity_leaves, parse_partition
 from .._ranks import OVERSAMPLING, MaxRank, Options

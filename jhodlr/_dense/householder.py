@@ -25,7 +25,6 @@ from .arrays import adj, diagonal, diagonal_matrix, nonzero, pad_columns, pad_ro
 _UNTHREADED_ENTRIES, _UNTHREADED_COLUMNS = 8192, 31
 _TALLEST, _THREADED_COLUMNS = 640, 128
 _FEW_PANELS = 6  # up to here, each may have a program of its own
-_MANY_PANELS = 8  # from here on, a second loop saves more time than it takes to compile
 
 # A basis follows directions down to so many roundoffs. What it leaves out of a tangent is of that
 # size, and a solve amplifies it by the condition number.
@@ -109,24 +108,14 @@ def _reduce(A: Array, B: Array) -> tuple[WY, Array]:
 
     def step(rows: Array, top: Array) -> tuple[Array, tuple[Array, Array]]:
         panel = adj(lax.dynamic_slice_in_dim(rows, top, size, allow_negative_indices=False))
-        packed, Yh, T = _panel(panel, top - (start.shape[1] - len(panel)))
+        packed, Yh, T = _panel(panel, top)
         T = jnp.where(top + np.arange(size) < n, T, 0)  # columns beyond A's reflect nothing
         coefficients = put(rows @ adj(Yh) @ T, top, -T)
         row = np.arange(len(rows))[:, None] - top
         rows = jnp.where((row >= 0) & (row < size), 0, rows) - coefficients @ Yh
         return rows, (packed.T, -coefficients[:padded].T)
 
-    half = padded if panels < _MANY_PANELS else panels // 2 * size
-    rows, (packed, T) = scan(step, start, np.arange(0, half, size))
-    if half < padded:  # a second loop leaves out the rows of A that the first one finished
-        done, rows = jnp.split(rows, [half], 1)
-        rows, (later, more) = scan(step, rows, np.arange(half, padded, size))
-        later = jnp.dstack([jnp.conj(done[half:padded]).reshape(-1, size, half), later])
-        packed, T, rows = (
-            vstack([packed, later]),
-            vstack([T, more]),
-            hstack([done, rows]),
-        )
+    rows, (packed, T) = scan(step, start, np.arange(0, padded, size))
     packed, T = (lax.collapse(x, 0, 2)[:n].T for x in (packed, T))
     upper, unit = ~np.tri(m, n, -1, bool), np.eye(m, n, dtype=A.dtype)
     Y, R = jnp.where(upper, unit, packed[:m]), jnp.where(upper[:n], packed[:n], 0)

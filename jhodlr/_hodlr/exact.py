@@ -12,9 +12,10 @@ from .._call.driver import Operation
 from .._dense import arrays
 from .._jax.nans import nan_if
 from .._jax.tracing import compiled
-from .._matrix import arithmetic, levels
+from .._matrix import arithmetic
 from .._matrix.blocks import Blocks
 from .._matrix.entries import entries
+from .._matrix.tiles import dense_of, to_levels
 from .._matrix.truncation import with_feasible_caps
 
 
@@ -37,12 +38,12 @@ def trace(A: Blocks) -> Array:
 @compiled
 def to_dense(A: Blocks) -> Array:
     # After a failure every entry is NaN, also in blocks that are not stored.
-    return nan_if(jnp.isnan(A.leaves).any(), levels.to_dense(A))
+    return nan_if(jnp.isnan(A.leaves).any(), dense_of(A))
 
 
 @compiled
 def factors(A: Blocks) -> tuple[list[Array], list[Array]]:
-    U, V = levels.to_levels(A)
+    U, V = to_levels(A)
     return list(map(A.rows.unpad, U)), list(map(A.cols.unpad, V))
 
 

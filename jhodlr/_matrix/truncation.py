@@ -17,9 +17,8 @@ from .._jax.rules import tangent_rule
 from .._jax.tracing import Static
 from .._ranks import Options
 from .blocks import Blocks, Columns
-from .levels import regroup
 from .lowrank import LowRank, adjoint_times, decompose, projector, tangent
-from .tiles import Tiles, map_depths
+from .tiles import Tiles, map_depths, regroup
 
 
 def take_columns(factor: Array, source: Int[np.ndarray, " K"]) -> Array:

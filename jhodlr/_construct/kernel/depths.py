@@ -17,9 +17,8 @@ from ..._jax.arrays import FORWARD, fused_sum, pick, put
 from ..._jax.devices import Parts
 from ..._jax.rules import unless_differentiated
 from ..._matrix.blocks import Blocks, leaf_numbers
-from ..._matrix.levels import regroup
 from ..._matrix.lowrank import LowRank, combinations
-from ..._matrix.tiles import Tiles, fold_depths
+from ..._matrix.tiles import Tiles, fold_depths, regroup
 from .crosses import Crosses, Sampler, combine
 from .fitting import cross_approximate
 from .geometry import Geometry, arrange

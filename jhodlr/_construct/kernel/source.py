@@ -18,8 +18,7 @@ from ..._jax.devices import Parts
 from ..._jax.programs.callables import Traced
 from ..._jax.tracing import compiled
 from ..._matrix.blocks import leaf_numbers
-from ..._matrix.levels import regroup
-from ..._matrix.tiles import Tiles
+from ..._matrix.tiles import Tiles, regroup
 from ..._partition import Axis
 from .points import count
 from .symmetry import is_symmetric

@@ -1,28 +1,149 @@
-"""Solves, least squares and determinants from `A = Q R`."""
+"""The factors of `A = Q R` in use: products with Q, solves, least squares and determinants."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from ..._accuracy.findings import Failure, Findings
+from ..._accuracy.loss import Loss
 from ..._accuracy.noise import Noise
+from ..._arguments import as_left_operand, as_operand
+from ..._call.driver import operation
 from ..._causes import Cause
 from ..._chain.chain import Chained, pivots, substitute
 from ..._chain.compression import compress
 from ..._chain.writing import pull_back
-from ..._dense.arrays import nonzero
+from ..._dense.arrays import diagonal, nonzero, pad_rows
+from ..._hodlr.matrix import HODLR, layout
 from ..._jax.arrays import hstack
 from ..._jax.rules import linear_solve
+from ..._jax.tracing import compiled
+from ..._matrix import arithmetic
 from ..._matrix.blocks import Blocks
-from ..._partition import Padded, on_columns
-from ..._ranks import Widths
+from ..._matrix.truncation import truncate_as_asked, with_feasible_caps
+from ..._partition import Padded, identity_leaves, on_columns
+from ..._ranks import MaxRank, Options, Widths
 from ..base import Factors, column_roundoffs, pivot_sizes, unsolvable
 from ..derivatives import Slogdet
-from .orthogonal import CompactWY
 from .sweep import Fronts, Swept, solve_square, sweep
+
+
+class CompactWY(NamedTuple):
+    """`Q = (I - Y T Y^H)[:, pivots]`, as compiled code applies it."""
+
+    Y: Blocks
+    T: Blocks
+
+    @property
+    def tau(self) -> Inexact[Array, "leaves n"]:
+        return diagonal(self.T.leaves)
+
+    def pivot_rows(self, x: Padded) -> Padded:
+        """The rows of x where R sits: in each leaf, as many as Y has columns."""
+        return self.Y.cols.clear(x[:, : self.Y.cols.padded_size])
+
+    def apply(self, x: Padded) -> Padded:
+        (Y, T), x = self, pad_rows(x, self.Y.rows.padded_size)
+        return x - Y.apply(T.apply(Y.apply_adjoint(x)))
+
+    def apply_adjoint(self, b: Padded) -> Padded:
+        Y, T = self
+        return self.pivot_rows(b - Y.apply(T.apply_adjoint(Y.apply_adjoint(b))))
+
+
+class Orthogonal(eqx.Module):
+    """`QR.Q`: the m x n operator `(I - Y T Y^H)[:, pivots]`, whose columns are orthonormal.
+
+    `Q @ x` and `x @ Q` apply it without forming it.
+    """
+
+    _Y: HODLR
+    _T: HODLR
+    _adjoint: bool = eqx.field(static=True, default=False)
+
+    __array_ufunc__ = None
+    __array__ = HODLR.__array__
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        m, n = self._Y.shape
+        return (n, m) if self._adjoint else (m, n)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of the factored matrix."""
+        return self._Y.dtype
+
+    @property
+    def H(self) -> "Orthogonal":
+        """The conjugate transpose."""
+        return Orthogonal(self._Y, self._T, not self._adjoint)
+
+    @property
+    def T(self) -> "Orthogonal":
+        """The transpose."""
+        return self.H.conj()
+
+    def conj(self) -> "Orthogonal":
+        """The complex conjugate."""
+        return Orthogonal(self._Y.conj(), self._T.conj(), self._adjoint)
+
+    def __matmul__(self, x: Any) -> Any:
+        if isinstance(x, HODLR):
+            return self.to_hodlr() @ x
+        if isinstance(x, Orthogonal):
+            raise TypeError("To multiply two Q operators, call `to_hodlr` or `to_dense` on one.")
+        rounded = Orthogonal(self._Y._rounded(), self._T._rounded(), self._adjoint)
+        return _apply(rounded, as_operand(x, "x", self.shape, 1, self.dtype))
+
+    def __rmatmul__(self, x: ArrayLike) -> Array:
+        return (self.T @ as_left_operand(x, self.shape, self.dtype).T).T
+
+    def to_dense(self) -> Inexact[Array, "m n"]:
+        """The operator as an array."""
+        if self._adjoint:
+            return self.H.to_dense().conj().T
+        return self @ jnp.eye(self.shape[1], dtype=self.dtype)
+
+    def to_hodlr(
+        self, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
+    ) -> HODLR:
+        """The operator as one HODLR matrix, whose ranks are higher than those of Y and T.
+
+        Args:
+            tol: The tolerance. Without it or `max_rank` the result is exact, with large caps.
+            max_rank: The cap, or one per depth.
+            strict: Whether a cap too small for `tol` is a failure.
+        """
+        Q = _to_hodlr(self._Y, self._T, tol=tol, max_rank=max_rank, strict=strict)
+        return Q.H if self._adjoint else Q
+
+    def __repr__(self) -> str:
+        return f"Orthogonal(shape={self.shape})"
+
+
+@compiled
+def _apply(operator: Orthogonal, x: Array) -> Array:
+    Q = CompactWY(layout(operator._Y), layout(operator._T))
+    if operator._adjoint:
+        return on_columns(Q.apply_adjoint, x, Q.Y.rows, Q.Y.cols)
+    return on_columns(Q.apply, x, Q.Y.cols, Q.Y.rows)
+
+
+@operation(lossless_caps=lambda Y, T: np.add(arithmetic.product_caps(Y, T), Y.caps).tolist())
+def _to_hodlr(Y: Blocks, T: Blocks, *, options: Options) -> tuple[Blocks, Loss]:
+    top = Y.map_rows(CompactWY(Y, T).pivot_rows, Y.cols)
+    right = with_feasible_caps(arithmetic.multiply(T, top.H))
+    Q = arithmetic.scale(arithmetic.multiply(Y, right), -1.0)
+    Q = Q.with_leaves(Q.leaves + identity_leaves(Y.rows, Y.cols, Y.dtype))
+    return truncate_as_asked(Q, options)
 
 
 class QRFactors(Factors):

@@ -26,8 +26,7 @@ from ..._partition import Axis, no_leaf_wide
 from ..._ranks import MaxRank, Options, Widths, chain_width, rung, sweep_widths
 from ..base import Factorization, Opened, is_rank_deficient
 from ..inverse import solve_for_matrix
-from .factors import QRFactors
-from .orthogonal import CompactWY, Orthogonal
+from .factors import CompactWY, Orthogonal, QRFactors
 from .recursive import recursive_hqr
 from .sweep import sweep
 
