@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import AbstractMesh, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
-from .tracing import OLD_JAX, Tree, vary_like
+from .tracing import OLD_JAX, Tree, has_tracer, vary_like
 
 
 def scan(
@@ -38,6 +38,8 @@ def while_loop(
 def fori_loop(
     first: Any, end: Any, step: Callable[[Array, Tree], Tree], start: Tree, reads: Any = ()
 ) -> Tree:
+    if has_tracer(end):  # unlike a constant, this counter knows the mesh of a batch
+        first = jnp.full_like(end, first)
     return lax.fori_loop(first, end, step, vary_like(start, start, end, reads))
 
 
