@@ -154,11 +154,13 @@ class Call(NamedTuple):
             (results, report, losses, _), options = _search_caps(attempt_at, self.axes, options)
         else:
             results, report, losses, _ = attempt_at(options)
+        if is_traced(results, report):  # they hold NaN after a failure
+            return results
         checked = () if operation.returns == "factors" else operation.finite(results)
         raise_if_failed(self.name, report, checked, options)
         if options.adaptive:
             results = jax.tree.map(_trimmed, results, is_leaf=lambda x: isinstance(x, Result))
-        if operation.caution and not is_traced(results, losses):
+        if operation.caution:
             operation.caution(self, results, losses)
         return results
 

@@ -177,9 +177,7 @@ public.register(Stored, lambda result, report: dataclasses.replace(result, repor
 
 
 def raise_if_failed(name: str, report: Report, values: Any, options: Options) -> None:
-    """Raise the failure of the call `name`, unless its `values` are traced and hold NaN instead."""
-    if is_traced(report, values):
-        return
+    """Raise the failure of the call `name`. It is one too if its `values` are not finite."""
     cause = int(report.cause) or (0 if all_finite(values) else Cause.NOT_FINITE)
     if not cause:
         return
@@ -187,8 +185,7 @@ def raise_if_failed(name: str, report: Report, values: Any, options: Options) ->
     if cause < 0:
         message = f"an input is NaN because the call that made it failed: {message}"
     elif cause == Cause.OVERFLOW and options.caps is not None:
-        caps = options.caps
-        given = caps[0] if len(set(caps)) == 1 else caps
+        given = options.caps[0] if len(set(options.caps)) == 1 else options.caps
         reached = f"max_rank={given} left an error of {float(report.error):.1e}"
         message = f"{reached} at tol={options.tol:.1e}, a {message}"
     raise Cause(abs(cause)).exception(f"`{name}`: {message}")

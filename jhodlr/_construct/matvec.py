@@ -54,6 +54,8 @@ def from_matvec(
     `error` is measured with a few more products, by the power method on the difference. Both
     functions are traced on every call, as a kernel is, and new numbers in them compile nothing.
 
+    The arguments that are not listed here are those of `from_dense`.
+
     Args:
         matvec: A JAX function that multiplies the matrix with one vector.
         rmatvec: The same for the conjugate transpose.
@@ -61,11 +63,6 @@ def from_matvec(
         key: The `jax.random` key of the test vectors. By default a fixed one.
         dtype: The dtype of the test vectors: by default JAX's default float. If `matvec` returns a
             wider dtype, that is used.
-        leaf_size: As for `from_dense`.
-        partition: As for `from_dense`.
-        tol: As for `from_dense`.
-        max_rank: As for `from_dense`.
-        strict: As for `from_dense`.
 
     Examples:
         >>> import jax.numpy as jnp, jhodlr

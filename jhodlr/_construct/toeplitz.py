@@ -51,15 +51,13 @@ def from_toeplitz(
     Nothing is sampled: `error` accounts for every entry. Ranks are low if c and r are smooth away
     from their first few entries.
 
+    The arguments that are not listed here are those of `from_dense`.
+
     Args:
         c: The first column.
         r: The first row, whose first entry is not read. By default the conjugate of c.
-        leaf_size: As for `from_dense`.
         partition: As for `from_dense`. One that is rectangular or lopsided takes the way of
             `from_matvec`, which needs more time and memory.
-        tol: As for `from_dense`.
-        max_rank: As for `from_dense`.
-        strict: As for `from_dense`.
 
     Examples:
         >>> import jhodlr, numpy as np

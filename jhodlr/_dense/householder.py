@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._arguments import roundoff
 from .._jax.arrays import by_rows, hstack, pick, put, vstack
-from .._jax.loops import one_at_a_time, scan
+from .._jax.loops import scan
 from .._jax.rules import custom_jvp
 from .._jax.tracing import scoped
 from . import lapack
@@ -52,7 +52,7 @@ def householder(A: Inexact[Array, "m n"], B: Inexact[Array, "m k"]) -> tuple[WY,
     makes T singular and the factors jump. The limit of its neighbours is tau = 2, which negates
     that row.
     """
-    return _householder_values(A, B)
+    return _reduce(A, B)
 
 
 def triangular_factor(A: Inexact[Array, "m n"]) -> Inexact[Array, "k n"]:
@@ -70,7 +70,7 @@ def eliminate(
     """
     panels, size = _panels(A[:, :n])
     if panels > _FEW_PANELS:
-        (_, _, R), W = _householder_values(A[:, :n], A[:, n:])
+        (_, _, R), W = _reduce(A[:, :n], A[:, n:])
         return hstack([R, W[:n]]), W[n:]
     rest, rows = adj(A), []
     for top in range(0, n, size):
@@ -88,11 +88,6 @@ def _panels(A: Inexact[Array, "m n"]) -> tuple[int, int]:
     limit = min(_UNTHREADED_ENTRIES // m, _UNTHREADED_COLUMNS)
     panels = -(-n // (limit if m <= _TALLEST else _THREADED_COLUMNS))
     return panels, -(-n // panels)
-
-
-def _householder_values(A: Array, B: Array) -> tuple[WY, Array]:
-    """A batch of matrices with several panels goes one by one, so that each stays in the cache."""
-    return (_reduce if _panels(A)[0] == 1 else _reduce_in_turn)(A, B)
 
 
 def _reduce(A: Array, B: Array) -> tuple[WY, Array]:
@@ -120,9 +115,6 @@ def _reduce(A: Array, B: Array) -> tuple[WY, Array]:
     upper, unit = ~np.tri(m, n, -1, bool), np.eye(m, n, dtype=A.dtype)
     Y, R = jnp.where(upper, unit, packed[:m]), jnp.where(upper[:n], packed[:n], 0)
     return WY(Y, jnp.where(upper[:n], T[:n], 0), R), adj(rows[padded:, :m])
-
-
-_reduce_in_turn = one_at_a_time(_reduce)
 
 
 def _panel(A: Inexact[Array, "m p"], top: Int[Array, ""]) -> tuple[Array, Array, Array]:

@@ -34,7 +34,7 @@ class Factors(eqx.Module):
     """A factorization of A as operations see it. Derivatives are taken from A, and not from it."""
 
     @abc.abstractmethod
-    def substitute(self, b: Padded, adjoint: bool) -> Padded:
+    def substitute(self, A: Blocks, b: Padded, adjoint: bool) -> Padded:
         """`A^-1 b`, or `A^-H b`."""
 
     @abc.abstractmethod
@@ -55,7 +55,8 @@ class Factors(eqx.Module):
 
     def solve(self, A: Blocks, b: Array, adjoint: bool) -> Array:
         """`substitute` for a vector or a matrix, with derivatives."""
-        solve = partial(implicit_solve, A, self, type(self).substitute, adjoint=adjoint)
+
+        solve = partial(implicit_solve, A, type(self).substitute, self, A, adjoint=adjoint)
         return on_columns(solve, b, A.rows, A.rows)
 
     def slogdet(self, A: Blocks) -> Slogdet:

@@ -54,20 +54,20 @@ def cholesky(
     return call.finish(width=cholesky_width(A.max_rank, call.options))
 
 
-def warn_of_factor(call: Call, L: HODLR, losses: list[Loss]) -> None:
+def _warn_of_factor(call: Call, L: HODLR, losses: list[Loss]) -> None:
     warn_of_lost_pivots(call.name, layout(L).leaves, layout(L).rows, losses)
 
 
-@operation(on_chains=True, caution=warn_of_factor, packed=True)
+@operation(on_chains=True, caution=_warn_of_factor, packed=True)
 def cholesky_blocks(
     A: Blocks, *, options: Options, inherited: Array, width: int | None
 ) -> tuple[Blocks, Findings]:
-    L, findings = cholesky_chain(A, width, inherited, options)
-    blocks, written = write_factor(L, options)
+    L, findings = _cholesky_chain(A, width, inherited, options)
+    blocks, written = _write_factor(L, options)
     return blocks, [findings, written]
 
 
-def cholesky_chain(
+def _cholesky_chain(
     A: Blocks, width: int | None, inherited: Array, options: Options
 ) -> tuple[Chained, Findings]:
     """L as a chain no wider than `width`."""
@@ -77,7 +77,7 @@ def cholesky_chain(
     return L, [failure, loss, Failure(~all_finite(pivots(L)), Cause.NOT_POSITIVE)]
 
 
-def write_factor(L: Chained, options: Options) -> tuple[Blocks, Findings]:
+def _write_factor(L: Chained, options: Options) -> tuple[Blocks, Findings]:
     """L's blocks. What they lose is multiplied by L again in `L L^H`."""
     scale = scale_of(L)
     blocks, loss = to_blocks(L, options, scale, pivot_weights(L, scale))
@@ -175,14 +175,14 @@ def _warn(call: Call, L: Stored, losses: list[Loss]) -> None:
 def _cho_factor(
     A: Blocks, *, options: Options, inherited: Array, width: int | None
 ) -> tuple[Stored, Findings]:
-    L, findings = cholesky_chain(A, width, inherited, options)
+    L, findings = _cholesky_chain(A, width, inherited, options)
     return Stored.of(L), [findings, Noise(pivot_sizes(L).min() ** 2, A)]
 
 
 class _CholeskyFactors(Factors):
     L: Chained
 
-    def substitute(self, b: Padded, adjoint: bool) -> Padded:
+    def substitute(self, A: Blocks, b: Padded, adjoint: bool) -> Padded:
         return substitute(self.L, substitute(self.L, b, lower=True), adjoint=True, lower=True)
 
     def sign_and_log(self) -> Slogdet:
@@ -210,6 +210,6 @@ def _color(opened: Opened, z: Array) -> tuple[Array, Loss]:
     return on_columns(L.apply, z, L.rows, L.rows), NO_LOSS
 
 
-@operation(caution=warn_of_factor, packed=True)
+@operation(caution=_warn_of_factor, packed=True)
 def _to_hodlr(opened: Opened, *, options: Options) -> tuple[Blocks, Findings]:
-    return write_factor(opened[1].L, options)
+    return _write_factor(opened[1].L, options)

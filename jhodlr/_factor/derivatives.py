@@ -5,6 +5,7 @@ instead would miss any tangent that changes a rank.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -25,30 +26,24 @@ from .._partition import Padded
 Matrix: TypeAlias = Blocks | Chained
 
 
-def implicit_solve(
-    A: Matrix,
-    factors: Any,
-    solve: Callable[[Any, Padded, bool], Padded],
-    b: Padded,
-    adjoint: bool,
-) -> Padded:
-    """`solve(factors, b, adjoint)`, which inverts A or its adjoint, differentiated through A."""
+def implicit_solve(A: Matrix, solve: Callable[..., Padded], *given: Any, adjoint: bool) -> Padded:
+    """`solve(*given, adjoint)`, which inverts A or its adjoint, differentiated through A.
+
+    The last of what is `given` is the right side, and the rest has no derivative.
+    """
     return linear_solve(
-        (A.H if adjoint else A, lax.stop_gradient(factors)),
-        b,
-        lambda given, x: given[0].apply(x),
-        lambda given, y: solve(given[1], y, adjoint),
-        lambda given, y: jnp.conj(solve(given[1], jnp.conj(y), not adjoint)),
+        (A.H if adjoint else A, lax.stop_gradient(given[:-1])),
+        given[-1],
+        lambda fixed, x: fixed[0].apply(x),
+        lambda fixed, y: solve(*fixed[1], y, adjoint),
+        lambda fixed, y: jnp.conj(solve(*fixed[1], jnp.conj(y), not adjoint)),
     )
 
 
 def solve_triangle(T: Matrix, b: Padded, adjoint: bool, lower: bool, unit: bool = False) -> Padded:
     """`substitute`, for a T that has blocks on that side of its leaves only."""
-
-    def solve(T: Matrix, b: Padded, adjoint: bool) -> Padded:
-        return substitute(T, b, adjoint, lower, unit)
-
-    return implicit_solve(with_triangular_leaves(T, lower, unit), T, solve, b, adjoint)
+    solve = partial(substitute, lower=lower, unit=unit)
+    return implicit_solve(with_triangular_leaves(T, lower, unit), solve, T, b, adjoint=adjoint)
 
 
 def with_triangular_leaves(T: Matrix, lower: bool, unit: bool) -> Matrix:

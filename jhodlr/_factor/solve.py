@@ -90,15 +90,13 @@ def lstsq(
 ) -> Inexact[Array, "n ..."]:
     """The x that minimizes `|A x - b|^2 + damp^2 |x|^2`, and the shortest such x if A is wide.
 
+    The arguments that are not listed here are those of `hqr`.
+
     Args:
         A: A matrix. Without `damp` it must have no leaf wide or no leaf tall, and full rank: one
             that is deficient to roundoff, or to the error that A was compressed to, is a failure.
         b: A vector or a matrix.
         damp: The weight of Tikhonov regularization, a real scalar that may be traced.
-        tol: As for `hqr`.
-        max_rank: As for `hqr`.
-        strict: As for `hqr`.
-        method: As for `hqr`.
 
     Examples:
         >>> import jhodlr, numpy as np
@@ -136,12 +134,7 @@ def slogdet(
 ) -> Slogdet:
     """The named pair `(sign, logabsdet)` by QR, as in NumPy. A zero pivot gives `(0, -inf)`.
 
-    Args:
-        A: A matrix with square leaves.
-        tol: As for `hqr`.
-        max_rank: As for `hqr`.
-        strict: As for `hqr`.
-        method: As for `hqr`.
+    A must have square leaves. The other arguments are those of `hqr`.
 
     Examples:
         >>> import jhodlr, numpy as np

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .arrays import pick, put
-from .loops import fori_loop, scan
+from .loops import scan
 from .rules import unless_differentiated
 from .tracing import Tree
 
@@ -61,12 +61,7 @@ def _ordering_token(tree: Any) -> Float[Array, ""]:
 
 def map_in_place(change: Callable[[Tree, Any], Tree], arrays: Tree, xs: Any) -> Tree:
     """`vmap(change)(arrays, xs)` as a loop. XLA lets only a loop overwrite what a loop has made."""
-
-    def step(i: Array, arrays: Tree) -> Tree:
-        new = change(*jax.tree.map(lambda x: pick(jnp.asarray(x), i), (arrays, xs)))
-        return jax.tree.map(lambda x, entry: put(x, i, entry), arrays, new)
-
-    return fori_loop(0, len(jax.tree.leaves(arrays)[0]), step, arrays)
+    return overwrite(lambda _, old, x: ((), change(old, x)), (), arrays, xs)[1]
 
 
 def after(readers: Any, tree: Tree) -> Tree:
@@ -90,5 +85,5 @@ def in_sequence(
     results: list[Tree] = []
     for job in jobs:
         token = _ordering_token(results[-1] if results else first)
-        results.append(write(job, lambda zeros, token=token: zeros + 0 * token))  # type: ignore[misc]
+        results.append(write(job, partial(jnp.add, 0 * token)))
     return results

@@ -49,6 +49,8 @@ def from_kernel(
     checked on entries that it did not fit. What a check finds is repaired, and what is left sets
     `error`. The kernel is traced on every call, and new numbers in it compile nothing.
 
+    The arguments that are not listed here are those of `from_dense`.
+
     Args:
         kernel: A JAX function of two points, which may close over traced values. If it returns a
             p x q array, each point has p rows and q columns, which stay together in one leaf.
@@ -61,10 +63,6 @@ def from_kernel(
             checked on the entries that are read, and a false one is a failure. Only half of the
             blocks are then fitted, and the matrix is exactly Hermitian, unless `diag` is complex.
         leaf_size: As for `from_dense`. It counts columns, and not points.
-        partition: As for `from_dense`.
-        tol: As for `from_dense`.
-        max_rank: As for `from_dense`.
-        strict: As for `from_dense`.
         verify: "all" checks every entry, in O(m n) time. "sample" checks some, and can miss a few
             isolated entries between ordinary points. "auto" checks all up to 4,096 points, and
             also if the kernel indexes an array that is nearly as large as the matrix.
@@ -115,19 +113,12 @@ def from_entries(
 ) -> HODLR:
     """The matrix of `entry(i, j)`. It is `from_kernel` on the indices, which stay integers.
 
+    The arguments that are not listed here are those of `from_kernel`.
+
     Args:
         entry: A JAX function of a row and a column index, of JAX's default integer type, that
             returns a scalar.
         shape: (m, n), or n for a square matrix.
-        diag: As for `from_kernel`.
-        hermitian: As for `from_kernel`.
-        leaf_size: As for `from_dense`.
-        partition: As for `from_dense`.
-        tol: As for `from_dense`.
-        max_rank: As for `from_dense`.
-        strict: As for `from_dense`.
-        verify: As for `from_kernel`.
-        mesh: As for `from_kernel`.
 
     Examples:
         >>> import jhodlr, numpy as np
@@ -162,25 +153,12 @@ def _space(points: Any) -> tuple:
     return jax.tree.structure(points), [x.shape for x in jax.tree.leaves(one_of(points))]
 
 
-def _from_samples(
-    name: str,
-    kernel: Traced,
-    x: Any,
-    y: Any,
-    *,
-    diag: ArrayLike | None,
-    hermitian: bool,
-    leaf_size: int | None,
-    partition: Partition,
-    tol: float | None,
-    max_rank: MaxRank,
-    strict: bool,
-    verify: Verify,
-    mesh: Mesh | None,
-) -> HODLR:
-    """`from_kernel` on points that have been checked."""
+def _from_samples(name: str, kernel: Traced, x: Any, y: Any, diag: Any, **given: Any) -> HODLR:
+    """`from_kernel` on points that have been checked, `given` its other arguments."""
+    hermitian, verify, mesh = map(given.pop, ("hermitian", "verify", "mesh"))
+    leaves = given.pop("leaf_size"), given.pop("partition")
     check_verify(verify)
-    rows, cols = partition_points((count(x), count(y)), kernel.result.shape, leaf_size, partition)
+    rows, cols = partition_points((count(x), count(y)), kernel.result.shape, *leaves)
     shape, dtype, added = (rows.size, cols.size), kernel.result.dtype, None
     if diag is not None or hermitian:
         require_square_leaves(rows, cols, f"{name}(diag=...)" if diag is not None else "hermitian")
@@ -191,6 +169,5 @@ def _from_samples(
     cheap = count(x) * count(y) <= max(_CHEAP_TO_VERIFY, _PAIRS_PER_STORED * largest_table(kernel))
     verify_all = verify == "all" or (verify == "auto" and cheap)
     parts = Parts(1) if mesh is None else parts_of_mesh(mesh, rows)
-    call = sample.start(source, name=name, tol=tol, max_rank=max_rank, strict=strict)
-    A = call.finish(verify_all=verify_all, parts=parts)
+    A = sample(source, name=name, verify_all=verify_all, parts=parts, **given)
     return A if mesh is None else shard(A, mesh)  # also after unused caps were cut off

@@ -5,17 +5,18 @@ columns N of the Q of `[D; C]` leave `N^H W z = N^H [b; 0]`: together, these are
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
+from ..._accuracy.findings import Findings
 from ..._accuracy.loss import NO_LOSS, Loss, Scale
 from ..._accuracy.scale import power_norm, start_vector
-from ..._chain.chain import AnyChain, states, substitute, walk
+from ..._chain.chain import AnyChain, Chained, states, substitute, walk
 from ..._chain.compression import (
     allowed_loss,
     compress,
@@ -30,71 +31,80 @@ from ..._jax.tracing import compiled
 from ..._matrix.blocks import Blocks
 from ..._partition import Axis, Padded
 from ..._ranks import Options, Widths, part_widths
+from ..base import Factors, singular
 from ..derivatives import Slogdet
 from ..qr.factors import determinant_of_qr
 from ..qr.sweep import Swept, solve_square, sweep
-from .part import Coupling, Part, balance, evened, outgoing
+from .gradient import gradient_in_parts
+from .part import Coupling, Interface, Part, balance, evened, outgoing
 
 _STEPS = 2
 
 Chains = tuple[AnyChain | None, AnyChain]  # by leaf: the upper ones, if compressed, and the lower
 
 
-class Interface(NamedTuple):
-    N: Inexact[Array, "leaves m r"]  # the rows of N that belong to D
-    coupling: Coupling
-    swept: Swept
-
-
-class PartFactors(eqx.Module):
+class PartFactors(Factors):
     """The factors of all parts, by leaf. Without coarse columns there is no interface."""
 
     swept: Swept
     interface: Interface | None
     parts: Parts = eqx.field(static=True)
 
-    def solve(self, A: Part, b: Padded) -> Padded:
+    def solve(self, A: Blocks, b: Array, adjoint: bool) -> Array:
+        return self.parts.placed(super().solve(A, b, adjoint), A.rows.count)
+
+    def substitute(self, A: Blocks, b: Padded, adjoint: bool) -> Padded:
+        if self.interface is None:
+            solve: Callable = partial(solve_square, adjoint=adjoint)
+            x, _ = self.parts.each(lambda given, _: (solve(*given), ()), (*self.swept, b))
+        else:
+            solve = self._solve_adjoint if adjoint else self._solve
+            x = solve(Part.of(A, self.parts), *self.interface, b)
+        return A.cols.clear(x)
+
+    def _solve(self, A: Part, N: Array, coupling: Coupling, S: Swept, b: Padded) -> Padded:
+        def meet(coupling: Coupling, S: Swept, c: Array) -> tuple[Array, Array]:
+            z = solve_square(*S, c, adjoint=False)
+            return coupling.push(z), z
+
         def back_substitute(given: tuple, known: tuple[Array, Array]) -> tuple[Padded, tuple]:
             part, (Q, R), b = given
             return substitute(R, Q.apply_adjoint(b + part.times_U(known[0]), -known[1])), ()
 
-        def project(given: tuple[Array, Padded], _: tuple) -> tuple[tuple, Array]:
-            return (), adjoint_product(*given).sum(0)
-
-        def meet(coupling: Coupling, swept: Swept, c: Array) -> tuple[Array, Array]:
-            z = solve_square(*swept, c, adjoint=False)
-            return coupling.push(z), z
-
-        if self.interface is None:
-            return self._solve_apart(b, adjoint=False)
-        _, c = self.parts.each(project, (self.interface.N, b))
-        known = self.parts.agreed(meet, *self.interface[1:], c)
+        _, c = self.parts.each(lambda given, _: ((), adjoint_product(*given).sum(0)), (N, b))
+        known = self.parts.agreed(meet, coupling, S, c)
         return self.parts.each(back_substitute, (A, self.swept, b), known)[0]
 
-    def solve_adjoint(self, A: Part, b: Padded) -> Padded:
+    def _solve_adjoint(self, A: Part, N: Array, coupling: Coupling, S: Swept, b: Padded) -> Padded:
         """Each part's solution of least norm, plus the multiple of N that makes them all meet."""
 
         def least_norm(given: tuple, _: tuple) -> tuple[Padded, tuple[Array, Array]]:
-            part, (Q, R), (N, b) = given
+            part, (Q, R), b = given
             zero = jnp.zeros((N.shape[-1], b.shape[-1]), b.dtype)
             y, beyond = Q.apply_whole(substitute(R, b, adjoint=True), zero)
             return y, (part.U_adjoint_times(y), beyond)
 
-        def meet(coupling: Coupling, swept: Swept, sums: tuple[Array, Array]) -> Array:
-            return solve_square(*swept, coupling.pull(sums[0]) - sums[1], adjoint=True)
+        def meet(coupling: Coupling, S: Swept, sums: tuple[Array, Array]) -> Array:
+            return solve_square(*S, coupling.pull(sums[0]) - sums[1], adjoint=True)
 
-        if self.interface is None:
-            return self._solve_apart(b, adjoint=True)
-        N = self.interface.N
-        y, sums = self.parts.each(least_norm, (A, self.swept, (N, b)))
-        z = self.parts.agreed(meet, *self.interface[1:], sums)
+        y, sums = self.parts.each(least_norm, (A, self.swept, b))
+        z = self.parts.agreed(meet, coupling, S, sums)
         return y + self.parts.each(lambda N, z: (N @ z, ()), N, z)[0]
 
-    def _solve_apart(self, b: Padded, adjoint: bool) -> Padded:
-        def solve(given: tuple[Swept, Padded], _: tuple) -> tuple[Padded, tuple]:
-            return solve_square(*given[0], given[1], adjoint), ()
+    def findings(self, A: Blocks, solving: bool) -> Findings:
+        """A part's diagonal block alone may be singular without a zero pivot."""
+        sweeps = [self.swept, self.interface.swept] if self.interface else [self.swept]
+        return [singular(swept.R) for swept in sweeps if solving]
 
-        return self.parts.each(solve, (self.swept, b))[0]
+    def slogdet(self, A: Blocks) -> Slogdet:
+        return super().slogdet(evened(A))
+
+    def gradient(self, A: Blocks) -> Blocks:
+        return gradient_in_parts(A, self.swept, self.interface, self.parts)
+
+    def invert_afresh(self, A: Blocks) -> Chained:
+        """This takes one lossless sweep of all of A, which a mesh gathers on each device for it."""
+        return sweep(compress(A, Widths())[0]).inverse()
 
     def sign_and_log(self) -> Slogdet:
         def of(swept: Swept) -> Slogdet:
@@ -123,12 +133,8 @@ def factor(A: Blocks, parts: Parts, widths: Widths, negligible: float) -> tuple[
         swept, none = sweep(tall), jnp.zeros((*tall.leaves.shape[:2], r), A.dtype)
         N, below = swept.Q.apply_whole(none, jnp.eye(r, dtype=A.dtype))
         chains = tall.upper if tall.upper.width < part.upper.width else None, tall.lower
-        return (swept, N, chains), (
-            E,
-            sketched_together(sketched, cut),
-            below,
-            part.U_adjoint_times(N),
-        )
+        loss = sketched_together(sketched, cut)
+        return (swept, N, chains), (E, loss, below, part.U_adjoint_times(N))
 
     def factor_interface(coupling: Coupling, below: Array, through_U: Array) -> Swept:
         axis, Uh = Axis((r,) * parts.count), -adj(coupling.left) @ through_U
@@ -161,7 +167,7 @@ def _needed(A: Blocks, *, parts: Parts, tol: float, trial: int) -> tuple[Array, 
             lower += jnp.sum(outgoing(part, given[0])[1] > given[1] / math.sqrt(parts.count))
         return (), jnp.stack([jnp.maximum(lower, 1), upper])
 
-    given = balance(whole, parts).right, jnp.full(parts.count, allowed)
+    given = balance(whole, parts)[1], jnp.full(parts.count, allowed)
     lower, upper = parts.each(of_part, whole, given)[1].max(0)
     return lower, upper
 

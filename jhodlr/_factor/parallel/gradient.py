@@ -16,27 +16,27 @@ from ..._chain.writing import pull_back
 from ..._dense import lapack
 from ..._dense.arrays import adj
 from ..._jax.arrays import concatenate, hstack
+from ..._jax.devices import Parts
 from ..._matrix.blocks import Blocks, exchange
 from ..._partition import Axis, Padded
 from ..qr.sweep import Swept
-from .factors import PartFactors
-from .part import Coupling, Part
+from .part import Coupling, Interface, Part
 
 
-def gradient_in_parts(A: Blocks, factors: PartFactors) -> Blocks:
-    """`pull_back(A^-H, A)` for an `evened` A."""
-    parts, whole = factors.parts, Part.of(A, factors.parts)
+def gradient_in_parts(A: Blocks, QR: Swept, interface: Interface | None, parts: Parts) -> Blocks:
+    """`pull_back(A^-H, A)` for an `evened` A, given the QR of each of its parts."""
+    whole = Part.of(A, parts)
 
     def apart(given: tuple[Part, Swept], _: tuple) -> tuple[tuple, tuple]:
         G = pull_back(given[1].inverse().H, given[0].D)
         return (G.leaves, G.Uh, G.Vh), ()
 
-    (leaves, Uh, Vh), _ = parts.each(apart, (whole, factors.swept))
-    if factors.interface is None:
+    (leaves, Uh, Vh), _ = parts.each(apart, (whole, QR))
+    if interface is None:
         return A.with_leaves(leaves).with_factors(Uh, Vh)
-    N, coupling, swept = factors.interface
+    N, coupling, swept = interface
     Z, Y = parts.agreed(_interface_states, coupling, swept)
-    X, ends = parts.each(_reach, (whole, factors.swept, N), (coupling.left, Z))
+    X, ends = parts.each(_reach, (whole, QR, N), (coupling.left, Z))
     small = parts.agreed(functools.partial(_between_parts, coupling.columns.caps), Y, *ends)
     (leaves, Uh, Vh), _ = parts.each(_through_interface, (whole, N, X, (leaves, Uh, Vh)), small)
     return A.with_leaves(leaves).with_factors(Uh, Vh)

@@ -30,6 +30,7 @@ from ..._jax.loops import scan
 from ..._matrix.blocks import Blocks, Columns, exchange, leaf_numbers
 from ..._partition import Axis, Padded
 from ..._ranks import Widths
+from ..qr.sweep import Swept
 
 
 def evened(A: Blocks) -> Blocks:
@@ -102,13 +103,6 @@ class Part(eqx.Module):
         return StoredChain(factors[0], factors[1], numbers, None, None, Columns(caps), outer)
 
 
-class Balance(NamedTuple):
-    """Each coarse block `U V^H` is `(U left) (right V^H)`, where `U left` is left-orthogonal."""
-
-    left: Inexact[Array, "parts coarse coarse"]  # for the blocks in a part's rows
-    right: Inexact[Array, "parts coarse coarse"]  # and for those in its columns
-
-
 class Coupling(eqx.Module):
     """How the few numbers `z = E^H right V^H x` of each part reach the rows of the others."""
 
@@ -128,10 +122,13 @@ class Coupling(eqx.Module):
         return exchange(z, self.columns.spans[:, None])
 
 
-def balance(A: Part, parts: Parts) -> Balance:
-    """It needs only the triangular factor of each part's U, so little passes between devices."""
+def balance(A: Part, parts: Parts) -> tuple[Array, Array]:
+    """`left` and `right` by part, with which a coarse block `U V^H` is `(U left) (right V^H)`.
+
+    `U left` is orthonormal. Only the triangular factor of each part's U passes between devices.
+    """
     if not A.coarse.count:
-        return Balance(*(jnp.zeros((parts.count, 0, 0), A.leaves.dtype),) * 2)
+        return (jnp.zeros((parts.count, 0, 0), A.leaves.dtype),) * 2
     _, R = parts.each(lambda part, _: ((), _triangular_factor(part.Uh)), A)
     return parts.agreed(lambda R: _balance(R, A.coarse), R)
 
@@ -150,7 +147,7 @@ def _triangular_factor(Uh: Inexact[Array, "leaves k m"]) -> Inexact[Array, "k k"
     return scan(absorb, jnp.zeros((Uh.shape[1],) * 2, Uh.dtype), Uh)[0]
 
 
-def _balance(R: Inexact[Array, "parts coarse coarse"], columns: Columns) -> Balance:
+def _balance(R: Inexact[Array, "parts coarse coarse"], columns: Columns) -> tuple[Array, Array]:
     caps, part = np.array(columns.caps), np.arange(len(R))[:, None]
     k, spans = int(caps.max()), len(R) >> np.arange(1, len(caps) + 1)
 
@@ -174,7 +171,7 @@ def _balance(R: Inexact[Array, "parts coarse coarse"], columns: Columns) -> Bala
         blocks = x[sibling[:, :, None], slots[:, None], slots]
         return jnp.where(depths[:, None] == depths, blocks, 0)
 
-    return Balance(by_part(left, part), by_part(right, part ^ spans))
+    return by_part(left, part), by_part(right, part ^ spans)
 
 
 def _split_identity(R: Inexact[Array, "k k"], spare: Array) -> tuple[Array, Array]:
@@ -188,3 +185,9 @@ def _split_identity(R: Inexact[Array, "k k"], spare: Array) -> tuple[Array, Arra
     _, s, v = lapack.svd(unit)
     s = jnp.maximum(s, roundoff(R.dtype))
     return v / s / nonzero(lengths)[:, None], adj(v * s) * lengths
+
+
+class Interface(NamedTuple):
+    N: Inexact[Array, "leaves m r"]  # the rows of N that belong to D
+    coupling: Coupling
+    swept: Swept  # the QR of the interface's matrix S

@@ -5,27 +5,20 @@ from typing import cast
 import equinox as eqx
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array
 
 from ..._accuracy.findings import Failure, Findings
 from ..._accuracy.noise import Noise
 from ..._call.driver import operation
 from ..._call.result import Stored
 from ..._causes import Cause
-from ..._chain.chain import Chained
-from ..._chain.compression import compress, negligible_loss
+from ..._chain.compression import negligible_loss
 from ..._hodlr.matrix import HODLR, layout, square_layout
 from ..._hodlr.sharding import parse_parts, shard
 from ..._jax.devices import Parts
 from ..._matrix.blocks import Blocks
-from ..._partition import Axis, Padded
 from ..._ranks import MaxRank, Options, Widths
-from ..base import Factorization, Factors, Opened, pivot_sizes, singular
-from ..derivatives import Slogdet
-from ..qr.sweep import sweep
-from .factors import PartFactors, factor, widths_of_parts
-from .gradient import gradient_in_parts
-from .part import Part, evened
+from ..base import Factorization, Opened, pivot_sizes
+from .factors import factor, widths_of_parts
 
 
 class ParallelQR(Factorization):
@@ -47,8 +40,7 @@ class ParallelQR(Factorization):
     _parts: Parts = eqx.field(static=True)
 
     def _open(self) -> Opened:
-        A = self._layout()
-        return A, _InParts(Part.of(A, self._parts), self._factors.read(), A.cols)
+        return self._layout(), self._factors.read()
 
     def __repr__(self) -> str:
         return f"ParallelQR(A={self._A}, parts={self._parts.mesh or self._parts.count})"
@@ -98,35 +90,3 @@ def _parallel_qr(
     overflowed = Failure(~(factors.sign_and_log().logabsdet < np.inf), Cause.NOT_FINITE)
     noise = Noise(pivot_sizes(factors.swept.R, A.cols), A)
     return parts.placed(Stored.of(factors), A.rows.count), [loss, overflowed, noise]
-
-
-class _InParts(Factors):
-    whole: Part
-    factors: PartFactors
-    axis: Axis
-
-    def substitute(self, b: Padded, adjoint: bool) -> Padded:
-        solve = self.factors.solve_adjoint if adjoint else self.factors.solve
-        return self.axis.clear(solve(self.whole, b))
-
-    def sign_and_log(self) -> Slogdet:
-        return self.factors.sign_and_log()
-
-    def gradient(self, A: Blocks) -> Blocks:
-        return gradient_in_parts(A, self.factors)
-
-    def invert_afresh(self, A: Blocks) -> Chained:
-        """This takes one lossless sweep of all of A, which a mesh gathers on each device for it."""
-        return sweep(compress(A, Widths())[0]).inverse()
-
-    def findings(self, A: Blocks, solving: bool) -> Findings:
-        """A part's diagonal block alone may be singular without a zero pivot."""
-        interface = self.factors.interface
-        sweeps = [self.factors.swept, *([interface.swept] if interface else [])]
-        return [singular(swept.R) for swept in sweeps if solving]
-
-    def solve(self, A: Blocks, b: Array, adjoint: bool) -> Array:
-        return self.factors.parts.placed(super().solve(A, b, adjoint), A.rows.count)
-
-    def slogdet(self, A: Blocks) -> Slogdet:
-        return super().slogdet(evened(A))

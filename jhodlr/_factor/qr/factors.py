@@ -163,7 +163,7 @@ class QRFactors(Factors):
     def of(cls, swept: Swept, widths: Widths) -> "QRFactors":
         return cls(swept.Q, swept.R, widths, swept)
 
-    def substitute(self, b: Padded, adjoint: bool) -> Padded:
+    def substitute(self, A: Blocks, b: Padded, adjoint: bool) -> Padded:
         return solve_square(self.Q, self.R, b, adjoint)
 
     def sign_and_log(self) -> Slogdet:
