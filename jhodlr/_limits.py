@@ -2,9 +2,13 @@
 
 import math
 import os
+from collections.abc import Sequence
+from typing import Any
 
 import jax
+from jax.typing import DTypeLike
 
+from ._arguments import as_dtype
 from ._jax.tracing import is_traced
 
 MAX_SIZE = 2**28  # rows or columns
@@ -59,3 +63,24 @@ def host_memory() -> float:
     if "SC_PHYS_PAGES" not in getattr(os, "sysconf_names", ()):
         return math.inf
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * jax.process_count()
+
+
+def require_memory_for_leaves(rows: Any, cols: Any, dtype: DTypeLike | None = None) -> None:
+    require_memory(
+        f"The dense leaves, {rows.count:,} stored at {rows.padded_size:,} x {cols.padded_size:,},",
+        rows.count * rows.padded_size * cols.padded_size,
+        as_dtype(dtype).itemsize,
+        "Use a smaller `leaf_size`, a `partition` into leaves that are alike, or a smaller matrix.",
+    )
+
+
+def require_memory_for_factors(
+    rows: Any, cols: Any, caps: Sequence[int], dtype: DTypeLike, remedy: str
+) -> None:
+    require_memory(
+        f"The factors of a matrix of shape {(rows.size, cols.size)} with ranks up to "
+        f"{max(caps, default=0):,}",
+        rows.count * (rows.padded_size + cols.padded_size) * sum(caps),
+        as_dtype(dtype).itemsize,
+        remedy,
+    )

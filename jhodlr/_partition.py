@@ -11,9 +11,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Inexact, Int, Shaped
 
-from ._arguments import as_count, as_dtype
+from ._arguments import as_count
 from ._dense.arrays import diagonal_matrix, halvings, pad_rows
-from ._limits import require_leaf_count, require_memory, require_size
+from ._limits import require_leaf_count, require_memory_for_leaves, require_size
 
 Partition: TypeAlias = Sequence[int] | tuple[Sequence[int], Sequence[int]] | None
 Padded: TypeAlias = Inexact[Array, "leaves size k"]  # columns by leaf, with zeros in the padding
@@ -152,8 +152,10 @@ def parse_partition(
     if partition is None:
         limit = default_leaf_size(shape[1]) if leaf_size is None else leaf_size
         rows, cols = _even_leaves(shape, as_count(limit, "leaf_size", 1))
+    elif leaf_size is not None:
+        raise ValueError("Give `leaf_size` or `partition`, not both.")
     else:
-        rows, cols = _listed_leaves(shape, leaf_size, partition)
+        rows, cols = _listed_leaves(shape, partition)
     require_memory_for_leaves(rows, cols)
     return rows, cols
 
@@ -164,11 +166,7 @@ def _even_leaves(shape: tuple[int, ...], leaf_size: int) -> tuple[Axis, Axis]:
     return Axis.split(shape[0], depth), Axis.split(shape[1], depth)
 
 
-def _listed_leaves(
-    shape: tuple[int, ...], leaf_size: int | None, partition: Any
-) -> tuple[Axis, Axis]:
-    if leaf_size is not None:
-        raise ValueError("Give `leaf_size` or `partition`, not both.")
+def _listed_leaves(shape: tuple[int, ...], partition: Any) -> tuple[Axis, Axis]:
     if not hasattr(partition, "__len__"):
         raise TypeError(f"`partition` lists the leaf sizes; for {partition!r}, use `leaf_size`.")
     both = len(partition) == 2 and all(np.ndim(sizes) == 1 for sizes in partition)
@@ -214,27 +212,6 @@ def points_by_leaf(counts: tuple[int, int], width: int, leaf_size: int | None) -
     """The leaves that `leaf_size` asks for, counted in points of `width` columns."""
     columns = max(default_leaf_size(counts[1] * width), width) if leaf_size is None else leaf_size
     return _even_leaves(counts, as_count(columns, "leaf_size", width) // width)
-
-
-def require_memory_for_leaves(rows: Axis, cols: Axis, dtype: DTypeLike | None = None) -> None:
-    require_memory(
-        f"The dense leaves, {rows.count:,} stored at {rows.padded_size:,} x {cols.padded_size:,},",
-        rows.count * rows.padded_size * cols.padded_size,
-        as_dtype(dtype).itemsize,
-        "Use a smaller `leaf_size`, a `partition` into leaves that are alike, or a smaller matrix.",
-    )
-
-
-def require_memory_for_factors(
-    rows: Axis, cols: Axis, caps: Sequence[int], dtype: DTypeLike, remedy: str
-) -> None:
-    require_memory(
-        f"The factors of a matrix of shape {(rows.size, cols.size)} with ranks up to "
-        f"{max(caps, default=0):,}",
-        rows.count * (rows.padded_size + cols.padded_size) * sum(caps),
-        as_dtype(dtype).itemsize,
-        remedy,
-    )
 
 
 def require_square_leaves(rows: Axis, cols: Axis, name: str) -> None:

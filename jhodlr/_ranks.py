@@ -33,21 +33,13 @@ _GROWTH = 3  # each try at finding caps is compiled, so few large steps beat man
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """What `tol`, `max_rank` and `strict` ask of one call.
+    """What `tol`, `max_rank` and `strict` ask of one call."""
 
-    Attributes:
-        tol: The relative tolerance, with the default filled in and no less than roundoff.
-        caps: The cap at each depth, if `max_rank` was given and some block could exceed it.
-        strict: Whether exceeding the tolerance at a cap is a failure.
-        adaptive: Whether values are concrete and the caps are to be what `tol` needs.
-        keeps_noise: Whether no `tol` was given, so that what the conditioning needs is kept too.
-    """
-
-    tol: float
-    caps: tuple[int, ...] | None = None
-    strict: bool = True
-    adaptive: bool = False
-    keeps_noise: bool = False
+    tol: float  # relative, with the default filled in, and no less than roundoff
+    caps: tuple[int, ...] | None = None  # by depth, unless no block could exceed `max_rank`
+    strict: bool = True  # whether exceeding the tolerance at a cap is a failure
+    adaptive: bool = False  # whether values are concrete, and caps are to be what `tol` needs
+    keeps_noise: bool = False  # whether no `tol` was given, so that the noise is kept too
 
     @property
     def lossless(self) -> bool:

@@ -13,8 +13,9 @@ from ._construct.kernel.public import from_kernel
 from ._dense.arrays import adj
 from ._hodlr.matrix import HODLR
 from ._jax.tracing import compiled
+from ._limits import require_memory_for_factors, require_memory_for_leaves
 from ._matrix.blocks import Blocks
-from ._partition import Axis, parse_partition, require_memory_for_factors, require_memory_for_leaves
+from ._partition import Axis, parse_partition
 from ._ranks import MaxRank, default_tol
 
 __all__ = ["cauchy", "random"]

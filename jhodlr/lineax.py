@@ -1,20 +1,24 @@
 """An operator and a solver for `lineax.linear_solve`."""
 
+import dataclasses
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
 
-from ._arguments import missing
+from ._arguments import common_dtype, missing
 from ._construct.matvec import from_matvec
 from ._factor.base import solve_factored
 from ._factor.qr.hqr import QR, hqr, lstsq_factored
 from ._hodlr.matrix import HODLR, layout
+from ._jax.arrays import concatenate
 from ._jax.tracing import scoped
 from ._matrix.entries import superdiagonal
-from ._matrix.fields import Fields, shared_partition
+from ._partition import Axis, no_leaf_wide, parse_partition
 from ._ranks import MaxRank, default_tol
 
 try:
@@ -23,6 +27,8 @@ except ImportError as error:
     raise missing("lineax", "jhodlr.lineax", "lineax") from error
 
 __all__ = ["HQR", "HODLROperator"]
+
+_MOST_UNEVEN = 2  # leaves that follow a pytree's arrays may be this much larger than even ones
 
 
 class HODLROperator(lx.AbstractLinearOperator):
@@ -99,13 +105,75 @@ def _tridiagonal(operator: HODLROperator) -> tuple[Array, Array, Array]:
     return A.diagonal(), superdiagonal(layout(A.T)), superdiagonal(layout(A))
 
 
+@dataclasses.dataclass(frozen=True)
+class _Fields:
+    """A pytree as one vector: its arrays in turn, or `interleaved` like fields on one grid."""
+
+    tree: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+    interleaved: bool
+
+    @classmethod
+    def of(cls, structure: Any, interleaved: bool) -> "_Fields":
+        arrays, tree = jax.tree.flatten(structure)
+        shapes, dtypes = zip(*((x.shape, x.dtype) for x in arrays), strict=True)
+        return cls(tree, shapes, dtypes, interleaved)
+
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(shape) for shape in self.shapes]
+
+    @property
+    def places(self) -> Float[np.ndarray, " size"]:
+        """Where each entry lies in its own part, between 0 and 1."""
+        return np.concatenate([(np.arange(size) + 0.5) / size for size in self.sizes])
+
+    @property
+    def _order(self) -> Int[np.ndarray, " size"]:
+        return np.argsort(self.places, kind="stable")
+
+    @scoped
+    def flatten(self, pytree: Any) -> Inexact[Array, " size"]:
+        x = concatenate([jnp.ravel(part) for part in self.tree.flatten_up_to(pytree)])
+        return x[self._order] if self.interleaved else x
+
+    def unflatten(self, x: Inexact[Array, " size"]) -> Any:
+        x = x[np.argsort(self._order)] if self.interleaved else x
+        parts = zip(jnp.split(x, np.cumsum(self.sizes)[:-1]), self.shapes, self.dtypes, strict=True)
+        return self.tree.unflatten(
+            (part if dtype.kind == "c" else part.real).reshape(shape).astype(dtype)
+            for part, shape, dtype in parts
+        )
+
+    @property
+    def dtype(self) -> np.dtype:
+        return common_dtype(*self.dtypes)
+
+
+def _shared_partition(rows: _Fields, cols: _Fields, leaf_size: int | None) -> tuple[Axis, Axis]:
+    """Leaves whose rows and columns cover the same places, if QR can use those, or else even ones.
+
+    Even leaves of two sizes drift apart along the diagonal, and ranks grow by that distance.
+    """
+    even = parse_partition((sum(rows.sizes), sum(cols.sizes)), leaf_size, None)
+    if not rows.interleaved:
+        return even
+    count = even[0].count
+    counts = (np.bincount((x.places * count).astype(int), minlength=count) for x in (rows, cols))
+    aligned = tuple(Axis(tuple(sizes.tolist())) for sizes in counts)
+    compact = all(aligned[i].padded_size <= _MOST_UNEVEN * even[i].padded_size for i in (0, 1))
+    usable = no_leaf_wide(aligned[0], aligned[1]) or no_leaf_wide(aligned[1], aligned[0])
+    return (aligned[0], aligned[1]) if compact and usable else even
+
+
 class _State(eqx.Module):
     """The QR of the operator or, if `adjoint`, of its adjoint, and the parts of its vectors."""
 
     qr: QR
     adjoint: bool = eqx.field(static=True)
-    source: Fields = eqx.field(static=True)
-    target: Fields = eqx.field(static=True)
+    source: _Fields = eqx.field(static=True)
+    target: _Fields = eqx.field(static=True)
 
 
 class HQR(lx.AbstractLinearSolver):
@@ -153,7 +221,7 @@ class HQR(lx.AbstractLinearSolver):
         counts = {len(jax.tree.leaves(structure)) for structure in structures}
         stacked = operator.in_size() != operator.out_size() and len(counts) > 1
         interleave = stacked if self.interleave is None else bool(self.interleave)
-        source, target = (Fields.of(x, interleave) for x in structures)
+        source, target = (_Fields.of(x, interleave) for x in structures)
         if isinstance(operator, HODLROperator):
             A, max_rank = operator.matrix, self.max_rank
         else:
@@ -163,7 +231,7 @@ class HQR(lx.AbstractLinearSolver):
         return _State(qr, adjoint, source, target)
 
     def _compress(
-        self, operator: lx.AbstractLinearOperator, source: Fields, target: Fields
+        self, operator: lx.AbstractLinearOperator, source: _Fields, target: _Fields
     ) -> HODLR:
         if self.max_rank is None:
             raise TypeError(
@@ -172,7 +240,7 @@ class HQR(lx.AbstractLinearSolver):
             )
         operator = lx.linearise(operator)
         adjoint = lx.conj(operator.transpose())
-        rows, cols = shared_partition(target, source, self.leaf_size)
+        rows, cols = _shared_partition(target, source, self.leaf_size)
         defaults = set(map(default_tol, source.dtypes + target.dtypes))
         return from_matvec(
             lambda x: target.flatten(operator.mv(source.unflatten(x))),

@@ -66,9 +66,7 @@ def inverse_operator(qr: QR | Cholesky | ParallelQR) -> LinearOperator:
     return _operator((A.shape[1], A.shape[0]), A.dtype, partial(solve, "N"), partial(solve, "C"))
 
 
-def _operator(
-    shape: tuple[int, int], dtype: np.dtype, apply: _Apply, adjoint: _Apply
-) -> LinearOperator:
+def _operator(shape: tuple, dtype: np.dtype, apply: _Apply, adjoint: _Apply) -> LinearOperator:
     matvec, rmatvec = partial(_on_vectors, apply, shape[1]), partial(_on_vectors, adjoint, shape[0])
     matmat, rmatmat = partial(_on_matrices, apply), partial(_on_matrices, adjoint)
     return LinearOperator(shape, matvec, rmatvec, matmat, dtype, rmatmat)

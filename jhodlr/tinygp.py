@@ -159,12 +159,7 @@ class HODLRSolver(Solver):
 
 
 def _with_dense(
-    build: Callable[..., HODLR],
-    kernel: Callable[[Any, Any], Array],
-    points: Any,
-    order: Array,
-    noise: Any,
-    covariance: Any | None,
+    build: Callable, kernel: Callable, points: Any, order: Array, noise: Any, covariance: Any
 ) -> HODLR:
     """Beside an n x n array, checking every entry costs little."""
     if covariance is not None:

@@ -8,8 +8,8 @@ from jax import lax
 from support import EPS, distance
 
 import jhodlr
-from jhodlr._construct.kernel.labels import ROW, labels
 from jhodlr._construct.kernel.points import trace_kernel
+from jhodlr._construct.kernel.traces import ROW, labels
 
 X = np.linspace(0.5, 2, 9)
 S, T = X[:, None], X

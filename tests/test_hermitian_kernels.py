@@ -9,7 +9,7 @@ from support import DTYPES, distance, eps, kernel_matrix
 
 import jhodlr
 from jhodlr._construct.kernel.points import trace_kernel
-from jhodlr._construct.kernel.symmetry import is_symmetric
+from jhodlr._construct.kernel.traces import is_symmetric
 
 N = 301
 X = np.linspace(0, 10, N)

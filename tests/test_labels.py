@@ -8,8 +8,8 @@ from jax import lax
 from support import kernel_matrix
 
 import jhodlr
-from jhodlr._construct.kernel.labels import COLUMN, ROW, labels, largest_table
 from jhodlr._construct.kernel.points import trace_kernel
+from jhodlr._construct.kernel.traces import COLUMN, ROW, labels, largest_table
 
 N = 1201
 INDEX = np.arange(N)

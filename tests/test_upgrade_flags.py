@@ -8,9 +8,8 @@ from support import kernel_matrix
 from test_compile_once import nothing_compiles
 
 import jhodlr
-from jhodlr._construct.kernel.labels import ROW, labels, largest_table
 from jhodlr._construct.kernel.points import trace_kernel
-from jhodlr._construct.kernel.symmetry import is_symmetric
+from jhodlr._construct.kernel.traces import ROW, is_symmetric, labels, largest_table
 
 X = np.linspace(0, 4, 12)
 Y = np.sin(3 * X)

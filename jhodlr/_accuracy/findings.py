@@ -31,15 +31,10 @@ class Amplified(NamedTuple):
 
 
 class Attainable(NamedTuple):
-    """What a constructor would lose with larger caps, which tells a search whether to go on.
+    """What a constructor would lose with larger caps, which tells a search whether to go on."""
 
-    Attributes:
-        threshold: The singular values that it means to drop at each depth.
-        floor: A loss up to this size is noise in its input.
-    """
-
-    threshold: Float[Array, ""]
-    floor: ArrayLike = 0
+    threshold: Float[Array, ""]  # the singular values that it means to drop at each depth
+    floor: ArrayLike = 0  # a loss up to this size is noise in its input
 
 
 Findings: TypeAlias = Loss | Failure | Amplified | Noise | Attainable | list["Findings"]

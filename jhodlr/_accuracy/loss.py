@@ -19,15 +19,10 @@ RUINOUS = 1e-3  # no cap may then lose this much of that rest
 
 
 class Scale(NamedTuple):
-    """The sizes of a matrix that a truncation is measured against.
+    """The sizes of a matrix that a truncation is measured against."""
 
-    Attributes:
-        norm: Its 2-norm, which `error` is relative to.
-        rest: The larger of its 2-norm without the diagonal and the least magnitude on it.
-    """
-
-    norm: Float[Array, ""]
-    rest: Float[Array, ""]
+    norm: Float[Array, ""]  # its 2-norm, which `error` is relative to
+    rest: Float[Array, ""]  # `max(|A - diag(A)|, min |diag(A)|)`
 
     @classmethod
     def plain(cls, norm: ArrayLike) -> "Scale":
@@ -59,16 +54,12 @@ class Scale(NamedTuple):
 class Loss(NamedTuple):
     """What a truncation has dropped.
 
-    Attributes:
-        size: Its 2-norm.
-        at_cap: Whether a cap forced this, and not the tolerance.
-        scale: That of the matrix. Code that sees only blocks leaves it out, and such a loss has
-            no `error` until it is put `against` one.
+    Code that sees only blocks gives it no scale. It then has no `error`, until put `against` one.
     """
 
-    size: Any
-    at_cap: Any
-    scale: Any = None
+    size: Any  # its 2-norm
+    at_cap: Any  # whether a cap forced this, and not the tolerance
+    scale: Any = None  # the `Scale` of the matrix
 
     @classmethod
     def relative(cls, error: Float[Array, ""], at_cap: ArrayLike | None = None) -> "Loss":

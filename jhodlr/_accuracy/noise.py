@@ -33,15 +33,10 @@ _ONE_DEVICE = Parts(1)
 
 
 class Noise(NamedTuple):
-    """A finding: all that caps have dropped so far, also in earlier calls, must be far below this.
+    """A finding: all that caps have dropped, also in earlier calls, must be far below this."""
 
-    Attributes:
-        sizes: The pivots of each leaf, or a single magnitude.
-        level: The size of the matrix. Or its `Blocks`, which are then measured only if needed.
-    """
-
-    sizes: PivotSizes | Float[Array, ""]
-    level: Any
+    sizes: PivotSizes | Float[Array, ""]  # the pivots of each leaf, or a single magnitude
+    level: Any  # the size of the matrix. Or its `Blocks`, which are measured only if needed
 
     def is_lost(self, capped: Float[Array, ""]) -> Bool[Array, ""]:
         """Whether this relative loss is noticeable beside many pivots of one leaf.

@@ -144,17 +144,11 @@ def pivot_weights(L: Operator, scale: Scale) -> Float[Array, "leaves size"]:
 
 
 class Goal(eqx.Module):
-    """What a constructor keeps while it learns the matrix's scale block by block.
+    """What a constructor keeps while it learns the matrix's scale block by block."""
 
-    Attributes:
-        leaves: The scale of the leaves alone, from below.
-        peak: The norm of the largest block so far, which sets the roundoff in all of them.
-        noise: The largest singular value that the matrix's noise allows to drop.
-    """
-
-    leaves: Scale
-    peak: Float[Array, ""]
-    noise: Float[Array, ""]
+    leaves: Scale  # a lower bound, from the leaves alone
+    peak: Float[Array, ""]  # the norm of the largest block so far, which sets the roundoff
+    noise: Float[Array, ""]  # the largest singular value that the noise allows to drop
     tol: float = eqx.field(static=True)
 
     def including(self, block: Float[Array, ""]) -> "Goal":

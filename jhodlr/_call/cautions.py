@@ -8,15 +8,11 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from .._accuracy.loss import DOMINANCE, Loss
 from .._accuracy.noise import NOTICEABLE
 from .._arguments import warn
-from .._dense.arrays import diagonal
-from .._jax.devices import on_host
 from .._matrix.blocks import Blocks
-from .._partition import Axis
 
 
 def warn_if_larger_than_dense(
@@ -61,12 +57,3 @@ def warn_of_harm(name: str, losses: list[Loss], what: str, size: float, scale: b
         f"`{name}` dropped about {sum(float(loss.size) for loss in losses):.1e} beside {what} "
         f"{size:.1e}, so solutions and determinants may be far off. {', or '.join(remedies)}."
     )
-
-
-def warn_of_lost_pivots(name: str, leaves: Array, axis: Axis, losses: list[Loss]) -> None:
-    """For the leaves of a Cholesky factor."""
-    if bound := harmed_below(losses):
-        spread = len(leaves.devices()) > 1
-        pivots = on_host(diagonal(leaves)) if spread else np.diagonal(np.asarray(leaves), 0, 1, 2)
-        if (least := float(np.abs(pivots[axis.mask]).min()) ** 2) < bound:
-            warn_of_harm(name, losses, "a squared pivot of", least)

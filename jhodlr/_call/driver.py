@@ -18,7 +18,8 @@ from .._accuracy.loss import Loss
 from .._arguments import common_dtype, roundoff
 from .._causes import Cause
 from .._jax.tracing import is_traced, on_current_mesh, without_debugging
-from .._partition import Axis, full_ranks, require_memory_for_factors
+from .._limits import require_memory_for_factors
+from .._partition import Axis, full_ranks
 from .._ranks import MaxRank, Options, parse_options, require_caps, trial_caps
 from .attempt import Attempt, compile_attempt, parameters
 from .cautions import warn_if_chains_are_costly, warn_if_larger_than_dense

@@ -206,13 +206,11 @@ def _expand_both(B: Blocks, chain: AnyChain, feed: _Feed, for_U: Any, for_V: Any
     """Add to U in the first siblings, and to V in the second ones."""
     factors = list(B.factors)
     for side, fed in ((0, for_U), (-1, for_V))[: 2 * bool(factors)]:
-        factors[side] = _expand_factor(factors[side], B, chain, feed, fed, forward=side != 0)
+        factors[side] = _walk(factors[side], B, chain, feed, fed, forward=side != 0)
     return B.with_factors(*factors)
 
 
-def _expand_factor(
-    factor: Array, B: Blocks, chain: AnyChain, feed: _Feed, fed: Any, forward: bool
-) -> Array:
+def _walk(factor: Array, B: Blocks, chain: AnyChain, feed: _Feed, fed: Any, forward: bool) -> Array:
     """Walk back through the leaves, and add `g C` to the first siblings' columns of `factor`.
 
     C has the coefficients of all depths at once. Second siblings feed it, and t carries it on.

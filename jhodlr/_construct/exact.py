@@ -15,20 +15,14 @@ from .._arguments import as_array, as_count, as_dtype, common_dtype, native
 from .._call.driver import operation
 from .._hodlr.matrix import HODLR, layout, square_layout
 from .._jax.tracing import has_tracer
+from .._limits import require_memory_for_factors, require_memory_for_leaves
 from .._matrix import arithmetic
 from .._matrix.arithmetic import banded
 from .._matrix.blocks import Blocks
 from .._matrix.entries import superdiagonal
 from .._matrix.tiles import from_levels
 from .._matrix.truncation import with_feasible_caps
-from .._partition import (
-    Axis,
-    Partition,
-    parse_partition,
-    require_memory_for_factors,
-    require_memory_for_leaves,
-    require_square_leaves,
-)
+from .._partition import Axis, Partition, parse_partition, require_square_leaves
 
 
 def from_factors(

@@ -15,15 +15,10 @@ from .._arguments import as_array, as_count, as_dtype
 from .._call.driver import Call, operation
 from .._hodlr.matrix import HODLR, layout
 from .._jax.tracing import compiled, is_traced
+from .._limits import require_memory_for_factors
 from .._matrix.arithmetic import band_caps, banded
 from .._matrix.blocks import Blocks, Columns
-from .._partition import (
-    Axis,
-    Partition,
-    parse_partition,
-    require_memory_for_factors,
-    require_square_leaves,
-)
+from .._partition import Axis, Partition, parse_partition, require_square_leaves
 from .._ranks import MaxRank, Options, affordable_cap, parse_options, require_caps, rung
 from .exact import assemble
 
@@ -213,9 +208,7 @@ def _rows_needed(bands: Array, order: Array, *, axis: Axis) -> Int[Array, " dept
 
 
 @operation()
-def _reordered_bands(
-    given: tuple[Array, Array], *, axis: Axis, options: Options
-) -> tuple[Blocks, Findings]:
+def _reordered_bands(given: tuple, *, axis: Axis, options: Options) -> tuple[Blocks, Findings]:
     """The bands and the order come in a tuple, or the bands' corner would have to be finite."""
     entries, columns = _Scattered(*given, axis), Columns(options.caps or ())
     (leaf, row), (other, col), values = entries.row, entries.col, entries.values

@@ -167,11 +167,7 @@ class Strip(NamedTuple):
 
 
 def fold_strips(
-    step: Callable[[Tree, Strip], Tree],
-    start: Tree,
-    used: Int[Array, ""],
-    capacity: int,
-    reads: Any,
+    step: Callable[[Tree, Strip], Tree], start: Tree, used: Array, capacity: int, reads: Any
 ) -> Tree:
     """Take `step` over the first `used` of `capacity` terms. It closes over `reads`."""
     if capacity <= _WIDTH:

@@ -1,12 +1,17 @@
-"""What `QR`, `Cholesky` and `ParallelQR` share: an interface, and the failures of pivots."""
+"""What `QR`, `Cholesky` and `ParallelQR` share: an interface, its derivatives, and its failures.
+
+Derivatives are taken from A itself. That of a solve is one more solve, and that of a determinant is
+`tr(A^-1 dA)`. Differentiating the factors instead would miss any tangent that changes a rank.
+"""
 
 import abc
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,13 +26,26 @@ from .._arguments import as_operand, as_trans, roundoff
 from .._call.driver import operation
 from .._call.result import Report, Result, Stored
 from .._causes import Cause
+from .._chain import algebra
 from .._chain.chain import Chained, pivots, substitute
+from .._chain.triangular import with_reachable_states
+from .._chain.writing import pull_back
 from .._hodlr.matrix import HODLR, layout
 from .._jax.nans import nan_if
+from .._jax.rules import custom_jvp, linear_solve, tangent_rule, unless_differentiated
+from .._jax.tracing import compiled, vary_like
 from .._matrix.blocks import Blocks
 from .._matrix.norms import column_norms
 from .._partition import Axis, Padded, on_columns, require_square_leaves
-from .derivatives import Matrix, Slogdet, implicit_solve, with_trace_rule
+
+Matrix: TypeAlias = Blocks | Chained
+
+
+class Slogdet(NamedTuple):
+    """A determinant, as `sign * exp(logabsdet)`."""
+
+    sign: Inexact[Array, ""]
+    logabsdet: Float[Array, ""]
 
 
 class Factors(eqx.Module):
@@ -61,7 +79,8 @@ class Factors(eqx.Module):
 
     def slogdet(self, A: Blocks) -> Slogdet:
         """`sign_and_log`, with derivatives."""
-        return with_trace_rule(self.sign_and_log(), A, self)
+        value, factors = lax.stop_gradient((vary_like(self.sign_and_log(), A), self))
+        return _determinant(value, A, factors)
 
 
 class Factorization(Result):
@@ -166,3 +185,72 @@ def is_rank_deficient(
 
     amplified = power_norm(solve, solve_adjoint, start_vector(A)[..., None], 1, reads=(D, R))
     return ~(amplified < 1)
+
+
+def implicit_solve(A: Matrix, solve: Callable[..., Padded], *given: Any, adjoint: bool) -> Padded:
+    """`solve(*given, adjoint)`, which inverts A or its adjoint, differentiated through A.
+
+    The last of what is `given` is the right side, and the rest has no derivative.
+    """
+    return linear_solve(
+        (A.H if adjoint else A, lax.stop_gradient(given[:-1])),
+        given[-1],
+        lambda fixed, x: fixed[0].apply(x),
+        lambda fixed, y: solve(*fixed[1], y, adjoint),
+        lambda fixed, y: jnp.conj(solve(*fixed[1], jnp.conj(y), not adjoint)),
+    )
+
+
+@tangent_rule
+def _determinant(value: Slogdet, A: Blocks, factors: Factors, tangents: tuple) -> Slogdet:
+    G, dA, sign = _gradient(A, factors), tangents[1], value.sign
+    terms = (G.leaves, dA.leaves), (dA.Uh, G.Uh), (G.Vh, dA.Vh)
+    trace = sum(jnp.sum(jnp.conj(a) * b) for a, b in terms)
+    turn = sign * (trace - jnp.real(trace)) if jnp.iscomplexobj(sign) else jnp.zeros_like(sign)
+    return Slogdet(turn, jnp.real(trace))
+
+
+@custom_jvp
+@compiled
+def _gradient(A: Blocks, factors: Factors) -> Blocks:
+    return _on_both_sides(factors.gradient(A))
+
+
+@_gradient.defjvp
+def _gradient_jvp(primals: tuple, tangents: tuple) -> tuple[Blocks, Blocks]:
+    return _moving_gradient(_gradient(*primals), primals[0], tangents[0], primals[1])
+
+
+@compiled
+def _moving_gradient(G: Blocks, A: Blocks, dA: Blocks, factors: Factors) -> tuple[Blocks, Blocks]:
+    """`G = pull_back(X^H, A)` and its tangent. `X = A^-1` moves by `-X (dA X)`.
+
+    `dA X` is often far smaller than its terms, so it is brought to its true size before X meets it.
+    Terms of G and of its tangent cancel too, so G's value is taken again from the same X.
+    """
+    X = factors.invert_afresh(A)
+
+    def linear_terms(B: Blocks) -> tuple[Blocks, ...]:
+        relative = with_reachable_states(algebra.multiply(Chained.of(B), X))
+        terms = pull_back(X.H, B), pull_back(algebra.multiply(X, relative).H, A)
+        return tuple(map(_on_both_sides, terms))
+
+    (again, _), moved = jax.jvp(linear_terms, (A,), (dA,))
+    return unless_differentiated(again, G), jax.tree.map(jnp.subtract, *moved)
+
+
+def _on_both_sides(G: Blocks) -> Blocks:
+    G = G.restrict("full")
+    return G.with_factors(G.Uh, G.Vh)
+
+
+def solve_triangle(T: Matrix, b: Padded, adjoint: bool, lower: bool, unit: bool = False) -> Padded:
+    """`substitute`, for a T that has blocks on that side of its leaves only."""
+    solve = partial(substitute, lower=lower, unit=unit)
+    return implicit_solve(with_triangular_leaves(T, lower, unit), solve, T, b, adjoint=adjoint)
+
+
+def with_triangular_leaves(T: Matrix, lower: bool, unit: bool) -> Matrix:
+    """T with one triangle of each leaf, and with ones on the diagonal if `unit`."""
+    leaves = jnp.tril(T.leaves) if lower else jnp.triu(T.leaves)
+    return T.with_leaves(jnp.where(np.eye(leaves.shape[1]), 1, leaves) if unit else leaves)

@@ -3,7 +3,9 @@
 import math
 from functools import partial
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
@@ -12,23 +14,24 @@ from .._accuracy.loss import NO_LOSS, Loss
 from .._accuracy.noise import Noise
 from .._accuracy.scale import pivot_weights, scale_of
 from .._arguments import as_operand
-from .._call.cautions import warn_of_lost_pivots
+from .._call.cautions import harmed_below, warn_of_harm
 from .._call.driver import Call, operation
 from .._call.result import Stored
 from .._causes import Cause
-from .._chain import definite
 from .._chain.chain import Chained, pivots, substitute
 from .._chain.compression import compress, find_widths, negligible_loss
+from .._chain.triangular import chain_cholesky, definite_inverse
 from .._chain.writing import pull_back, to_blocks
+from .._dense.arrays import diagonal
 from .._hodlr.matrix import HODLR, layout, square_layout
+from .._jax.devices import on_host
 from .._jax.memory import after
 from .._jax.nans import all_finite
 from .._matrix.blocks import Blocks
 from .._matrix.hermitian import hermitian, mirrored, unsymmetric
 from .._partition import Padded, on_columns
 from .._ranks import MaxRank, Options, Widths, cho_factor_width, cholesky_width
-from .base import Factorization, Factors, Opened, pivot_sizes
-from .derivatives import Slogdet, solve_triangle
+from .base import Factorization, Factors, Opened, Slogdet, pivot_sizes, solve_triangle
 
 
 def cholesky(
@@ -54,26 +57,30 @@ def cholesky(
     return call.finish(width=cholesky_width(A.max_rank, call.options))
 
 
-def _warn_of_factor(call: Call, L: HODLR, losses: list[Loss]) -> None:
-    warn_of_lost_pivots(call.name, layout(L).leaves, layout(L).rows, losses)
+def _warn_of_lost_pivots(call: Call, L: HODLR | Stored, losses: list[Loss]) -> None:
+    if bound := harmed_below(losses):
+        D, present = jax.tree.leaves(L)[0], call.axes[0].mask
+        found = on_host(diagonal(D)) if len(D.devices()) > 1 else np.asarray(D).diagonal(0, 1, 2)
+        if (least := float(np.abs(found[present]).min()) ** 2) < bound:
+            warn_of_harm(call.name, losses, "a squared pivot of", least)
 
 
-@operation(on_chains=True, caution=_warn_of_factor, packed=True)
+@operation(on_chains=True, caution=_warn_of_lost_pivots, packed=True)
 def cholesky_blocks(
     A: Blocks, *, options: Options, inherited: Array, width: int | None
 ) -> tuple[Blocks, Findings]:
-    L, findings = _cholesky_chain(A, width, inherited, options)
+    L, findings = _factor(A, width, inherited, options)
     blocks, written = _write_factor(L, options)
     return blocks, [findings, written]
 
 
-def _cholesky_chain(
+def _factor(
     A: Blocks, width: int | None, inherited: Array, options: Options
 ) -> tuple[Chained, Findings]:
     """L as a chain no wider than `width`."""
     failure = unsymmetric(A, inherited, options.tol)
     lower, loss = compress(A.restrict("lower"), Widths(lower=width), negligible_loss(options))
-    L = definite.cholesky(after((failure.condition, loss), lower))
+    L = chain_cholesky(after((failure.condition, loss), lower))
     return L, [failure, loss, Failure(~all_finite(pivots(L)), Cause.NOT_POSITIVE)]
 
 
@@ -167,15 +174,11 @@ def cho_factor(
     return Cholesky(A, call.finish(width=width))
 
 
-def _warn(call: Call, L: Stored, losses: list[Loss]) -> None:
-    warn_of_lost_pivots(call.name, L.arrays[0], layout(call.operands[0]).rows, losses)
-
-
-@operation(returns="factors", on_chains=True, caution=_warn)
+@operation(returns="factors", on_chains=True, caution=_warn_of_lost_pivots)
 def _cho_factor(
     A: Blocks, *, options: Options, inherited: Array, width: int | None
 ) -> tuple[Stored, Findings]:
-    L, findings = _cholesky_chain(A, width, inherited, options)
+    L, findings = _factor(A, width, inherited, options)
     return Stored.of(L), [findings, Noise(pivot_sizes(L).min() ** 2, A)]
 
 
@@ -190,11 +193,11 @@ class _CholeskyFactors(Factors):
 
     def gradient(self, A: Blocks) -> Blocks:
         """It is Hermitian, so one triangle will do."""
-        return mirrored(pull_back(definite.inverse(self.L).H, A.restrict("lower")))
+        return mirrored(pull_back(definite_inverse(self.L).H, A.restrict("lower")))
 
     def invert_afresh(self, A: Blocks) -> Chained:
         lower, _ = compress(A.restrict("lower"), Widths(lower=self.L.lower.width), math.inf)
-        return definite.inverse(definite.cholesky(lower))
+        return definite_inverse(chain_cholesky(lower))
 
 
 @operation(returns="arrays")
@@ -210,6 +213,6 @@ def _color(opened: Opened, z: Array) -> tuple[Array, Loss]:
     return on_columns(L.apply, z, L.rows, L.rows), NO_LOSS
 
 
-@operation(caution=_warn_of_factor, packed=True)
+@operation(caution=_warn_of_lost_pivots, packed=True)
 def _to_hodlr(opened: Opened, *, options: Options) -> tuple[Blocks, Findings]:
     return _write_factor(opened[1].L, options)

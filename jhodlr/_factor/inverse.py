@@ -18,14 +18,13 @@ from .._causes import Cause
 from .._chain import algebra
 from .._chain.chain import Chained, substitute
 from .._chain.compression import compress
-from .._chain.substitution import solve_lower, solve_upper, solve_upper_as_is
+from .._chain.triangular import solve_lower, solve_upper, solve_upper_as_is
 from .._dense.arrays import length, nonzero
 from .._hodlr.matrix import HODLR, layout, require_inner_match, square_layout
 from .._matrix.blocks import Blocks
 from .._partition import Padded, on_columns
 from .._ranks import FACTOR_ROOM, MaxRank, Options, Widths, chain_width, operand_width, sweep_widths
-from .base import singular, unsolvable, with_trans
-from .derivatives import solve_triangle, with_triangular_leaves
+from .base import singular, solve_triangle, unsolvable, with_trans, with_triangular_leaves
 from .qr.sweep import sweep
 
 _STEPS = 2
@@ -145,8 +144,8 @@ def solve_triangular(  # type: ignore[misc]
     options = {"name": "solve_triangular", "tol": tol, "max_rank": max_rank, "strict": strict}
     if isinstance(B, HODLR):
         require_inner_match(T, B, "solve")
-        return _with_matrix(T, B, axes=(layout(B).rows, layout(B).cols), form=form, **options)
-    return _with_array(T, as_operand(B, "B", T.shape, 0, T.dtype), form=form, **options)
+        return _for_matrix(T, B, axes=(layout(B).rows, layout(B).cols), form=form, **options)
+    return _for_array(T, as_operand(B, "B", T.shape, 0, T.dtype), form=form, **options)
 
 
 class _Form(NamedTuple):
@@ -156,7 +155,7 @@ class _Form(NamedTuple):
 
 
 @operation(returns="arrays")
-def _with_array(T: Blocks, b: Array, *, form: _Form, options: Options) -> tuple[Array, Findings]:
+def _for_array(T: Blocks, b: Array, *, form: _Form, options: Options) -> tuple[Array, Findings]:
     """The options are only checked, since nothing is truncated."""
     T = T.restrict("lower" if form.lower else "upper")
 
@@ -168,9 +167,7 @@ def _with_array(T: Blocks, b: Array, *, form: _Form, options: Options) -> tuple[
 
 
 @operation(on_chains=True)
-def _with_matrix(
-    T: Blocks, B: Blocks, *, form: _Form, options: Options
-) -> tuple[Chained, Findings]:
+def _for_matrix(T: Blocks, B: Blocks, *, form: _Form, options: Options) -> tuple[Chained, Findings]:
     T = T.conj() if form.trans == "T" else T
     upper = with_triangular_leaves((T.H if form.lower else T).restrict("upper"), False, form.unit)
     widths = Widths(operand_width(options), operand_width(options))

@@ -96,7 +96,7 @@ def _eliminate(A: Chained) -> tuple[Int[Array, "leaves size"], Chained, Chained]
     """The order within each leaf, L and U.
 
     The factors share h and t with A's chains. What earlier leaves have subtracted from a later
-    block passes through a matrix S between the states of the two, as in `definite.cholesky`.
+    block passes through a matrix S between the states of the two, as in `chain_cholesky`.
     """
 
     def step(S: Inexact[Array, "lower upper"], leaf: tuple[Leaves, Chain, Chain]) -> tuple:

@@ -25,8 +25,7 @@ from .._jax.tracing import compiled
 from .._matrix.blocks import Blocks
 from .._partition import no_leaf_wide
 from .._ranks import MaxRank, Options, Widths, chain_width, sweep_widths
-from .base import is_rank_deficient, unsolvable
-from .derivatives import Slogdet
+from .base import Slogdet, is_rank_deficient, unsolvable
 from .inverse import solve_for_matrix
 from .qr.factors import QRFactors
 from .qr.hqr import Method, hqr
@@ -162,16 +161,14 @@ def _compress(A: Blocks, *, options: Options, widths: Widths) -> tuple[Chained, 
     return compress(lax.stop_gradient(A), widths, negligible_loss(options))
 
 
-def _solve_without_Q(
-    A: Blocks, b: Array, *, options: Options, widths: Widths
-) -> tuple[Array, Findings]:
+def _without_Q(A: Blocks, b: Array, *, options: Options, widths: Widths) -> tuple[Array, Findings]:
     """b joins the sweep, so no reflector has to be kept."""
     chained, loss = _compress(A, options=options, widths=widths)
     R, c = sweep_system(chained, A.rows.pad(lax.stop_gradient(b if b.ndim == 2 else b[:, None])))
     return A.cols.unpad(substitute(R, c)).reshape(b.shape), [loss, unsolvable(A, R)]
 
 
-@operation(returns="arrays", on_chains=True, shortcut=_solve_without_Q)
+@operation(returns="arrays", on_chains=True, shortcut=_without_Q)
 def _solve(A: Blocks, b: Array, *, options: Options, widths: Widths) -> tuple[Array, Findings]:
     chained, loss = _compress(A, options=options, widths=widths)
     factors = QRFactors.of(sweep(chained), widths)

@@ -16,10 +16,11 @@ from .._accuracy.loss import Loss, Scale
 from .._accuracy.scale import departure_from_orthonormal, power_norm, residual_norm, start_vector
 from .._call.driver import operation
 from .._causes import Cause
-from .._chain import algebra, definite
+from .._chain import algebra
 from .._chain.algebra import stack_on_identity, unstack
 from .._chain.chain import Chained, substitute
 from .._chain.compression import compress
+from .._chain.triangular import chain_cholesky, definite_inverse
 from .._chain.writing import to_blocks
 from .._dense.arrays import nonzero
 from .._factor.qr.sweep import sweep
@@ -137,7 +138,7 @@ def _qr_step(X: Chained, a: Array, b: Array, c: Array) -> Fitted:
 
 def _cholesky_step(X: Chained, a: Array, b: Array, c: Array) -> Fitted:
     gram, loss = within_step(algebra.multiply(X.H, X).lower_part(), X)
-    inverse = definite.inverse(definite.cholesky(algebra.shift(c, gram)))
+    inverse = definite_inverse(chain_cholesky(algebra.shift(c, gram)))
     X, more = fit(algebra.multiply(X, algebra.shift(a - b / c, inverse, b / c)), X.width)
     return X, loss.plus(more)
 

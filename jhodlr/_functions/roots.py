@@ -9,8 +9,8 @@ from .._accuracy.loss import NO_LOSS, Loss, Scale
 from .._accuracy.scale import residual_norm, rough_norm
 from .._call.driver import operation
 from .._causes import Cause
-from .._chain import definite
 from .._chain.chain import pivots
+from .._chain.triangular import chain_cholesky
 from .._chain.writing import to_blocks
 from .._dense.arrays import nonzero
 from .._factor.base import pivot_sizes
@@ -117,7 +117,7 @@ def _by_sign(A: Blocks, options: Options) -> tuple[Blocks, Loss, Converged]:
 def _by_polar(A: Blocks, options: Options) -> tuple[Blocks, Loss, Converged]:
     """If `A = R^H R` and `R = U X`, then `A = X X`."""
     start, loss = first_iterate(A, options)
-    L = definite.cholesky(start)
+    L = chain_cholesky(start)
     cause = jnp.where(loss.at_cap, Cause.UNDECIDED, Cause.NOT_POSITIVE)
     R, _ = fit(L.H, start.width)
     U, in_steps = unitary_factor(R, jnp.sqrt(two_norm(lax.stop_gradient(A))), options)

@@ -134,9 +134,7 @@ def one_at_a_time(call: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(lambda *stacks: lax.platform_dependent(*stacks, cpu=in_turn, default=call))
 
 
-def _on_each_device(
-    loop: Callable[..., Any], args: tuple[Array, ...], is_batched: list[bool]
-) -> Any:
+def _on_each_device(loop: Callable, args: tuple[Array, ...], is_batched: list[bool]) -> Any:
     """Let each device loop over its own part of a batch, or XLA would gather it on all of them."""
     batch = args[is_batched.index(True)]
     sharding = jax.typeof(batch).sharding

@@ -17,15 +17,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._accuracy.loss import NO_LOSS, Loss
 from .._arguments import roundoff
 from .._dense import lapack
-from .._dense.arrays import (
-    adj,
-    adjoint_product,
-    diagonal_matrix,
-    length,
-    nonzero,
-    pad_columns,
-    probes,
-)
+from .._dense.arrays import adj, diagonal_matrix, length, nonzero, pad_columns, probes
 from .._dense.runs import WHOLE, Runs, Stack, lower_grams
 from .._jax.arrays import concatenate
 from .._jax.loops import scan
@@ -68,7 +60,7 @@ def times(block: Block, x: Array, stack: Stack = WHOLE) -> Array:
 
 
 def adjoint_times(block: Block, x: Array, stack: Stack = WHOLE) -> Array:
-    return times(block.H, x, stack) if isinstance(block, LowRank) else adjoint_product(block, x)
+    return times(block.H, x, stack) if isinstance(block, LowRank) else adj(adj(x) @ block)
 
 
 def truncate(
@@ -238,14 +230,14 @@ def _dual(
     unit = x * scale
     gram = stack.sum(adj(unit) @ unit) + diagonal_matrix(1 - moving[..., 0, :].astype(x.dtype))
     if not skew:
-        return unit @ near_identity_inverse(gram) * scale
+        return unit @ _near_identity_inverse(gram) * scale
     k = x.shape[-1]
     root = lapack.cholesky(gram + k * roundoff(x.dtype) * jnp.eye(k, dtype=x.dtype))
     W = lapack.triangular_inverse(root, lower=True)
     return unit @ adj(W) @ W * scale
 
 
-def near_identity_inverse(gram: Inexact[Array, "... k k"]) -> Inexact[Array, "... k k"]:
+def _near_identity_inverse(gram: Inexact[Array, "... k k"]) -> Inexact[Array, "... k k"]:
     """By Newton-Schulz steps, which are products alone, so that JAX can differentiate them."""
     inverse = 2 * jnp.eye(gram.shape[-1], dtype=gram.dtype) - gram
     for _ in range(2):

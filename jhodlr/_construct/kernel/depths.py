@@ -1,4 +1,8 @@
-"""One loop that samples the blocks of several depths, and a second one for their derivative."""
+"""One loop that samples the blocks of several depths, and a second one for their derivative.
+
+A matrix of rank k is `C core^-1 R` for k of its columns C and rows R that cross in `core`. That
+holds for all nearby matrices of that rank, so this *skeleton* is differentiated in a block's place.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,22 +12,95 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._accuracy.scale import Goal
-from ..._dense.arrays import length, probes
+from ..._dense import lapack
+from ..._dense.arrays import adj, length, nonzero, probes
 from ..._dense.runs import Runs, Stack, Strip, fold_strips
 from ..._jax.arrays import FORWARD, fused_sum, pick, put
 from ..._jax.devices import Parts
-from ..._jax.rules import unless_differentiated
+from ..._jax.rules import linear_solve, tangent_rule, unless_differentiated
 from ..._matrix.blocks import Blocks, leaf_numbers
-from ..._matrix.lowrank import LowRank, combinations
+from ..._matrix.lowrank import LowRank, combinations, tangent
 from ..._matrix.tiles import Tiles, fold_depths, regroup
-from .crosses import Crosses, Sampler, combine
+from .crosses import Crosses, Sampler, coefficients, combine
 from .fitting import cross_approximate
 from .geometry import Geometry, arrange
-from .skeleton import Pivots, Skeleton, follow
 from .source import Side, Source, at
+
+
+class Pivots(NamedTuple):
+    """The rows and columns of a block's crosses, and the decomposition `L D U` of their core.
+
+    These are all crosses, also those that truncation dropped: interpolation would amplify the loss.
+    """
+
+    rows: Int[Array, "tiles k"]
+    cols: Int[Array, "tiles k"]
+    weights: Inexact[Array, "tiles k"]  # D, which is zero where there is no cross
+    triangles: Inexact[Array, "tiles k k"]  # L and U, which share their diagonal of ones
+
+    @classmethod
+    def of(cls, fit: Crosses, row_order: Array, col_order: Array) -> "Pivots":
+        """For crosses of a block whose rows and columns were taken in these orders."""
+        i, j, k = fit.pivots[..., 0], fit.pivots[..., 1], fit.capacity
+        kept = fit.weights[:, None] != 0
+        L, U = coefficients(fit.left, i), coefficients(fit.right, j)
+        both = jnp.where(np.tri(k, dtype=bool), L.transpose(1, 2, 0), U.transpose(1, 0, 2))
+        identity = np.eye(k, dtype=bool)
+        triangles = jnp.where(kept & kept.mT & ~identity, both, identity)
+        return cls(at(row_order, i), at(col_order, j), fit.weights, triangles)
+
+
+class Skeleton(NamedTuple):
+    """A block's entries in the columns of its crosses, in their rows, and in both."""
+
+    C: Inexact[Array, "tiles m k"]
+    R: Inexact[Array, "tiles k n"]
+    core: Inexact[Array, "tiles k k"]
+
+    def in_use(self, pivots: Pivots) -> "Skeleton":
+        """With zeros where there is no cross."""
+        kept = pivots.weights[:, None] != 0
+        return Skeleton(*map(jnp.where, (kept, kept.mT, kept), self, (0, 0, 0)))
+
+
+@tangent_rule
+def _follow(
+    truncated: LowRank, skeleton: Skeleton, pivots: Pivots, runs: Stack, tangents: tuple
+) -> LowRank:
+    """With `W = C core^-1` and `X = core^-1 R`, the block moves by `(dC - W dcore) X + W dR`."""
+    W, X = _interpolation(skeleton.in_use(pivots), pivots, runs)
+    dC, dR, dcore = tangents[1].in_use(pivots)
+    return tangent(truncated, LowRank(W, adj(X)), LowRank(dC - W @ dcore, adj(dR)), runs)
+
+
+def _interpolation(skeleton: Skeleton, pivots: Pivots, runs: Stack) -> tuple[Array, Array]:
+    """`C core^-1` and `core^-1 R`, which are well conditioned, though the core is not."""
+    C, R, core = skeleton
+
+    def inverses(triangles: Array) -> tuple[Array, ...]:
+        return tuple(lapack.triangular_inverse(triangles, lower=lower) for lower in (True, False))
+
+    L, U = runs.once(inverses, lax.stop_gradient(pivots.triangles))
+    L /= nonzero(lax.stop_gradient(pivots.weights))[..., None]
+    W, X = lax.stop_gradient(C) @ U @ L, U @ (L @ lax.stop_gradient(R))
+
+    # One step of iterative refinement, whose value is zero, gives W and X their own derivatives.
+    def corrected(X: Array, R: Array, core: Array, L: Array, U: Array) -> Array:
+        defect = R - core @ X
+        return X + linear_solve(
+            (core, L, U),
+            defect - lax.stop_gradient(defect),
+            lambda given, x: given[0] @ x,
+            lambda given, y: given[2] @ (given[1] @ y),
+            lambda given, y: given[1].mT @ (given[2].mT @ y),
+        )
+
+    core = jnp.where(pivots.weights[..., None] != 0, core, 0)
+    smooth = corrected(W.mT, C.mT, core.mT, U.mT, L.mT).mT, corrected(X, R, core, L, U)
+    return unless_differentiated((W, X), smooth)
 
 
 class Sampled(NamedTuple):
@@ -37,19 +114,12 @@ class Sampled(NamedTuple):
 
 
 class Depths(eqx.Module):
-    """The depths of a matrix, or the fine ones of a part.
-
-    Attributes:
-        source: The entries.
-        geometry: Their points.
-        into: The layout of the result, with factors of zeros.
-        capacities: The most crosses at each depth.
-    """
+    """The depths of a matrix, or the fine ones of a part."""
 
     source: Source
     geometry: Geometry
-    into: Blocks
-    capacities: tuple[int, ...] = eqx.field(static=True)
+    into: Blocks  # the layout of the result, with factors of zeros
+    capacities: tuple[int, ...] = eqx.field(static=True)  # the most crosses at each depth
 
     def start(self, goal: Goal) -> Sampled:
         findings = jnp.zeros((len(self.capacities), 3), goal.peak.dtype)
@@ -130,7 +200,7 @@ class Depths(eqx.Module):
         C = entries(None, pivots.cols)
         skeleton = Skeleton(C, entries(pivots.rows, None), at(C, pivots.rows))
         kept = tiles.read(B, last_column_first=False)
-        return tiles.add(total, follow(kept, skeleton, pivots, tiles.runs))
+        return tiles.add(total, _follow(kept, skeleton, pivots, tiles.runs))
 
 
 class _Shared(Stack):
@@ -218,7 +288,7 @@ class CoarseDepths(Depths):
         both = zip(own.read(B, last_column_first=False), held, strict=True)
         kept = LowRank(*(jnp.where(where[..., None], x, 0) for x, where in both))
         shared = _Shared(2 * tiles.span // self.into.rows.count, self.parts.axis)
-        U, V = follow(kept, Skeleton(C, R, core), pivots, shared)
+        U, V = _follow(kept, Skeleton(C, R, core), pivots, shared)
         return own.add(total, LowRank(U.sum(0)[None], V.sum(0)[None]))
 
     @property

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int, Real
+from jaxtyping import Array, Float, Int, Real
 
 from ..._dense.arrays import nonzero, pad_columns
 from ..._jax.arrays import IN_BOUNDS, concatenate, hstack, pick, vstack
@@ -33,9 +33,7 @@ class Geometry(eqx.Module):
     weights: Float[Array, "2 dim+more"] | None = None
 
     @classmethod
-    def of(
-        cls, x: Float[Array, "m dim"], y: Array, diagonal: Inexact[Array, "m p"] | None
-    ) -> "Geometry":
+    def of(cls, x: Float[Array, "m dim"], y: Array, diagonal: Array | None) -> "Geometry":
         own, other = (_with_rarity(points) if x.shape[1] > 1 else points for points in (x, y))
         if diagonal is not None:  # a semidefinite term shows in the rows alone
             size = jnp.abs(diagonal).sum(1, keepdims=True) + np.finfo(diagonal.dtype).tiny

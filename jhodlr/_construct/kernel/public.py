@@ -17,10 +17,10 @@ from ..._jax.devices import Parts, gathered
 from ..._jax.programs.callables import Traced
 from ..._partition import Partition, parse_partition, partition_points, require_square_leaves
 from ..._ranks import MaxRank
-from .labels import largest_table
 from .points import as_points, count, nan_if_rounded, one_of, trace_kernel
 from .sampling import sample
 from .source import Source
+from .traces import largest_table
 
 Verify = Literal["auto", "all", "sample"]
 

@@ -28,12 +28,11 @@ from ..._matrix.blocks import Blocks, exchange
 from ..._partition import Axis, full_ranks
 from ..._ranks import Options, cross_capacity
 from ..common import constructor, constructor_findings
-from .depths import CoarseDepths, Depths, Sampled
+from .depths import CoarseDepths, Depths, Pivots, Sampled
 from .geometry import Geometry
-from .labels import COLUMN, ROW, labels
 from .points import coordinates, count
-from .skeleton import Pivots
 from .source import Source, asymmetry
+from .traces import COLUMN, ROW, labels
 
 _AFTER_SURPRISE = 2**29  # calls of the kernel that a check of one depth may then spend
 

@@ -21,7 +21,7 @@ from ..._matrix.blocks import leaf_numbers
 from ..._matrix.tiles import Tiles, regroup
 from ..._partition import Axis
 from .points import count
-from .symmetry import is_symmetric
+from .traces import is_symmetric
 
 _ENTRY_ROUNDOFFS = 8  # by which an entry may differ from its mirror image, however large it is
 

@@ -29,8 +29,7 @@ from ..._matrix.blocks import Blocks
 from ..._matrix.truncation import truncate_as_asked, with_feasible_caps
 from ..._partition import Padded, identity_leaves, on_columns
 from ..._ranks import MaxRank, Options, Widths
-from ..base import Factors, column_roundoffs, pivot_sizes, unsolvable
-from ..derivatives import Slogdet
+from ..base import Factors, Slogdet, column_roundoffs, pivot_sizes, unsolvable
 from .sweep import Fronts, Swept, solve_square, sweep
 
 
@@ -147,17 +146,12 @@ def _to_hodlr(Y: Blocks, T: Blocks, *, options: Options) -> tuple[Blocks, Loss]:
 
 
 class QRFactors(Factors):
-    """Q and R, as the sweep leaves them or as HODLR factors.
-
-    Attributes:
-        widths: What A's chains were compressed to.
-        swept: The sweep's own factors, if they are at hand. They spare a gradient a second sweep.
-    """
+    """Q and R, as the sweep leaves them or as HODLR factors."""
 
     Q: Fronts | CompactWY
     R: Chained | Blocks
-    widths: Widths
-    swept: Swept | None
+    widths: Widths  # what A's chains were compressed to
+    swept: Swept | None  # the sweep's own factors, if at hand. They spare a gradient a sweep
 
     @classmethod
     def of(cls, swept: Swept, widths: Widths) -> "QRFactors":

@@ -94,9 +94,7 @@ def _recurse(A: Array, top: int | Array, levels: int) -> tuple[Array, Array, Arr
         return _panel(A, top)
     m, half = A.shape[0], A.shape[1] // 2
 
-    def factor_half(
-        previous: tuple[Array, Array], x: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+    def factor_half(previous: tuple[Array, Array], x: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (Y1, T1), (columns, second) = previous, x
         columns = lax.cond(  # line 8
             second, lambda A2: reflect(Y1, adj(T1), A2), lambda A1: A1, columns
@@ -225,9 +223,7 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
         second = _Column(updated, empty, below_2 - (Y_below @ S.U) @ adj(S.V), present_2, present_2)
         return second, R12, nothing.worst(loss_S).worst(loss_R).worst(loss_A)
 
-    def factor_column(
-        carry: tuple[_Column, LowRank, Loss], is_first: Array
-    ) -> tuple[tuple[_Column, LowRank, Loss], _Factors]:
+    def factor_column(carry: tuple[_Column, LowRank, Loss], is_first: Array) -> tuple:
         factors = _hqr(carry[0], limits.deeper())  # lines 10 and 14
         return lax.cond(is_first, lambda: vary_like(update(factors), carry), lambda: carry), factors
 

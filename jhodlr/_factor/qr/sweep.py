@@ -23,7 +23,7 @@ from ..._chain.chain import (
     walk,
 )
 from ..._chain.compression import basis_sizes
-from ..._chain.substitution import solve_upper_as_is
+from ..._chain.triangular import solve_upper_as_is
 from ..._dense.arrays import (
     adj,
     block_diagonal,
