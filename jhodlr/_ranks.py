@@ -15,7 +15,6 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from ._arguments import as_count, roundoff, warn
-from ._limits import require_memory
 from ._partition import Axis
 
 MaxRank: TypeAlias = int | Sequence[int] | None
@@ -68,15 +67,7 @@ def parse_options(
     if isinstance(strict, jax.core.Tracer):
         raise TypeError("`strict` cannot be traced: close over it or name it in `static_argnames`.")
     cheap = _AS_GIVEN if traced and truncates else _TINY  # a traced constructor needs its caps
-    shape = rows.size, cols.size
-    caps = _within_blocks(_parse_caps(max_rank, rows.depth), min(shape), cheap)
-    if caps and truncates:
-        require_memory(
-            f"The factors of a matrix of shape {shape} with caps up to {max(caps):,}",
-            sum(shape) * sum(caps),
-            jnp.dtype(dtype).itemsize,
-            "Lower `max_rank`: outside `jax.jit`, a call without it shows what `tol` needs.",
-        )
+    caps = _within_blocks(_parse_caps(max_rank, rows.depth), min(rows.size, cols.size), cheap)
     adaptive = caps is None and not traced and (truncates or tol is not None)
     return Options(_parse_tol(tol, dtype), caps, bool(strict), adaptive, tol is None)
 

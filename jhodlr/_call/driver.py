@@ -103,8 +103,8 @@ class Operation:
             dtype = common_dtype(*(x.dtype for x in typed))
             truncates, traced = self.truncates or self.searches, is_traced(operands)
             options = parse_options(tol, max_rank, strict, *axes, dtype, traced, truncates)
-            if options.caps and matrices and self.returns == "matrices":
-                remedy = "Lower `max_rank`, or leave it out."
+            if options.caps and self.returns == "matrices":
+                remedy = "Lower `max_rank`: outside `jit`, a call without it shows what suffices."
                 require_memory_for_factors(*axes, options.caps, dtype, remedy)
         if options.caps is None and self.on_chains:
             warn_if_chains_are_costly(name, max(matrices, key=lambda A: sum(A.caps)))

@@ -78,7 +78,7 @@ def _harmed_line(A: Blocks, adjoint: bool, source: Any, bound: float) -> tuple[i
     for start in range(0, len(suspects), _AT_ONCE):
         index = jnp.asarray(np.resize(suspects[start : start + _AT_ONCE], _AT_ONCE))
         true = source.lines(index, adjoint=adjoint)
-        sizes, changes = map(on_host, _compare(A if adjoint else A.H, index, true))
+        sizes, changes = map(on_host, _compare(A, index, true, adjoint=adjoint))
         harmed = (sizes > 0) & (sizes < bound) & (changes > 16 * roundoff(A.dtype) * sizes)
         if harmed.any():
             return int(np.asarray(index)[harmed][0]), sizes[harmed][0]
@@ -93,7 +93,7 @@ def _peaks(leaves: Array, axis: int) -> np.ndarray:
 
 
 @compiled
-def _compare(A: Blocks, index: Array, true: Array) -> tuple[Array, Array]:
-    """The norms of the true rows of A's adjoint, and of how A's columns differ from them."""
-    units = (jnp.arange(A.shape[1])[:, None] == index).astype(A.dtype)
-    return length(true, 1), length(A @ units - true.conj().T, 0)
+def _compare(A: Blocks, index: Array, true: Array, *, adjoint: bool) -> tuple[Array, Array]:
+    """The norms of the true lines, and of how A's differ from them."""
+    units = (jnp.arange(A.shape[0])[:, None] == index).astype(A.dtype)
+    return length(true, 1), length((A if adjoint else A.H) @ units - true.conj().T, 0)

@@ -1,7 +1,8 @@
 """The public matrix type."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, overload
 
 import jax
@@ -11,16 +12,27 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Inexact, Int
 
+from .._accuracy.loss import NO_LOSS, Loss
 from .._arguments import as_array, as_diagonal, as_dtype, as_left_operand, as_operand
 from .._call.cautions import warn_if_larger_than_dense
+from .._call.driver import Operation
 from .._call.ladder import for_products, off_ladder, on_ladder, with_used_caps
 from .._call.result import Report, Result, public
 from .._jax.devices import gathered
+from .._matrix import arithmetic
 from .._matrix.arithmetic import product_caps
 from .._matrix.blocks import Blocks
-from .._matrix.entries import look_up
+from .._matrix.entries import (
+    as_dense,
+    factor_lists,
+    look_up,
+    main_diagonal,
+    ranks_in_use,
+    times_array,
+    trace_of,
+)
+from .._matrix.truncation import with_feasible_caps
 from .._partition import require_square_leaves
-from . import exact
 
 
 class HODLR(Result):
@@ -106,7 +118,7 @@ class HODLR(Result):
     @property
     def ranks(self) -> Int[Array, " depth"]:
         """The largest rank in use at each depth. After `truncate` it is the numerical rank."""
-        ranks = exact.ranks
+        ranks = ranks_in_use
         for _ in batch_shape(self):
             ranks = jax.vmap(ranks)
         return ranks(on_ladder(self._blocks))
@@ -124,12 +136,12 @@ class HODLR(Result):
     @property
     def real(self) -> "HODLR":
         """The real part. That of a complex matrix has twice the caps."""
-        return exact.real(self) if self.dtype.kind == "c" else self
+        return _real(self) if self.dtype.kind == "c" else self
 
     @property
     def imag(self) -> "HODLR":
         """The imaginary part, with twice the caps. That of a real matrix is zero."""
-        return exact.imag(self)
+        return _imag(self)
 
     def conj(self) -> "HODLR":
         """The complex conjugate."""
@@ -149,11 +161,11 @@ class HODLR(Result):
     def diagonal(self) -> Inexact[Array, " n"]:
         """The diagonal. The leaves must be square."""
         blocks = square_layout(self, "diagonal")
-        return exact.diagonal(Blocks.block_diagonal(blocks.leaves, blocks.rows, blocks.cols))
+        return main_diagonal(Blocks.block_diagonal(blocks.leaves, blocks.rows, blocks.cols))
 
     def trace(self) -> Inexact[Array, ""]:
         """The sum of the entries `A[i, i]`."""
-        return exact.trace(layout(self))
+        return trace_of(layout(self))
 
     def __getitem__(self, key: Any) -> Inexact[Array, "..."]:
         return look_up(layout(self), key)
@@ -161,11 +173,11 @@ class HODLR(Result):
     def add_diagonal(self, d: ArrayLike) -> "HODLR":
         """`A + diag(d)` for a scalar or a vector `d`. The leaves must be square."""
         square_layout(self, "add_diagonal")
-        return exact.add_diagonal(self, as_diagonal(d, "d", self.shape, self.dtype))
+        return _add_diagonal(self, as_diagonal(d, "d", self.shape, self.dtype))
 
     def to_dense(self) -> Inexact[Array, "m n"]:
         """The matrix as an m x n array."""
-        return exact.to_dense(jax.tree.map(gathered, on_ladder(layout(self))))
+        return as_dense(jax.tree.map(gathered, on_ladder(layout(self))))
 
     def to_factors(self) -> tuple[Array | Sequence[Array], list[Array], list[Array]]:
         """`(leaves, U, V)`, the arguments of `from_factors` that give this matrix back.
@@ -173,7 +185,7 @@ class HODLR(Result):
         The leaves are one stacked array if all have the same shape, and a list otherwise.
         """
         blocks = layout(self)
-        U, V = exact.factors(blocks)
+        U, V = factor_lists(blocks)
         if blocks.rows.even and blocks.cols.even:
             return blocks.leaves, U, V
         sizes = zip(gathered(blocks.leaves), *self.partition, strict=True)
@@ -186,15 +198,15 @@ class HODLR(Result):
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, HODLR):
             x = as_operand(other, "x", self.shape, 1, self.dtype)
-            return exact.apply(for_products(layout(self)), x)
+            return times_array(for_products(layout(self)), x)
         require_inner_match(self, other)
         caps = product_caps(self._blocks, other._blocks)
         warn_if_larger_than_dense("A @ B", self._blocks, caps, "jhodlr.matmul")
-        return exact.multiply(self, other, name="A @ B")
+        return _multiply(self, other, name="A @ B")
 
     def __rmatmul__(self, other: ArrayLike) -> Array:
         x = as_left_operand(other, self.shape, self.dtype)
-        return exact.apply(for_products(layout(self)), x, from_left=True)
+        return times_array(for_products(layout(self)), x, from_left=True)
 
     def __add__(self, other: "HODLR") -> "HODLR":
         if not isinstance(other, HODLR):
@@ -203,7 +215,7 @@ class HODLR(Result):
                 "`add_diagonal`, `jhodlr.add_low_rank`, or `jhodlr.from_dense` with A's partition."
             )
         require_same_partition(self, other, "add")
-        return exact.add(self, other, name="A + B")
+        return _add(self, other, name="A + B")
 
     __radd__ = __add__
 
@@ -217,7 +229,7 @@ class HODLR(Result):
         return self * -1
 
     def __mul__(self, c: ArrayLike) -> "HODLR":
-        return exact.scale(self, self._scalar(c), name="c * A")
+        return _scale(self, self._scalar(c), name="c * A")
 
     __rmul__ = __mul__
 
@@ -291,3 +303,20 @@ def require_same_partition(A: HODLR, B: HODLR, verb: str) -> None:
 def _both(A: HODLR, B: HODLR) -> str:
     a, b = (f"shape {x.shape} with partition ({x._blocks.rows}, {x._blocks.cols})" for x in (A, B))
     return f"A has {a}, and B has {b}. Build both with the same `partition` or `leaf_size`."
+
+
+def _exact(function: Callable[..., Blocks], same_caps: bool = False) -> Operation:
+    """The operation of some exact arithmetic, whose caps grow no larger than their blocks."""
+
+    @functools.wraps(function)
+    def compute(*operands: Any) -> tuple[Blocks, Loss]:
+        result = function(*operands)
+        return result if same_caps else with_feasible_caps(result), NO_LOSS
+
+    return Operation(compute, "same caps" if same_caps else "matrices")
+
+
+_scale = _exact(arithmetic.scale, same_caps=True)
+_add_diagonal = _exact(arithmetic.add_diagonal, same_caps=True)
+_add, _multiply = _exact(arithmetic.add), _exact(arithmetic.multiply)
+_real, _imag = _exact(arithmetic.real), _exact(arithmetic.imag)

@@ -1,4 +1,4 @@
-"""Entries of a matrix, by NumPy's rules of indexing."""
+"""What users read from a matrix: entries by NumPy's rules of indexing, and other plain arrays."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Inexact, Int
 
 from .._arguments import native
+from .._dense.arrays import diagonal
 from .._jax.arrays import pick
 from .._jax.devices import with_automatic_axes
 from .._jax.loops import scan
@@ -14,6 +15,7 @@ from .._jax.nans import nan_if
 from .._jax.tracing import compiled, has_tracer
 from .._partition import Axis
 from .blocks import Blocks
+from .tiles import dense_of, to_levels
 
 
 def look_up(A: Blocks, key: Any) -> Inexact[Array, "..."]:
@@ -112,3 +114,36 @@ def _indices(key: Any, size: int, what: str) -> Any:
     if wrong.size:
         raise IndexError(f"Index {wrong[0]} is out of range for a matrix with {size} {what}.")
     return index.astype(int)
+
+
+@compiled
+def ranks_in_use(A: Blocks) -> Array:
+    return A.columns_in_use().max(0) if A.factors else jnp.zeros(A.depth, int)
+
+
+@compiled
+def main_diagonal(A: Blocks) -> Array:
+    return A.rows.unpad(diagonal(A.leaves))
+
+
+@compiled
+def trace_of(A: Blocks) -> Array:
+    index = jnp.arange(min(A.shape))
+    return jnp.sum(main_diagonal(A) if A.rows == A.cols else entries(A, index, index))
+
+
+@compiled
+def as_dense(A: Blocks) -> Array:
+    # After a failure every entry is NaN, also in blocks that are not stored.
+    return nan_if(jnp.isnan(A.leaves).any(), dense_of(A))
+
+
+@compiled
+def factor_lists(A: Blocks) -> tuple[list[Array], list[Array]]:
+    U, V = to_levels(A)
+    return list(map(A.rows.unpad, U)), list(map(A.cols.unpad, V))
+
+
+@compiled
+def times_array(A: Blocks, x: Array, *, from_left: bool = False) -> Array:
+    return (A.T @ x.T).T if from_left else A @ x

@@ -14,15 +14,7 @@ from ..._arguments import roundoff
 from ..._chain.chain import AnyChain, Chain, Chained, Leaves, StoredChain
 from ..._chain.compression import compress
 from ..._dense import lapack
-from ..._dense.arrays import (
-    adj,
-    adjoint_product,
-    diagonal_matrix,
-    length,
-    nonzero,
-    pad_columns,
-    product,
-)
+from ..._dense.arrays import adj, adjoint_product, diagonal_matrix, length, nonzero, pad_columns
 from ..._dense.householder import triangular_factor
 from ..._jax.arrays import hstack, vstack
 from ..._jax.devices import Parts
@@ -85,7 +77,7 @@ class Part(eqx.Module):
         return adjoint_product(self.Uh, y[None])
 
     def U_adjoint_times(self, x: Padded) -> Inexact[Array, "coarse r"]:
-        return product(self.Uh, x).sum(0)
+        return (self.Uh @ x).sum(0)
 
     def tall(self, mix: Inexact[Array, "r coarse"], widths: Widths) -> tuple[Chained, Loss]:
         """`[D; mix V^H]` as the sweep takes it, and the loss that the sketches show."""

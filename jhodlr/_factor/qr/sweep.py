@@ -24,16 +24,7 @@ from ..._chain.chain import (
 )
 from ..._chain.compression import basis_sizes
 from ..._chain.triangular import solve_upper_as_is
-from ..._dense.arrays import (
-    adj,
-    block_diagonal,
-    diagonal,
-    length,
-    pad_columns,
-    pad_rows,
-    probes,
-    take_rows,
-)
+from ..._dense.arrays import adj, block_diagonal, length, pad_columns, pad_rows, probes, take_rows
 from ..._dense.householder import basis, eliminate, householder, reflect
 from ..._jax.arrays import by_rows, hstack, vstack
 from ..._jax.loops import scan
@@ -87,7 +78,7 @@ class Fronts(eqx.Module):
     @property
     def tau(self) -> Inexact[Array, "leaves n"]:
         """The scalar of each reflector."""
-        return diagonal(self.fronts.T)
+        return jnp.diagonal(self.fronts.T, axis1=1, axis2=2)
 
     def apply_adjoint(self, b: Padded, beyond: Inexact[Array, "k r"] | None = None) -> Padded:
         """If the basis reaches `beyond` the last leaf, b may have rows there too."""

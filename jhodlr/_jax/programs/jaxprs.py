@@ -11,17 +11,7 @@ from jax.extend import core
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from .program import (
-    WITH_RULES,
-    Keyed,
-    Kind,
-    Program,
-    Source,
-    Step,
-    array_key,
-    callback_key,
-    strict_key,
-)
+from .program import WITH_RULES, Keyed, Kind, Program, Source, Step, callback_key, strict_key
 
 # The class names appear under the flags `jax_remat3`, `jax_custom_jvp3` and `jax_custom_vjp3`.
 _KINDS: dict[str, Kind] = {
@@ -57,7 +47,7 @@ def translate(jaxpr: Any, numbers: list[Any] | None = None, order: int | None = 
     def constant(value: Any, aval: Any) -> Source:
         array = value if isinstance(value, jax.Array) else np.asarray(value, aval.dtype)
         if numbers is None:
-            return Keyed(array_key(array), array)
+            return Keyed.of_array(array)
         numbers.append(array)
         return ~(len(numbers) - 1)
 

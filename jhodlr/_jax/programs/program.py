@@ -1,6 +1,5 @@
 """The library's own form of a traced function: how it compares, and the loop that interprets it."""
 
-import dataclasses
 import itertools
 import types
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -17,12 +16,19 @@ WITH_RULES = "custom_jvp", "custom_vjp"
 CALLS = "call", "checkpoint", *WITH_RULES  # their value is that of their only body
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Keyed:
     """A value that is compared and hashed by its key."""
 
     key: Hashable
-    value: Any = dataclasses.field(compare=False)
+    value: Any = field(compare=False)
+
+    @classmethod
+    def of_array(cls, x: Any) -> "Keyed":
+        """The key is the array's bytes. If they cannot be read, it equals no other."""
+        if isinstance(x, jax.core.Tracer) or jnp.issubdtype(x.dtype, jax.dtypes.extended):
+            return cls(object(), x)
+        return cls((x.dtype, x.shape, np.asarray(x).tobytes()), x)
 
 
 def strict_key(x: Any) -> Hashable:
@@ -31,17 +37,10 @@ def strict_key(x: Any) -> Hashable:
     if isinstance(x, tuple | list | Mapping):
         return kind, *map(strict_key, x.items() if isinstance(x, Mapping) else x)
     if isinstance(x, float | complex | np.inexact | np.ndarray):
-        return kind, array_key(np.asarray(x))
+        return kind, Keyed.of_array(np.asarray(x))
     if isinstance(x, jax.tree_util.PyTreeDef):  # a callback can read its static data
         return strict_key((x.node_data(), x.children()))
     return kind, x
-
-
-def array_key(x: Any) -> Hashable:
-    """The array's bytes. If they cannot be read, the key equals no other."""
-    if isinstance(x, jax.core.Tracer) or jnp.issubdtype(x.dtype, jax.dtypes.extended):
-        return object()
-    return x.dtype, x.shape, np.asarray(x).tobytes()
 
 
 def callback_key(function: Any) -> Hashable:
