@@ -25,8 +25,7 @@ from ._functions.powers import expm, matrix_power
 from ._functions.roots import signm, sqrtm
 from ._functions.sylvester import solve_continuous_lyapunov, solve_sylvester
 from ._hodlr.matrix import HODLR
-from ._hodlr.operations import add_low_rank, hadamard, matmul, norm, truncate
-from ._hodlr.sharding import shard
+from ._hodlr.operations import add_low_rank, hadamard, matmul, norm, shard, truncate
 from ._io.files import load, save
 from ._plot import plot
 

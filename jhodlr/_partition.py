@@ -200,10 +200,8 @@ def partition_points(
             )
         return axes
     require_size(shape)
-    rows, cols = (
-        Axis(tuple(count * size for count in axis.sizes))
-        for axis, size in zip(points_by_leaf(counts, sizes[1], leaf_size), sizes, strict=True)
-    )
+    by_points = zip(points_by_leaf(counts, sizes[1], leaf_size), sizes, strict=True)
+    rows, cols = (Axis(tuple(count * size for count in axis.sizes)) for axis, size in by_points)
     require_memory_for_leaves(rows, cols)
     return rows, cols
 

@@ -145,12 +145,8 @@ def _orthonormalize(
         return Q, LowRank(B.U, adj(rest[: B.cap])), rest[B.cap :], R
 
     Q11, Q21, Q_C1, R1 = column(A11, A21, C1)
-    terms = (
-        LowRank(Q11.H @ A12.U, A12.V),
-        LowRank(Q21.V, A22.H @ Q21.U),
-        LowRank(adj(Q_C1), adj(C2)),
-    )
-    R12 = _truncate_block(join(*terms), threshold)
+    within_A = LowRank(Q11.H @ A12.U, A12.V), LowRank(Q21.V, A22.H @ Q21.U)
+    R12 = _truncate_block(join(*within_A, LowRank(adj(Q_C1), adj(C2))), threshold)
     Q22, Q12, Q_C2, R2 = column(
         add_low_rank(A22, -Q21.U, R12.V @ (adj(R12.U) @ Q21.V), **inner),
         join(A12, LowRank(-(Q11 @ R12.U), R12.V)),

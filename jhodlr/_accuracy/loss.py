@@ -43,10 +43,6 @@ class Scale(NamedTuple):
         """What `tol` is relative to."""
         return jnp.where(self.graded, self.rest, self.norm)
 
-    def over(self, size: Float[Array, ""]) -> "Scale":
-        """For a factor that is multiplied by another of this size."""
-        return self.times(1 / nonzero(size))
-
     def times(self, c: Float[Array, ""]) -> "Scale":
         return Scale(self.norm * c, self.rest * c)
 

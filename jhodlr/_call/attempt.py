@@ -104,10 +104,8 @@ def _close(
         matrices = {i: nan_if(report.failed, x).packed() for i, x in matrices.items()}
     closed = [public(matrices.get(i, x), report) for i, x in enumerate(results)]
     losses = [x for x in (*findings, written) if isinstance(x, Loss) and not x.nothing]
-    attainable = next((x for x in findings if isinstance(x, Attainable)), None)
-    return Attempt(
-        jax.tree.unflatten(tree, closed), report, *lax.stop_gradient((losses, attainable))
-    )
+    goal = next((x for x in findings if isinstance(x, Attainable)), None)
+    return Attempt(jax.tree.unflatten(tree, closed), report, *lax.stop_gradient((losses, goal)))
 
 
 def _checked(report: Report, operands: Sequence[Any]) -> Report:

@@ -136,10 +136,8 @@ class Call(NamedTuple):
     axes: Any = None
 
     def attempt(self, *more: Any, **static: Any) -> Attempt:
-        attempt, operands = (
-            compile_attempt(self.operation),
-            on_current_mesh((*self.operands, *more)),
-        )
+        attempt = compile_attempt(self.operation)
+        operands = on_current_mesh((*self.operands, *more))
         return attempt(*operands, options=self.options, static=tuple(static.items()))
 
     def finish(self, *more: Any, **static: Any) -> Any:

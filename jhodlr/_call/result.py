@@ -60,10 +60,9 @@ class Report(eqx.Module):
     def after(self, earlier: "Report", ok: Bool[Array, ""]) -> "Report":
         """Take over what an operand has lost, and its failure unless it is `ok`."""
         cause = jnp.round(jnp.abs(earlier.cause))
-        return self.fail(~ok, jnp.where(cause > 0, -cause, Cause.NOT_FINITE)).replace(
-            inherited=jnp.maximum(self.inherited, jnp.maximum(earlier.inherited, earlier.error)),
-            capped=jnp.maximum(self.capped, earlier.capped),
-        )
+        report = self.fail(~ok, jnp.where(cause > 0, -cause, Cause.NOT_FINITE))
+        inherited = jnp.maximum(self.inherited, jnp.maximum(earlier.inherited, earlier.error))
+        return report.replace(inherited=inherited, capped=jnp.maximum(self.capped, earlier.capped))
 
     def fail(self, condition: ArrayLike, cause: ArrayLike) -> "Report":
         """Record `cause` if the `condition` holds, unless something failed before."""

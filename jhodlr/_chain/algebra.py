@@ -4,6 +4,7 @@ Widths add up. In the formulas a lower chain's block (i, j) is `h[i] t[i-1]^H ..
 """
 
 import dataclasses
+from functools import partial
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -114,10 +115,8 @@ def stack_on_identity(A: Stacked, c: Array | float) -> Stacked:
 def unstack(Q: Chained, rows: Axis) -> tuple[Chained, Chained]:
     """The rows of Q that stand where A and the identity stood, given A's row partition."""
     top, bottom = _window((0,) * rows.count, Q.rows, rows), _window(rows.sizes, Q.rows, Q.cols)
-    return (
-        Q.map_rows(lambda x: take_rows(x, top), rows),
-        Q.map_rows(lambda x: take_rows(x, bottom), Q.cols),
-    )
+    Q1 = Q.map_rows(partial(take_rows, source=top), rows)
+    return Q1, Q.map_rows(partial(take_rows, source=bottom), Q.cols)
 
 
 def upper_rows(rows: Axis, cols: Axis) -> Int[np.ndarray, " m"]:

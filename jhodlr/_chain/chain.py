@@ -247,11 +247,8 @@ class Chained(eqx.Module):
 
     def read(self) -> tuple[Array, Chain, Chain]:
         """The leaves and the upper and lower chain, with zeros in their padding."""
-        return (
-            self.cols.clear(self.rows.clear(self.leaves).mT).mT,
-            self.upper.read(),
-            self.lower.read(),
-        )
+        leaves = self.cols.clear(self.rows.clear(self.leaves).mT).mT
+        return leaves, self.upper.read(), self.lower.read()
 
     def orthonormal_lower(self) -> Chain:
         """The lower chain, for a factorization that would be unstable in any other basis."""

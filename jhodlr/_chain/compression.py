@@ -254,10 +254,6 @@ def _widths_needed(A: Blocks, *, tol: float, trial: int) -> tuple[Array, Array]:
     return widths_needed(A, allowed_loss(A, tol), trial)
 
 
-def allowed_loss(A: Blocks, tol: float) -> Float[Array, ""]:
-    return nonzero(tol / 4 * scale_of(A).level)
-
-
 def widths_needed(A: Blocks, threshold: Float[Array, ""], trial: int) -> tuple[Array, Array]:
     """The least widths, up to `trial`, at which the lower and upper chain lose under `threshold`.
 
@@ -276,3 +272,7 @@ def widths_needed(A: Blocks, threshold: Float[Array, ""], trial: int) -> tuple[A
         return jnp.sum(missed > 1)
 
     return needed(chained.lower, A.cols, A.rows), needed(chained.upper, A.rows, A.cols)
+
+
+def allowed_loss(A: Blocks, tol: float) -> Float[Array, ""]:
+    return nonzero(tol / 4 * scale_of(A).level)

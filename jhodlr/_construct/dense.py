@@ -57,12 +57,8 @@ def from_dense(
         (2, 2)
     """
     M = as_array(M, "M")
-    return _from_dense(
-        _Array(M, *parse_partition(M.shape, leaf_size, partition)),
-        tol=tol,
-        max_rank=max_rank,
-        strict=strict,
-    )
+    rows, cols = parse_partition(M.shape, leaf_size, partition)
+    return _from_dense(_Array(M, rows, cols), tol=tol, max_rank=max_rank, strict=strict)
 
 
 class _Array(eqx.Module):

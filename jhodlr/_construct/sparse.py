@@ -208,9 +208,9 @@ def _rows_needed(bands: Array, order: Array, *, axis: Axis) -> Int[Array, " dept
 
 
 @operation()
-def _reordered_bands(given: tuple, *, axis: Axis, options: Options) -> tuple[Blocks, Findings]:
+def _reordered_bands(given: Any, *, axis: Axis, options: Options) -> tuple[Blocks, Findings]:
     """The bands and the order come in a tuple, or the bands' corner would have to be finite."""
-    entries, columns = _Scattered(*given, axis), Columns(options.caps or ())
+    entries, columns = _Scattered(given[0], given[1], axis), Columns(options.caps or ())
     (leaf, row), (other, col), values = entries.row, entries.col, entries.values
     lower = jnp.zeros((axis.count, axis.padded_size, axis.padded_size), values.dtype)
     lower = lower.at[leaf, row, col].add(jnp.where(leaf == other, values, 0))

@@ -160,9 +160,8 @@ def wy_tangents(factors: WY, dA: Array) -> WY:
 def _householder_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[WY, Array], tuple[WY, Array]]:
     factors, reflected = householder(*primals)
     moved = wy_tangents(factors, tangents[0])
-    _, change = jax.jvp(
-        lambda wy, B: reflect(wy.Y, adj(wy.T), B), (factors, primals[1]), (moved, tangents[1])
-    )
+    given, changes = (factors, primals[1]), (moved, tangents[1])
+    _, change = jax.jvp(lambda wy, B: reflect(wy.Y, adj(wy.T), B), given, changes)
     return (factors, reflected), (moved, change)
 
 

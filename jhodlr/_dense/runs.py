@@ -66,17 +66,15 @@ class Runs(Stack):
 
     size: Int[Array, ""]
     first: Int[Array, " tiles"]  # the first tile of each tile's run
-    target: Int[Array, " tiles"]  # the same, but out of bounds for that tile itself
 
     @classmethod
     def of(cls, size: Int[Array, ""], tiles: int) -> "Runs":
-        number = np.arange(tiles, dtype=size.dtype)
-        first = -size & number
-        return cls(size, first, jnp.where(first == number, tiles, first))
+        return cls(size, -size & np.arange(tiles, dtype=size.dtype))
 
     def sum(self, x: Array) -> Array:
         """Adds each run into its first tile, and copies the total back to all of them."""
-        return pick(x.at[self.target].add(x, mode="drop", wrap_negative_indices=False), self.first)
+        others = jnp.where(self.first == self._tiles, len(x), self.first)
+        return pick(x.at[others].add(x, mode="drop", wrap_negative_indices=False), self.first)
 
     def max(self, x: Array) -> Array:
         return pick(x.at[self.first].max(x, indices_are_sorted=True, **IN_BOUNDS), self.first)

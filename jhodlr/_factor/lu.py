@@ -69,8 +69,8 @@ def _lu(A: Blocks, *, options: Options) -> tuple[tuple, Findings]:
     of_L, of_U = rough_norm(lower), scale_of(upper)
     halved = dataclasses.replace(options, tol=options.tol / 2)
     (L, loss_L), (U, loss_U) = all_to_blocks(
-        Unwritten(lower, halved, scale.over(of_U.level), pivot_weights(upper, of_U)),
-        Unwritten(upper, halved, scale.over(of_L)),
+        Unwritten(lower, halved, scale.times(1 / nonzero(of_U.level)), pivot_weights(upper, of_U)),
+        Unwritten(upper, halved, scale.times(1 / of_L)),
     )
     loss = loss.plus(loss_L).plus(loss_U)
 
@@ -105,10 +105,7 @@ def _eliminate(A: Chained) -> tuple[Int[Array, "leaves size"], Chained, Chained]
         order, L, U = lapack.lu(D.read() - known @ adj(above.h))
         right = lapack.triangular_solve(L, (above.g - known @ above.t)[order], lower=True)
         left = lapack.triangular_solve(U, below.g - above.h @ adj(passed), adjoint=True)
-        links = (
-            Chain(left, below.t, below.h[order], below.since),
-            Chain(right, above.t, above.h, above.since),
-        )
+        links = Chain(left, below.t, below.h[order], below.since), above.with_g(right)
         return passed @ above.t + adj(left) @ right, (order, L, U, *links)
 
     upper, lower = orthonormalize(A.upper, A.rows, A.cols)[0].read(), A.orthonormal_lower()

@@ -120,11 +120,8 @@ def _matrix_power(A: Blocks, *, p: int, options: Options) -> tuple[Blocks | Chai
     squares = np.array([x for digit in digits for x in (True, False)[: 1 + int(digit)]], bool)
     plan = _Plan(squares, np.ones(len(squares)), np.zeros(len(squares)), len(squares))
     X, errors = _multiply_out(B, B, loss, inverted, plan)
-    return X, [
-        invertible,
-        errors,
-        Failure(abs(p) > _WORTHLESS / roundoff(A.dtype), Cause.INACCURATE),
-    ]
+    too_high = Failure(abs(p) > _WORTHLESS / roundoff(A.dtype), Cause.INACCURATE)
+    return X, [invertible, errors, too_high]
 
 
 class _Plan(NamedTuple):

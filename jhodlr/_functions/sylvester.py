@@ -57,16 +57,9 @@ def solve_sylvester(
         True
     """
     _require_fit("solve_sylvester", A, B, C)
-    larger = max(layout(A), layout(B), key=lambda x: x.shape)  # whose iterates need the most room
-    return _sylvester(
-        A,
-        B,
-        C,
-        name="solve_sylvester",
-        axes=(larger.rows, larger.cols),
-        tol=tol,
-        max_rank=max_rank,
-        strict=strict,
+    larger = max(layout(A).rows, layout(B).rows, key=lambda x: x.size)  # which may need larger caps
+    return _solve_sylvester(
+        A, B, C, axes=(larger, larger), tol=tol, max_rank=max_rank, strict=strict
     )
 
 
@@ -90,7 +83,7 @@ def solve_continuous_lyapunov(
     """
     name = "solve_continuous_lyapunov"
     _require_fit(name, A, A, C)
-    return _sylvester(A, C, name=name, tol=tol, max_rank=max_rank, strict=strict)
+    return _solve_sylvester(A, C, name=name, tol=tol, max_rank=max_rank, strict=strict)
 
 
 def _require_fit(name: str, A: HODLR, B: HODLR, C: HODLR) -> None:
@@ -104,7 +97,7 @@ def _require_fit(name: str, A: HODLR, B: HODLR, C: HODLR) -> None:
 
 
 @operation(searches=True)
-def _sylvester(*operands: Blocks, options: Options) -> tuple[Blocks, Findings]:
+def _solve_sylvester(*operands: Blocks, options: Options) -> tuple[Blocks, Findings]:
     """The operands are A, B and C. Without B it is `A^H`, which needs no iterate of its own."""
     *sides, C = operands
     norms, size = jnp.stack([rough_norm(x) for x in sides]), nonzero(rough_norm(C))

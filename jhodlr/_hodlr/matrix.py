@@ -19,18 +19,9 @@ from .._call.driver import Operation
 from .._call.ladder import for_products, off_ladder, on_ladder, with_used_caps
 from .._call.result import Report, Result, public
 from .._jax.devices import gathered
-from .._matrix import arithmetic
+from .._matrix import arithmetic, entries
 from .._matrix.arithmetic import product_caps
 from .._matrix.blocks import Blocks
-from .._matrix.entries import (
-    as_dense,
-    factor_lists,
-    look_up,
-    main_diagonal,
-    ranks_in_use,
-    times_array,
-    trace_of,
-)
 from .._matrix.truncation import with_feasible_caps
 from .._partition import require_square_leaves
 
@@ -118,7 +109,7 @@ class HODLR(Result):
     @property
     def ranks(self) -> Int[Array, " depth"]:
         """The largest rank in use at each depth. After `truncate` it is the numerical rank."""
-        ranks = ranks_in_use
+        ranks = entries.ranks
         for _ in batch_shape(self):
             ranks = jax.vmap(ranks)
         return ranks(on_ladder(self._blocks))
@@ -161,14 +152,14 @@ class HODLR(Result):
     def diagonal(self) -> Inexact[Array, " n"]:
         """The diagonal. The leaves must be square."""
         blocks = square_layout(self, "diagonal")
-        return main_diagonal(Blocks.block_diagonal(blocks.leaves, blocks.rows, blocks.cols))
+        return entries.main_diagonal(Blocks.block_diagonal(blocks.leaves, blocks.rows, blocks.cols))
 
     def trace(self) -> Inexact[Array, ""]:
         """The sum of the entries `A[i, i]`."""
-        return trace_of(layout(self))
+        return entries.trace(layout(self))
 
     def __getitem__(self, key: Any) -> Inexact[Array, "..."]:
-        return look_up(layout(self), key)
+        return entries.look_up(layout(self), key)
 
     def add_diagonal(self, d: ArrayLike) -> "HODLR":
         """`A + diag(d)` for a scalar or a vector `d`. The leaves must be square."""
@@ -177,7 +168,7 @@ class HODLR(Result):
 
     def to_dense(self) -> Inexact[Array, "m n"]:
         """The matrix as an m x n array."""
-        return as_dense(jax.tree.map(gathered, on_ladder(layout(self))))
+        return entries.to_dense(jax.tree.map(gathered, on_ladder(layout(self))))
 
     def to_factors(self) -> tuple[Array | Sequence[Array], list[Array], list[Array]]:
         """`(leaves, U, V)`, the arguments of `from_factors` that give this matrix back.
@@ -185,7 +176,7 @@ class HODLR(Result):
         The leaves are one stacked array if all have the same shape, and a list otherwise.
         """
         blocks = layout(self)
-        U, V = factor_lists(blocks)
+        U, V = entries.factors(blocks)
         if blocks.rows.even and blocks.cols.even:
             return blocks.leaves, U, V
         sizes = zip(gathered(blocks.leaves), *self.partition, strict=True)
@@ -198,7 +189,7 @@ class HODLR(Result):
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, HODLR):
             x = as_operand(other, "x", self.shape, 1, self.dtype)
-            return times_array(for_products(layout(self)), x)
+            return entries.apply(for_products(layout(self)), x)
         require_inner_match(self, other)
         caps = product_caps(self._blocks, other._blocks)
         warn_if_larger_than_dense("A @ B", self._blocks, caps, "jhodlr.matmul")
@@ -206,7 +197,7 @@ class HODLR(Result):
 
     def __rmatmul__(self, other: ArrayLike) -> Array:
         x = as_left_operand(other, self.shape, self.dtype)
-        return times_array(for_products(layout(self)), x, from_left=True)
+        return entries.apply(for_products(layout(self)), x, from_left=True)
 
     def __add__(self, other: "HODLR") -> "HODLR":
         if not isinstance(other, HODLR):

@@ -68,10 +68,8 @@ def hadamard(A: Blocks, B: Blocks) -> Blocks:
 def side_by_side(A: Blocks, B: Blocks) -> Blocks:
     """The block diagonal matrix of two of one depth."""
     rows, cols = Axis(A.rows.sizes + B.rows.sizes), Axis(A.cols.sizes + B.cols.sizes)
-    structure, caps = (
-        A.structure if A.structure == B.structure else "full",
-        tuple(map(max, A.caps, B.caps)),
-    )
+    structure = A.structure if A.structure == B.structure else "full"
+    caps = tuple(map(max, A.caps, B.caps))
 
     def padded(X: Blocks) -> list[Array]:
         X = with_caps(X.restrict(structure).cleared(), caps)

@@ -77,9 +77,7 @@ def _locate(index: Array, axis: Axis) -> tuple[Array, Array, Array]:
     signed, index = index.dtype.kind == "i", index.astype(int)
     index = jnp.where(signed & (index < 0), index + axis.size, index)
     inside, starts = jnp.clip(index, 0, axis.size - 1), np.cumsum((0, *axis.sizes[:-1]))
-    leaf = (
-        inside // axis.padded_size if axis.even else jnp.searchsorted(starts, inside, "right") - 1
-    )
+    leaf = inside // axis.sizes[0] if axis.even else jnp.searchsorted(starts, inside, "right") - 1
     return leaf, inside - pick(jnp.asarray(starts), leaf), inside == index
 
 
@@ -117,7 +115,7 @@ def _indices(key: Any, size: int, what: str) -> Any:
 
 
 @compiled
-def ranks_in_use(A: Blocks) -> Array:
+def ranks(A: Blocks) -> Array:
     return A.columns_in_use().max(0) if A.factors else jnp.zeros(A.depth, int)
 
 
@@ -127,23 +125,23 @@ def main_diagonal(A: Blocks) -> Array:
 
 
 @compiled
-def trace_of(A: Blocks) -> Array:
+def trace(A: Blocks) -> Array:
     index = jnp.arange(min(A.shape))
     return jnp.sum(main_diagonal(A) if A.rows == A.cols else entries(A, index, index))
 
 
 @compiled
-def as_dense(A: Blocks) -> Array:
+def to_dense(A: Blocks) -> Array:
     # After a failure every entry is NaN, also in blocks that are not stored.
     return nan_if(jnp.isnan(A.leaves).any(), dense_of(A))
 
 
 @compiled
-def factor_lists(A: Blocks) -> tuple[list[Array], list[Array]]:
+def factors(A: Blocks) -> tuple[list[Array], list[Array]]:
     U, V = to_levels(A)
     return list(map(A.rows.unpad, U)), list(map(A.cols.unpad, V))
 
 
 @compiled
-def times_array(A: Blocks, x: Array, *, from_left: bool = False) -> Array:
+def apply(A: Blocks, x: Array, *, from_left: bool = False) -> Array:
     return (A.T @ x.T).T if from_left else A @ x

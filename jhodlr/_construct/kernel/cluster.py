@@ -127,10 +127,8 @@ def _moves(
         if jnp.iscomplexobj(old):
             new = lax.complex(*(p(new if p is part else old) for p in (jnp.real, jnp.imag)))
         moved = old.at[column].set(stop(old, new, short)[column]).reshape(here[number].shape)
-        s, t = (
-            jax.tree.unflatten(jax.tree.structure(points), x)
-            for x in (here, [*here[:number], moved, *here[number + 1 :]])
-        )
+        there = [*here[:number], moved, *here[number + 1 :]]
+        s, t = (jax.tree.unflatten(jax.tree.structure(points), x) for x in (here, there))
         ss, tt, st, ts = (jnp.log2(length(kernel(*x))) for x in ((s, s), (t, t), (s, t), (t, s)))
         return jnp.where(jnp.isfinite(ss + tt), jnp.abs(ss + tt - st - ts) / 2, jnp.nan)
 

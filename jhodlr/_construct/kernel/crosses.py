@@ -50,10 +50,8 @@ class Crosses(NamedTuple):
     @classmethod
     def empty(cls, tiles: int, capacity: int, m: int, n: int, dtype: np.dtype) -> "Crosses":
         left, right = (jnp.zeros((capacity, tiles, size), dtype) for size in (m, n))
-        weights, pivots = (
-            jnp.zeros((tiles, capacity), dtype),
-            jnp.zeros((tiles, capacity, 2), np.int32),
-        )
+        weights = jnp.zeros((tiles, capacity), dtype)
+        pivots = jnp.zeros((tiles, capacity, 2), np.int32)
         return cls(left, right, weights, pivots, jnp.zeros(tiles, np.int32))
 
     @property

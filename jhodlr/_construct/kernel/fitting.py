@@ -330,7 +330,6 @@ def _is_hidden(blocks: Sampler, fit: Crosses, found: _Checked) -> Bool[Array, " 
     place = (positions(large) - runs.first[:, None] * m).astype(np.float32)
     corner = jnp.sqrt(runs.size.astype(np.float32)) * _tile_side(m, fit)
     to_far_corner = jnp.where(place < corner, 0, jnp.maximum(count[:, None] - corner - place, 0))
-    rows, distances = (
-        runs.sum(jnp.where(large, x, 0).sum(1)) for x in (np.float32(1), to_far_corner)
-    )
+    rows = runs.sum(large.sum(1, dtype=np.float32))
+    distances = runs.sum(jnp.sum(large * to_far_corner, 1))
     return (rows <= _FEW * count) & (distances > rows**2)

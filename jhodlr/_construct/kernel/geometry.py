@@ -150,9 +150,8 @@ def arrange(
 
     def side(number: int, start: int, origin: int) -> Sorted:
         shape, size = sides[number].point.shape, source.point_shape[number]
-        own, came, went = (
-            x[start:][: math.prod(shape)].reshape(shape) for x in (point, order, place)
-        )
+        end = start + math.prod(shape)
+        own, came, went = (x[start:end].reshape(shape) for x in (point, order, place))
         exists = positions(own) < (first * shape[1] + counts[number])[:, None]
         present = jnp.ones(shape, bool) if even else exists
         moves = rows_of_points(came - start, size), rows_of_points(went - start, size)

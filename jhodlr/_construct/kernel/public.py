@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ..._arguments import as_diagonal, as_shape
 from ..._hodlr.matrix import HODLR
-from ..._hodlr.sharding import parts_of_mesh, shard
+from ..._hodlr.operations import parts_of_mesh, shard
 from ..._jax.devices import Parts, gathered
 from ..._jax.programs.callables import Traced
 from ..._partition import Partition, parse_partition, partition_points, require_square_leaves

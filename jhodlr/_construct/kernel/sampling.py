@@ -122,12 +122,8 @@ def _survey(source: Source, *, with_labels: bool) -> tuple[Array, Array, Geometr
         return x, y, Geometry.of(x, y, None).with_labels(*found), None
     variances = source.variances()  # reading the leaves instead would keep a second copy of them
     diagonal = variances.ravel() + (0 if source.diag is None else source.diag)
-    return (
-        x,
-        y,
-        Geometry.of(x, y, variances).with_labels(*found),
-        source.rows.pad(jnp.abs(diagonal)),
-    )
+    sizes = source.rows.pad(jnp.abs(diagonal))
+    return x, y, Geometry.of(x, y, variances).with_labels(*found), sizes
 
 
 def _labels(source: Source) -> tuple[list[Array], list[Array]]:

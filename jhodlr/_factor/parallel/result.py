@@ -13,7 +13,7 @@ from ..._call.result import Stored
 from ..._causes import Cause
 from ..._chain.compression import negligible_loss
 from ..._hodlr.matrix import HODLR, layout, square_layout
-from ..._hodlr.sharding import parse_parts, shard
+from ..._hodlr.operations import parse_parts, shard
 from ..._jax.devices import Parts
 from ..._matrix.blocks import Blocks
 from ..._ranks import MaxRank, Options, Widths
