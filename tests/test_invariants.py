@@ -4,12 +4,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import EPS, TALL, distance, draw, norm2, random_like, random_pair
+import scipy.linalg
+from support import EPS, EVEN, TALL, distance, draw, norm2, random_like, random_pair
 
+from jhodlr._accuracy.loss import Loss, Scale
+from jhodlr._chain import algebra
 from jhodlr._chain.chain import Chained, boundary_depths, states
+from jhodlr._chain.compression import compress
+from jhodlr._chain.triangular import chain_cholesky
 from jhodlr._dense.householder import _pseudoinverse, basis
+from jhodlr._factor.lu import _eliminate
+from jhodlr._factor.qr.sweep import sweep
 from jhodlr._hodlr.matrix import layout
 from jhodlr._matrix.hermitian import hermitian
+from jhodlr._ranks import Widths
 
 
 @pytest.mark.parametrize("form", [lambda A: A, Chained.view], ids=["blocks", "chains"])
@@ -35,6 +43,40 @@ def test_a_chain_s_state_is_zero_where_it_is_not_live():
     live = np.array(chain.since) <= boundary_depths(8)[1:, None]
     np.testing.assert_array_equal(states(chain, x)[:-1, :, 0] != 0, live)
     np.testing.assert_array_equal(states(chain, x, adjoint=True)[1:, :, 0] != 0, live)
+
+
+def test_a_matrix_is_its_leaves_and_its_two_dense_chains():
+    A, M = random_pair(0, EVEN, dtype=complex)
+    A = Chained.view(layout(A))
+    upper, lower = (chain.read().to_dense() for chain in (A.upper, A.lower))
+    assert distance(A.to_dense(), M) < 10 * EPS
+    assert distance(scipy.linalg.block_diag(*A.leaves) + upper + lower.conj().T, M) < 10 * EPS
+
+
+@pytest.mark.parametrize("factor", [sweep, chain_cholesky, _eliminate])
+def test_a_factorization_takes_only_a_chain_that_is_known_to_be_orthonormal(factor):
+    def trace(change):
+        jax.eval_shape(
+            lambda A: factor(change(compress(A, Widths())[0])), layout(random_pair(0)[0])
+        )
+
+    trace(lambda A: algebra.shift(2.0, A))
+    for change in lambda A: A.H, lambda A: algebra.multiply(A, A):
+        with pytest.raises(TypeError, match="orthonormal"):
+            trace(change)
+
+
+def test_losses_of_different_matrices_add_up_relative_to_their_own_norms():
+    def loss(size, norm, rest, at_cap=True):
+        return Loss(jnp.array(size), jnp.array(at_cap), Scale(jnp.array(norm), jnp.array(rest)))
+
+    plain, graded = loss(2e-6, 2.0, 2.0, at_cap=False), loss(0.1, 1e12, 1.0)
+    assert graded.ruinous and not plain.ruinous
+    for a, b in (plain, graded), (graded, plain):
+        assert a.plus(b).error == pytest.approx(1e-6 + 1e-13, rel=1e-12)
+        assert a.worst(b).error == pytest.approx(1e-6, rel=1e-12) and a.worst(b).ruinous
+    with pytest.raises(AttributeError):
+        _ = Loss(plain.size, plain.at_cap).error
 
 
 def test_a_basis_of_ill_conditioned_columns_moves_at_right_angles_to_itself():

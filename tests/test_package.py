@@ -51,10 +51,19 @@ def test_imports_point_down():
     [
         (r"\.linalg\.[a-z_]+\(", "_dense/lapack.py"),
         (r"(jnp|lax)\.(concat|concatenate|[hv]stack|block)\b", "_jax/arrays.py"),
+        (r"version_info", "_jax/tracing.py"),
+        (r"optimization_barrier", "_jax/arrays.py"),
     ],
 )
 def test_one_module_makes_the_calls_that_need_a_guard(call, module):
     assert [path for path, source in SOURCES.items() if re.search(call, source)] == [Path(module)]
+
+
+def test_what_exists_only_for_jax_stays_in_its_folder():
+    habits = r"OLD_JAX|jax\.custom_|custom_vmap|jax\.extend|jax\.interpreters|_ordering_token"
+    assert {path.parts[0] for path, source in SOURCES.items() if re.search(habits, source)} == {
+        "_jax"
+    }
 
 
 def test_the_exports_are_what_the_reference_documents():

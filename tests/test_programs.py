@@ -28,7 +28,7 @@ def test_xla_compiles_hardly_more_for_a_deeper_matrix(call):
         from jhodlr import *
         jax.config.update("jax_enable_x64", True)
         jax.config.update("jax_disable_most_optimizations", True)  # those of LLVM, after fusing
-        for n in 2048, 65536:
+        for n in 4096, 131072:  # both deep enough for the same way to truncate a product
             A = jax.eval_shape(lambda: gallery.random(0, n, rank=16, leaf_size=128))
             program = jax.jit(lambda A, b: {call}).lower(A, np.ones(n)).compile()
             print(program.as_text().count(" fusion("))

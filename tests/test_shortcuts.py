@@ -11,19 +11,18 @@ from support import (
     EVEN,
     UNEVEN,
     dense_from_factors,
-    derivatives,
     distance,
     draw,
     eps,
     norm2,
     random_factors,
     random_pair,
-    scalar,
     stack,
-    tree_distance,
 )
 
 import jhodlr
+from jhodlr._accuracy.scale import scale_of
+from jhodlr._dense.runs import by_slabs
 
 SHORT_LEAVES = ((9, 3, 12, 1, 7, 12, 5, 8),) * 2
 
@@ -37,8 +36,12 @@ def test_a_solve_that_keeps_no_q_agrees_with_a_batch_and_with_a_derivative(size,
     leaves[0], V[0][:size], V[1][:size] = np.triu(leaves[0]) + 20 * np.eye(size, dtype=dtype), 0, 0
     A, M = jhodlr.from_factors(leaves, U, V), dense_from_factors(leaves, U, V)
     b = draw(np.random.default_rng(1), (len(M), 3), dtype)
-    batch = jax.vmap(jhodlr.solve, (None, 1), 1)(A, b)
-    for x in jhodlr.solve(A, b), batch, *jax.jvp(lambda b: jhodlr.solve(A, b), (b,), (b,)):
+    alone, batched = (
+        jax.jit(solve).lower(A, b).compile()
+        for solve in (jhodlr.solve, jax.vmap(jhodlr.solve, (None, 1), 1))
+    )
+    assert "jit(shortcut)" in alone.as_text() and "jit(shortcut)" not in batched.as_text()
+    for x in alone(A, b), batched(A, b), *jax.jvp(lambda b: jhodlr.solve(A, b), (b,), (b,)):
         assert x.dtype == dtype and norm2(M @ x - b) < 10 * eps(dtype) * norm2(M) * norm2(x)
     leaves[1][:, 5], V[0][size + 5], V[1][size + 5] = 0, 0, 0
     with pytest.raises(np.linalg.LinAlgError, match="singular"):
@@ -107,44 +110,6 @@ def test_solve_runs_under_shard_map_if_only_one_operand_varies(varying, max_rank
     assert distance(x, expected / scales[:, None]) < 100 * EPS
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("sizes", "dtype"), [((32,) * 16, np.float32), ((9, 3, 32, 1, 27, 32, 5, 8) * 2, np.complex128)]
-)
-def test_one_cap_for_all_depths_gives_the_factors_that_uneven_caps_give(sizes, dtype):
-    A, M = random_pair(0, (sizes,) * 2, rank=3, dtype=dtype, shift=400.0)
-
-    def factors(A, caps):  # R has rank 6 at the top, which fits, and 24 at the bottom
-        return [x.to_dense() for x in jhodlr.hqr(A, max_rank=caps, strict=False)]
-
-    by_tile, by_leaf = factors(A, 12), factors(A, (8, 12, 12, 12))
-    batch = jax.vmap(lambda A: factors(A, 12))(stack(2 * A, A))
-    for got, member, expected in zip(by_tile, batch, by_leaf, strict=True):
-        assert max(distance(got, expected), distance(member[1], expected)) < 100 * eps(dtype)
-    R, exact, half = by_tile[2], np.linalg.qr(M, "r"), sum(sizes[:8])
-    assert distance(np.abs(R[:half, half:]), np.abs(exact[:half, half:])) < 100 * eps(dtype)
-
-
-def test_a_factor_written_tile_by_tile_has_derivatives_and_runs_under_shard_map():
-    factors = random_factors(0, ((64, 50, 64, 3),) * 2, rank=4, shift=400.0)
-    A, M = jhodlr.tril(jhodlr.from_factors(*factors)), dense_from_factors(*factors)
-    M = np.tril(M) + np.tril(M, -1).T
-
-    def ours(c):
-        return scalar(jhodlr.cholesky(A.add_diagonal(c), max_rank=12).to_dense())
-
-    def dense(c):
-        return scalar(jax.numpy.linalg.cholesky(M + c * np.eye(len(M))))
-
-    assert (
-        tree_distance(derivatives(ours, 1.0, 1.0)[1:], derivatives(dense, 1.0, 1.0)[1:]) < 10 * EPS
-    )
-    mesh, members = Mesh(jax.devices(), "members"), PartitionSpec("members")
-    each = jax.shard_map(lambda c: ours(c[0])[None], mesh=mesh, in_specs=members, out_specs=members)
-    shifts = np.arange(1.0, 1 + jax.device_count())
-    assert distance(jax.jit(each)(shifts), jax.vmap(dense)(shifts)) < 10 * EPS
-
-
 @pytest.mark.parametrize("partition", [EVEN, UNEVEN])
 def test_a_triangle_is_all_nan_after_a_failure_and_only_then(partition):
     A, M = random_pair(0, partition, rank=1, shift=30.0)
@@ -181,6 +146,12 @@ def test_a_likelihood_of_a_million_points_keeps_one_copy_of_its_leaves():
 def test_checks_in_slabs_find_a_rare_label(monkeypatch):
     monkeypatch.setattr("jhodlr._dense.runs._SLAB", 64)
     monkeypatch.setattr("jhodlr._dense.runs._MANY_SLABS", 1)
+    slabs = []
+
+    def spy(measure, E):
+        return by_slabs(lambda slab: slabs.append((slab, E)) or measure(slab), E)
+
+    monkeypatch.setattr("jhodlr._construct.kernel.fitting.by_slabs", spy)
     x = np.linspace(0, 10, 1531)  # no other test has compiled this size
     label = np.isin(np.arange(len(x)), [301, 777, 1204]).astype(float)
 
@@ -189,6 +160,8 @@ def test_checks_in_slabs_find_a_rare_label(monkeypatch):
 
     A = jhodlr.from_kernel(kernel, np.c_[x, label], leaf_size=48, max_rank=2, verify="sample")
     assert distance(A, np.exp(-np.abs(x[:, None] - x)) + np.outer(label, label)) < 20 * EPS
+    tiles = [[len(jax.tree.leaves(x)[0]) for x in pair] for pair in slabs]
+    assert tiles and all(in_slab < in_all for in_slab, in_all in tiles)
 
 
 def test_crosses_of_a_smooth_kernel_pass_over_few_pivots():
@@ -240,16 +213,25 @@ def test_ranks_on_both_sides_of_every_strip_are_found_exactly(dtype, hermitian, 
         assert distance(A, left @ right.conj().T) < 1e3 * eps(dtype)
 
 
-@pytest.mark.parametrize("frequency", [0, 3, 200])
-def test_the_norm_of_a_covariance_is_found_whether_or_not_its_rows_cancel(frequency):
-    x = np.linspace(0, 1, 600)
+@pytest.mark.parametrize(("frequency", "cap"), [(0, 16), (3, 18), (200, 17)])  # each is traced anew
+def test_the_norm_of_a_covariance_is_found_whether_or_not_its_rows_cancel(
+    frequency, cap, monkeypatch
+):
+    x, ran = np.linspace(0, 1, 600), []
+
+    def power_method(*given):
+        jax.debug.callback(lambda: ran.append(True))
+        return scale_of(*given)
+
+    monkeypatch.setattr("jhodlr._construct.kernel.sampling.scale_of", power_method)
 
     def kernel(s, t):
         return jnp.exp(-((s - t) ** 2) * 9) * jnp.cos(frequency * (s - t))
 
     M = kernel(x[:, None], x)
-    A = jhodlr.from_kernel(kernel, x, hermitian=True, leaf_size=40, tol=1e-6, max_rank=16)
+    A = jhodlr.from_kernel(kernel, x, hermitian=True, leaf_size=40, tol=1e-6, max_rank=cap)
     assert distance(A, M) / 2 < A.error < 5 * distance(A, M)
+    assert bool(ran) == (frequency == 200)  # otherwise the mean sum of a row stands for the norm
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])

@@ -1,5 +1,6 @@
 """Solves, least squares and determinants against LAPACK."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -50,6 +51,43 @@ def test_lstsq_agrees_with_lapack_at_any_scale_and_damping(partition):
         assert distance(jhodlr.lstsq(scale * A, b) * scale, ridge(M, b, 0)) < 500 * EPS
     for damp in 1e-12, 0.3, 100.0:
         assert distance(jhodlr.lstsq(A, b, damp=damp), ridge(M, b, damp)) < 500 * EPS
+
+
+FACTORIZATIONS = {
+    "QR": jhodlr.hqr,
+    "Cholesky": jhodlr.cho_factor,
+    "ParallelQR": lambda A: jhodlr.parallel_qr(A, 2),
+}
+
+
+@pytest.mark.parametrize("kind", FACTORIZATIONS)
+def test_every_factorization_solves_with_the_transpose_and_names_its_determinant(kind):
+    A, M = random_pair(0, dtype=complex, shift=30)
+    A, M = (A + A.H, M + M.conj().T) if kind == "Cholesky" else (A, M)
+    factor, b = FACTORIZATIONS[kind](A), draw(np.random.default_rng(1), (17, 2), complex)
+    for names, N in (("N", 0), M), (("T", 1), M.T), (("C", 2), M.conj().T):
+        for trans in names:
+            assert distance(factor.solve(b, trans=trans), np.linalg.solve(N, b)) < 50 * EPS
+    with pytest.raises(ValueError, match="`trans` must be"):
+        factor.solve(b, trans="H")
+    inverse = jhodlr.scipy.inverse_operator(factor)
+    assert distance(inverse @ b, np.linalg.solve(M, b)) < 50 * EPS
+    assert distance(inverse.H @ b, np.linalg.solve(M.conj().T, b)) < 50 * EPS
+    for got in factor.slogdet(), jhodlr.slogdet(A):
+        assert got._fields == ("sign", "logabsdet")
+        np.testing.assert_allclose(got, np.linalg.slogdet(M), atol=200 * EPS)
+
+
+@pytest.mark.slow
+def test_a_transposed_solve_has_the_dense_derivative_and_takes_a_hodlr_matrix():
+    A, M = random_pair(0, dtype=complex, shift=30)
+    b = draw(np.random.default_rng(1), 17, complex)
+    assert distance(jhodlr.hqr(A).solve(A, trans="T"), np.linalg.solve(M.T, M)) < 100 * EPS
+    for factor in FACTORIZATIONS["QR"], FACTORIZATIONS["ParallelQR"]:
+        slope = jax.jit(
+            jax.jacfwd(lambda c, f=factor: f(A.add_diagonal(1j * c)).solve(b, trans="T"))
+        )
+        assert distance(slope(0.0), -1j * np.linalg.matrix_power(M.T, -2) @ b) < 100 * EPS
 
 
 def test_a_factorization_solves_least_squares_for_a_complex_right_hand_side():
