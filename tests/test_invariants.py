@@ -1,5 +1,7 @@
 """What the steps of the core promise each other, where a later step could hide a breach."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +18,7 @@ from jhodlr._dense.householder import _pseudoinverse, basis
 from jhodlr._factor.lu import _eliminate
 from jhodlr._factor.qr.sweep import sweep
 from jhodlr._hodlr.matrix import layout
+from jhodlr._jax.loops import iterate
 from jhodlr._matrix.hermitian import hermitian
 from jhodlr._ranks import Widths
 
@@ -86,6 +89,21 @@ def test_a_basis_of_ill_conditioned_columns_moves_at_right_angles_to_itself():
     dS = Q @ draw(rng, (4, 4), complex) + 1e-12 * draw(rng, (12, 4), complex)
     E, dE = jax.jit(lambda S, dS: jax.jvp(lambda S: basis(S, 4), (S,), (dS,)))(S, dS)
     assert norm2(E.conj().T @ dE) < 20 * EPS * norm2(dE)
+
+
+def test_reverse_mode_keeps_an_iterate_s_basis_though_roundoff_would_choose_another():
+    roundoff = itertools.cycle([1e-30, -1e-30])  # which decides the sign of a reflector
+
+    def step(_, state):
+        S = state[0] @ state[1]
+        S += jax.pure_callback(lambda x: 0 * x + next(roundoff), S, jax.lax.stop_gradient(S))
+        return (E := basis(S, 1)), E.T @ S
+
+    def total(c):
+        start = jnp.array([[0.0], [0.6], [0.8]]), c * jnp.ones((1, 1))
+        return jnp.matmul(*iterate(step, start, 1, lambda number, _: number < 1)).sum()
+
+    assert jax.jit(jax.value_and_grad(total))(2.0) == pytest.approx((2.8, 1.4), rel=10 * EPS)
 
 
 def test_the_pseudoinverse_has_its_derivative_where_both_null_spaces_turn():

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._arguments import roundoff
 from .._jax.arrays import by_rows, hstack, pick, put, vstack
-from .._jax.loops import scan
+from .._jax.loops import not_recomputed, scan
 from .._jax.rules import custom_jvp
 from .._jax.tracing import scoped
 from . import lapack
@@ -210,7 +210,7 @@ def _basis(S: Array, count: Array | int, weights: Array) -> Array:
 
 @_basis.defjvp
 def _basis_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    E, weights = _basis(*primals), primals[2]
+    E, weights = not_recomputed(_basis(*primals)), primals[2]
     S, dS = primals[0] * weights, tangents[0] * weights
     # Only the span matters, so E moves at right angles to itself. Projecting first keeps the large
     # components of the tangent away from the small singular values, and projecting again removes

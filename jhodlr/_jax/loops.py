@@ -11,12 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import ad_checkpoint, lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import AbstractMesh, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
 from .tracing import OLD_JAX, Tree, has_tracer, vary_like
+
+_KEEP_MARKED = jax.checkpoint_policies.save_only_these_names("jhodlr")
 
 
 def scan(
@@ -63,12 +65,17 @@ def iterate(
     def skip(state: Tree, *_: Array) -> Tree:
         return vary_like(state, state)
 
-    @partial(jax.checkpoint, prevent_cse=False)
+    @partial(jax.checkpoint, prevent_cse=False, policy=_KEEP_MARKED)
     def advance(state: Tree, number: Array) -> tuple[Tree, None]:
         wanted = going(number, lax.stop_gradient(state))
         return lax.cond(in_any_member(wanted), take, skip, state, number, wanted), None
 
     return scan(advance, start, np.arange(most, dtype=np.int32))[0]
+
+
+def not_recomputed(x: Array) -> Array:
+    """Mark a value that roundoff decides, so that the reverse mode of `iterate` keeps it."""
+    return ad_checkpoint.checkpoint_name(x, "jhodlr")
 
 
 def only_if(
