@@ -89,7 +89,7 @@ def _lu_pivots(leaves_and_masks: tuple[Array, Array, Array]) -> PivotSizes:
     def of_slab(slab: tuple[Array, Array, Array]) -> PivotSizes:
         leaves, rows, cols = slab
         leaves, count = jnp.where(rows[..., None] & cols[:, None], leaves, 0), min(leaves.shape[1:])
-        packed = lapack.packed_lu(leaves.mT if count < leaves.shape[2] else leaves)
+        packed, _ = lapack.packed_lu(leaves.mT if count < leaves.shape[2] else leaves)
         return jnp.where(rows[:, :count] & cols[:, :count], jnp.abs(diagonal(packed)), np.inf)
 
     return by_slabs(of_slab, leaves_and_masks, always=True)  # which makes no copy of all leaves

@@ -78,14 +78,9 @@ def residual_norm(residual: Callable[..., Padded], *matrices: Operator) -> Float
     return power_norm(apply, adjoint, start)
 
 
-def departure_from_orthonormal(Q: Operator) -> Float[Array, ""]:
+def departure_from_orthonormal(Q: Any) -> Float[Array, ""]:
     """`|Q^H Q - I|`, estimated from below."""
-    Q = lax.stop_gradient(Q)
-
-    def defect(x: Padded) -> Padded:
-        return Q.apply_adjoint(Q.apply(x)) - x
-
-    return power_norm(defect, defect, start_vector(Q))
+    return residual_norm(lambda x, Qh, Q: Qh(Q(x)) - x, Q.H, Q)
 
 
 def scale_of(A: Operator, magnitudes: Array | None = None, steps: int = POWER_STEPS) -> Scale:

@@ -27,11 +27,6 @@ def halvings(n: int, limit: int) -> int:
     return (-(-n // limit) - 1).bit_length()
 
 
-def halvable(n: int, levels: int) -> int:
-    """The least size from n on that can be halved exactly `levels` times."""
-    return -(-n >> levels) << levels
-
-
 def pad_columns(x: Inexact[Array, "... k"], count: int) -> Inexact[Array, "... count"]:
     """Append zero columns, up to `count` in all."""
     if x.shape[-1] == count:

@@ -94,17 +94,13 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 def lu(a: Inexact[Array, "n n"]) -> tuple[Int[Array, " n"], Array, Array]:
     """`(order, L, U)` with `a[order] = L U`, by partial pivoting."""
-    packed, order = _getrf(lax.stop_gradient(a))
+    packed, order = packed_lu(lax.stop_gradient(a))
     unit = jnp.tril(packed, -1) + jnp.eye(len(a), dtype=a.dtype)
     return order, *_follow_lu((unit, jnp.triu(packed)), a[order])
 
 
-_getrf = one_at_a_time(lambda a: lax.linalg.lu(a)[::2])
-
-
-def packed_lu(a: Inexact[Array, "... m n"]) -> Inexact[Array, "... m n"]:
-    """L and U of partial pivoting in one array, with the pivots on its diagonal."""
-    return _getrf(a)[0]
+# L and U of partial pivoting in one array, and the order of the rows.
+packed_lu = one_at_a_time(lambda a: lax.linalg.lu(a)[::2])
 
 
 @tangent_rule

@@ -43,12 +43,13 @@ def overwrite(
 def frugal_scan(
     step: Callable[[Any, Any], Any], start: Any, xs: Any, reverse: bool = False
 ) -> tuple[Any, Any]:
-    """A scan whose outputs are allocated only once its inputs exist.
+    """A scan whose outputs are allocated only once its first input exists.
 
-    They can then reuse the scratch of whatever made those. XLA would otherwise set them aside
+    They can then reuse the scratch of whatever made that input. XLA would otherwise set them aside
     when the program begins.
     """
-    token, shapes = _ordering_token(xs), jax.eval_shape(lambda: scan(step, start, xs)[1])
+    token = _ordering_token(jax.tree.leaves(xs)[0])
+    shapes = jax.eval_shape(lambda: scan(step, start, xs)[1])
     old = jax.tree.map(lambda x: jnp.full(x.shape, token, x.dtype), shapes)
     return overwrite(lambda state, _, x: step(state, x), start, old, xs, reverse)
 

@@ -21,7 +21,7 @@ from ..._accuracy.scale import column_weights, scale_of
 from ..._arguments import as_array, as_count
 from ..._call.driver import operation
 from ..._chain.chain import Chained
-from ..._dense.arrays import adj, halvable, halvings, nonzero, quadrants
+from ..._dense.arrays import adj, halvings, nonzero, quadrants
 from ..._dense.householder import WY, basis, householder, reflect, wy_tangents
 from ..._jax.arrays import concatenate, hstack, vstack
 from ..._jax.loops import scan
@@ -73,7 +73,7 @@ def recursive_wy(M: Inexact[Array, "m n"], block_size: Static) -> WY:
     """`block_qr` without its checks."""
     m, n = M.shape
     levels = halvings(n, block_size.value)
-    padded_size = halvable(n, levels)  # zero columns at the end leave the others' factors alone
+    padded_size = -(-n >> levels) << levels  # zero columns at the end change no other factors
     padded = jnp.pad(M, [(0, max(padded_size - m, 0)), (0, padded_size - n)])
     Y, T, R = _recurse(padded, 0, levels)
     return WY(Y[:m, :n], T[:n, :n], R[:n, :n])
