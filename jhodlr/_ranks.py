@@ -41,11 +41,6 @@ class Options:
     keeps_noise: bool = False  # whether no `tol` was given, so that the noise is kept too
 
     @property
-    def lossless(self) -> bool:
-        """Whether nothing was asked for, so that caps must provably suffice."""
-        return self.caps is None and not self.adaptive
-
-    @property
     def allowed(self) -> float:
         """The relative error up to which no cap counts as overflowed: `tol` for each depth."""
         if self.caps is None or not self.strict:
@@ -74,7 +69,7 @@ def parse_options(
 
 def require_caps(options: Options, name: str) -> None:
     """Refuse a traced call of a function that has no lossless caps to fall back on."""
-    if options.lossless:
+    if options.caps is None and not options.adaptive:
         raise TypeError(
             f"`{name}` needs `max_rank` under a JAX transformation (jit, vmap, grad), because "
             "array shapes cannot depend on values there. Call it once outside the transformation "

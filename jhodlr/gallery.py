@@ -110,7 +110,9 @@ def cauchy(
     parse_partition((n, n), leaf_size, None)  # refuses a huge size before its points are drawn
     x, y = _points(as_key(key), n=n, variant=variant)
     tol = default_tol(x.dtype) if tol is None else tol
-    return from_kernel(_reciprocal, x, y, leaf_size=leaf_size, tol=tol, max_rank=max_rank)
+    return from_kernel(
+        lambda s, t: 1 / (s - t), x, y, leaf_size=leaf_size, tol=tol, max_rank=max_rank
+    )
 
 
 @compiled
@@ -123,7 +125,3 @@ def _points(key: PRNGKeyArray, *, n: int, variant: int) -> Array:
     x = _X_INTERVAL[0] + spacing * index
     even = jnp.stack([x, x + first + drift])
     return even + _JITTER * jax.random.rademacher(key, even.shape, as_dtype(float))
-
-
-def _reciprocal(s: Array, t: Array) -> Array:
-    return 1 / (s - t)

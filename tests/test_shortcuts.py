@@ -88,6 +88,17 @@ def test_a_loss_is_estimated_from_the_sketch_only_far_below_the_tolerance(scale)
             assert distance(M @ jhodlr.solve(A, x, max_rank=8), x) < 1e3 * lost
 
 
+def test_a_diagonal_that_is_enough_stands_for_the_norm_and_hides_no_overflow():
+    x = np.linspace(0, 1, 128)
+    M = np.exp(-50 * (x[:, None] - x) ** 2) + np.eye(128)
+    A = jhodlr.from_dense(M, leaf_size=16, tol=1e-13, max_rank=16)
+    assert scale_of(A._open(), enough=1.9) == pytest.approx((2, 2))
+    assert scale_of(A._open(), enough=2.1).norm == pytest.approx(norm2(M), rel=0.2)
+    assert distance(M @ jhodlr.solve(A, x, max_rank=6, tol=1e-3), x) < 1e-3
+    with pytest.raises(jhodlr.RankOverflowError):
+        jhodlr.solve(A, x, max_rank=1, tol=1e-3)
+
+
 def test_hqr_keeps_the_chain_of_r_in_the_memory_of_y_and_t():
     A = jax.eval_shape(lambda: jhodlr.gallery.random(0, 1_000_000, leaf_size=None))
     memory = jax.jit(lambda A: tuple(jhodlr.hqr(A))).lower(A).compile().memory_analysis()

@@ -83,12 +83,14 @@ def departure_from_orthonormal(Q: Any) -> Float[Array, ""]:
     return residual_norm(lambda x, Qh, Q: Qh(Q(x)) - x, Q.H, Q)
 
 
-def scale_of(A: Operator, magnitudes: Array | None = None, steps: int = POWER_STEPS) -> Scale:
+def scale_of(
+    A: Operator, magnitudes: Array | None = None, steps: int = POWER_STEPS, enough: Any = np.inf
+) -> Scale:
     """A's scale, estimated from below. The `magnitudes` of its diagonal default to its leaves'.
 
     Subtracting a huge diagonal would cancel all else. So the rest is the norm of the entries
     between a random half of the indices and the other half. It is needed only if the diagonal
-    could dominate.
+    could dominate. If the least magnitude is more than `enough`, it stands for the whole scale.
     """
     if A.rows != A.cols:
         return Scale.plain(rough_norm(A, steps))
@@ -104,11 +106,12 @@ def scale_of(A: Operator, magnitudes: Array | None = None, steps: int = POWER_ST
         def adjoint(y: Padded) -> Padded:
             return jnp.where(half >= 0, A.apply_adjoint(y), 0)
 
-        needed = ~between_halves | ((DOMINANCE * least < norm) & (2 * largest > norm))
+        could_dominate = (DOMINANCE * least < norm) & (2 * largest > norm)
+        needed = jnp.where(between_halves, could_dominate, ~(least > enough))
         found = power_norm(apply, adjoint, start, jnp.where(needed, steps, 0), reads=norm)
         return found, jnp.where(needed, found, norm)
 
-    _, (norm, rest) = scan(estimate, jnp.zeros_like(least), np.array([False, True]), reads=A)
+    _, (norm, rest) = scan(estimate, least, np.array([False, True]), reads=A)
     return Scale(norm, jnp.maximum(rest, least))
 
 

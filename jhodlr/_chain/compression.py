@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._accuracy.loss import NO_LOSS, Loss, Scale
+from .._accuracy.loss import NO_LOSS, RUINOUS, Loss, Scale
 from .._accuracy.scale import power_norm, scale_of, start_vector
 from .._arguments import roundoff
 from .._dense.arrays import adj, length, nonzero, pad_columns, probes
@@ -157,6 +157,7 @@ def compress(
     plan: Plan | None = None,
     beyond: Array | None = None,
     orthonormal: bool = True,
+    allowed: float = 0.0,
 ) -> tuple[Chained, Loss]:
     """A with an orthonormal lower chain and with chains no wider than given, and the loss.
 
@@ -169,6 +170,7 @@ def compress(
         plan: For the lower chain, as for `orthonormalize`.
         beyond: Likewise.
         orthonormal: If false, a lower chain that is narrow enough stays as it is.
+        allowed: Up to this relative size the loss may be overstated, which saves estimating a norm.
     """
     exact = Chained.of(A)
     upper, lower, loss = exact.upper, exact.lower, NO_LOSS
@@ -178,9 +180,8 @@ def compress(
         upper, above = orthonormalize(upper, exact.rows, exact.cols, widths.upper)
         loss = sketched_together(loss, above)
     result = Chained(exact.leaves, upper, lower, exact.rows, exact.cols)
-    if negligible == math.inf:
-        return result, loss
-    return result, measured(loss, _distance, A, result, negligible=negligible, scale=scale)
+    loss = measured(loss, _distance, A, result, negligible=negligible, allowed=allowed, scale=scale)
+    return result, loss
 
 
 def sketched_together(a: Loss, b: Loss) -> Loss:
@@ -203,14 +204,17 @@ def measured(
     A: Blocks | Chained,
     *approximation: Any,
     negligible: float,
+    allowed: float = 0.0,
     scale: Scale | None = None,
 ) -> Loss:
     """The loss from the sketches if it is negligible, and else `distance(A, *approximation)`."""
 
     def measure(scale: Scale | None, A: Blocks | Chained, *approximation: Any) -> tuple:
-        return distance(A, *approximation), scale or scale_of(A)
+        size = distance(A, *approximation)
+        enough = size / min(allowed, RUINOUS) if allowed else math.inf
+        return size, scale or scale_of(A, enough=enough)
 
-    if sketched.nothing:
+    if sketched.nothing or negligible == math.inf:
         return sketched
     rough = sketched.size, scale or sketched.scale
     matters = ~(sketched.size <= negligible * rough[1].level)

@@ -158,7 +158,9 @@ def _widths(call: Call) -> Widths:
 
 @compiled  # so that `_solve` and its shortcut share it
 def _compress(A: Blocks, *, options: Options, widths: Widths) -> tuple[Chained, Loss]:
-    return compress(lax.stop_gradient(A), widths, negligible_loss(options))
+    """The loss is not reported. Unless it is compared with the noise, a bound on it will do."""
+    allowed = 0.0 if options.keeps_noise and options.strict else options.allowed
+    return compress(lax.stop_gradient(A), widths, negligible_loss(options), allowed=allowed)
 
 
 def _without_Q(A: Blocks, b: Array, *, options: Options, widths: Widths) -> tuple[Array, Findings]:
@@ -194,7 +196,7 @@ def _lstsq(
     if damp is not None and not wide:
         zeros = jnp.zeros_like(b, shape=(sum(A.shape), *b.shape[1:]))
         b = zeros.at[upper_rows(A.rows, A.cols)].set(b, unique_indices=True)
-    chained, loss = _compress(stacked, options=options, widths=widths)
+    chained, loss = compress(lax.stop_gradient(stacked), widths, negligible_loss(options))
     factors, findings = QRFactors.of(sweep(chained), widths), list[Findings]([loss])
     if may_be_undamped:
         deficient = is_rank_deficient(stacked, factors.R, inherited, options.strict * loss.error)

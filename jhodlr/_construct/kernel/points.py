@@ -52,7 +52,10 @@ def _as_plain(x: Any, name: str) -> Array:
     if _is_sequence(x) and len({np.shape(point) for point in x}) > 1:
         raise TypeError(f"`{name}` lists points of different shapes. {remedy}")
     given = _on_host(x)
-    points = as_array(x if given is None else _as_float(given), name)
+    points = x if given is None else given
+    if given is not None and given.dtype.kind in "iu":  # as JAX's integers, large ones would wrap
+        points = given.astype(as_dtype(None))
+    points = as_array(points, name)
     if points.ndim not in (1, 2) or points.size == 0:
         raise ValueError(
             f"`{name}` must hold points, with shape (n,) or (n, dim), and not be empty, but it has "
@@ -83,11 +86,6 @@ def _on_host(x: Any) -> np.ndarray | None:
     except (TypeError, ValueError):
         return None
     return given if given.dtype.kind in "biufc" else None
-
-
-def _as_float(x: np.ndarray) -> np.ndarray:
-    """On the way through JAX's integers, large ones would wrap around."""
-    return x.astype(as_dtype(None)) if x.dtype.kind in "iu" else x
 
 
 def count(points: Any) -> int:

@@ -1,7 +1,7 @@
 """A user's function as data: its steps are static, and every number in it is an array.
 
-`jit` knows a function by its identity. It would compile a new lambda again, and miss a changed
-global in an old one. So a function is traced on every call, and compared by its trace.
+`jit` would compile a new lambda again, and miss a changed global in an old one. So every call
+traces the function, and compares the traces. Only what the user has jitted still hides a global.
 """
 
 from collections.abc import Callable, Sequence
