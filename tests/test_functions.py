@@ -53,6 +53,21 @@ def test_expm_agrees_with_scipy_within_its_error(kind, size):
     assert distance(X, scipy.linalg.expm(M)) <= error + 1e-13 < 1e-7
 
 
+def test_the_iterations_take_a_single_leaf_whose_chains_are_empty():
+    M = np.array([[2.0, -1, 0], [-1, 3, 0.5], [0, 0.5, 1]])
+    A, root = jhodlr.from_factors([M], [], []), scipy.linalg.sqrtm(M)
+    pairs = [
+        (jhodlr.expm(A), scipy.linalg.expm(M)),
+        (jhodlr.sqrtm(A), root),
+        (jhodlr.sqrtm(A, hermitian=True), root),
+        (jhodlr.signm(-A), -np.eye(3)),
+        (jhodlr.polar(-A)[1], M),
+        (jhodlr.solve_sylvester(A, A, A), np.eye(3) / 2),
+    ]
+    for X, expected in pairs:
+        assert distance(X.to_dense(), expected) < TOL
+
+
 def test_the_error_of_expm_grows_with_the_squarings():
     small, large = (call(jhodlr.expm, -size * SECOND)[-1] for size in (1e2, 1e5))
     assert 300 * small < large < 1e-8

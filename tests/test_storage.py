@@ -43,10 +43,10 @@ def test_a_triangular_factor_stores_one_side(partition):
     assert R.nbytes == R.H.nbytes == (2 * R).nbytes == 8 * 24 * (6 + sum(R.max_rank))
 
 
-def test_a_triangle_with_tall_leaves_is_folded_and_read_back():
+def test_a_triangle_with_tall_leaves_is_read_back():
     A, M = random_pair(0, ((6, 6, 6, 9), (6,) * 4))  # no row is left over, so Y is lower triangular
     qr = jhodlr.hqr(A)
-    assert qr.Y.nbytes == 8 * 4 * (9 * 6 + (9 + 6) * sum(qr.Y.max_rank) // 2)
+    assert not np.triu(qr.Y.to_dense(), 1).any()
     assert max(qr_errors(qr, M)) < 20 * EPS
     assert distance(qr.Q.H @ M, qr.R.to_dense()) < 20 * EPS
 

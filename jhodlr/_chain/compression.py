@@ -1,5 +1,6 @@
 """Compression of a matrix's chains, and the widths that a tolerance needs."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -102,7 +103,7 @@ def orthonormalize(
     basis there, as they are.
     """
     if chain.width == 0:
-        return chain, NO_LOSS
+        return dataclasses.replace(chain.read(), orthonormal=True), NO_LOSS
     k, n = min(chain.width, chain.width if width is None else width), cols.padded_size
     further, dtype = 0 if beyond is None else len(beyond), chain.dtype
     order, lossy, sizes, last = plan or Plan.of(chain.since, cols, k, k, further)
