@@ -135,6 +135,16 @@ def roundoff(dtype: DTypeLike) -> float:
     return 4 * float(jnp.finfo(dtype).eps)
 
 
+def negligible(dtype: DTypeLike) -> float:
+    """The relative size that filled columns get. Even a condition of 1 / eps leaves it unseen."""
+    return float(jnp.finfo(dtype).eps) ** 2
+
+
+def unseen(dtype: DTypeLike) -> float:
+    """A relative size between `negligible` and roundoff, which tells the two apart."""
+    return float(jnp.finfo(dtype).eps) ** 1.5
+
+
 def as_trans(trans: Any) -> str:
     """One of "N", "T" and "C", which SciPy also knows as 0, 1 and 2."""
     if trans not in ("N", "T", "C", 0, 1, 2):

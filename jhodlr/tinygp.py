@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from . import HODLR, Cholesky, RankOverflowError, cho_factor, cluster, from_kernel
 from ._arguments import as_array, missing, native, warn
+from ._construct.bands import reordered_bands
 from ._construct.kernel.public import Verify, check_verify
-from ._construct.sparse import reordered_bands
 from ._jax.arrays import pick
 from ._jax.tracing import scoped
 from ._ranks import MaxRank, rung

@@ -26,6 +26,17 @@ def data():
     return Path(folder)
 
 
+@pytest.fixture
+def without_neighbours():
+    """Factors and matrix functions get only their own derivatives, and look for no neighbour.
+
+    That compiles three to ten times as fast, and is for tests of those derivatives where no rank
+    changes. Programs are cached, so a test that needs a neighbour must have other shapes.
+    """
+    with mock.patch("jhodlr._call.neighbour.with_rule", lambda function, _, x: function(x)):
+        yield
+
+
 @pytest.fixture(autouse=True)
 def release_compiled_programs():
     """Tests share programs until they hold half of the memory maps that Linux gives a process."""

@@ -58,7 +58,9 @@ def test_lossless_caps_suffice_in_a_batch_in_single_precision(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", OPERATIONS)
-def test_capped_values_and_gradients_agree_with_dense(name):
+def test_capped_values_and_gradients_agree_with_dense(name, request):
+    if name != "inv":
+        request.getfixturevalue("without_neighbours")
     operation, reference = OPERATIONS[name]
     factors = random_factors(0, rank=1, dtype=complex, shift=8)
 
@@ -110,6 +112,7 @@ def test_polar_is_backward_stable_however_many_steps_it_takes(smallest):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("without_neighbours")
 def test_polar_has_the_derivative_of_the_dense_polar_factor():
     factors = random_factors(0, ((6, 5),) * 2, rank=1, shift=3)
 

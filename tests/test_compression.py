@@ -57,6 +57,7 @@ CAPPED = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CAPPED)
+@pytest.mark.usefixtures("without_neighbours")
 def test_capped_values_and_gradients_agree_with_dense(name):
     ours, dense = CAPPED[name]
 

@@ -258,10 +258,27 @@ def ratios(name, dtype):
         yield problem, errors / allowed
 
 
+# These also look for a neighbour, as all do for users. In single precision they step to one.
+WHOLE = [
+    ("hqr", np.complex128),
+    ("cholesky and cho_factor", np.float32),
+    ("sqrtm, Hermitian", np.float32),
+]
+IN_SINGLE = "solve, slogdet and Lineax", "hqr", "inv", "expm", *(name for name, _ in WHOLE)
+
+
+def in_both_precisions():
+    for name in CASES:
+        yield pytest.param(name, np.complex128, id=f"{name}-double")
+        marks = () if name in IN_SINGLE else pytest.mark.thorough
+        yield pytest.param(name, np.float32, id=f"{name}-single", marks=marks)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", [np.complex128, np.float32], ids=["double", "single"])
-@pytest.mark.parametrize("name", CASES)
-def test_results_and_tangents_are_as_accurate_as_dense_ones(name, dtype):
+@pytest.mark.parametrize(("name", "dtype"), list(in_both_precisions()))
+def test_results_and_tangents_are_as_accurate_as_dense_ones(name, dtype, request):
+    if (name, dtype) not in WHOLE:
+        request.getfixturevalue("without_neighbours")
     for problem, found in ratios(name, dtype):
         if found is None:
             assert problem.condition * eps(dtype) >= CASES[name].fails_from, problem[:2]
@@ -312,6 +329,7 @@ def test_so_is_a_likelihood_through_tinygp_with_its_gradient():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("without_neighbours")
 def test_the_gradient_of_a_sign_is_nan_in_the_members_whose_steps_amplify_its_error():
     def loss(t, A, dA):
         moved = jax.tree.map(lambda x, dx: x + t * dx, A, dA)

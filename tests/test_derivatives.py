@@ -102,7 +102,10 @@ def test_solvers_have_exact_derivatives_also_where_a_rank_changes(name):
     ],
     ids=["square", "tall", "capped", "recursive"],
 )
-def test_factors_have_the_derivatives_of_finite_differences(partition, dtype, options):
+def test_factors_have_the_derivatives_of_finite_differences(partition, dtype, options, request):
+    if "max_rank" not in options:
+        request.getfixturevalue("without_neighbours")
+
     def loss(factors):
         leaves, U, V = factors
         twice = ([jnp.hstack([x, 0 * x, x]) for x in side] for side in (U, V))  # dependent columns
@@ -128,6 +131,7 @@ def test_least_squares_has_a_gradient_in_b_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("without_neighbours")
 def test_factors_have_second_derivatives():
     def loss(factors):
         A = jhodlr.truncate(jhodlr.from_factors(*factors), max_rank=2)
@@ -150,6 +154,7 @@ PROFILES = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize("max_rank", [None, 48])
+@pytest.mark.usefixtures("without_neighbours")
 def test_Q_and_R_of_kernel_families_move_as_the_dense_ones_do(max_rank):
     x = np.linspace(0, 4, 200)
 

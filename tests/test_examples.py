@@ -70,7 +70,11 @@ def test_the_code_of_a_page_runs(page, tmp_path):
 
 
 @pytest.mark.example
-@pytest.mark.parametrize("x64", ["0", "1"], ids=["single precision", "double precision"])
+@pytest.mark.parametrize(
+    "x64",
+    ["0", pytest.param("1", marks=pytest.mark.thorough)],
+    ids=["single precision", "double precision"],
+)
 def test_the_examples_of_the_docstrings_hold(x64):
     arguments = "-m", "pytest", "-p", "no:cacheprovider", "--doctest-modules", "jhodlr"
     assert " passed" in run(HASTY | {"JAX_ENABLE_X64": x64, "MPLBACKEND": "agg"}, ROOT, *arguments)

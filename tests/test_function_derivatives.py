@@ -51,7 +51,9 @@ CASES = {  # at symmetric matrices, where an unsymmetric tangent raises the rank
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-def test_tangents_agree_with_dense(name):
+def test_tangents_agree_with_dense(name, request):
+    if name != "expm":
+        request.getfixturevalue("without_neighbours")
     function, ab, tangent = CASES[name]
 
     def ours(ab):
@@ -62,6 +64,7 @@ def test_tangents_agree_with_dense(name):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("without_neighbours")
 def test_members_of_a_batch_take_their_own_steps_and_fail_alone_in_reverse_mode():
     def loss(ab):
         return jnp.sum(jhodlr.signm(build(ab), max_rank=18).to_dense() * WEIGHTS)
@@ -75,6 +78,7 @@ def test_members_of_a_batch_take_their_own_steps_and_fail_alone_in_reverse_mode(
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("without_neighbours")
 def test_expm_has_two_complex_derivatives():
     A, M = random_pair(0, ((3, 2),) * 2, rank=1, dtype=complex)
 

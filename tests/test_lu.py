@@ -64,6 +64,7 @@ def test_lu_names_hqr_where_a_leaf_is_nearly_singular(size, options):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("without_neighbours")
 def test_lu_has_the_gradient_of_the_dense_factors():
     factors = random_factors(0, rank=1, dtype=complex)
     p = jhodlr.lu(jhodlr.from_factors(*factors))[0]
@@ -108,6 +109,7 @@ def test_a_failed_qr_fails_it():
     assert not jax.jit(lambda A: jhodlr.hqr(A, max_rank=1).solve(A).ok)(A)
 
 
+@pytest.mark.usefixtures("without_neighbours")
 def test_its_solution_has_the_dense_gradient():
     factors = random_factors(0, rank=1, shift=3), random_factors(1, RIGHT, rank=1)
 

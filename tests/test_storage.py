@@ -123,6 +123,7 @@ def test_panels_truncate_r_also_where_columns_are_zero_or_already_reduced(dtype)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("without_neighbours")
 def test_a_batch_of_large_leaves_has_the_factors_and_gradients_of_its_members():
     members = [random_pair(seed, ((40, 37),) * 2, shift=9)[0] for seed in range(3)]
     both = jax.jit(jax.value_and_grad(lambda A: jnp.sum(jhodlr.hqr(A).T @ jnp.ones(77))))

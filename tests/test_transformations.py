@@ -28,7 +28,9 @@ def test_nested_batches_of_matrices_and_right_hand_sides_equal_a_loop():
         assert distance(x.T, np.linalg.lstsq(M, b.T)[0]) < 200 * EPS
 
 
-def test_grad_commutes_with_vmap_scan_and_devices():
+@pytest.mark.slow
+@pytest.mark.usefixtures("without_neighbours")
+def test_grad_commutes_with_vmap_and_scan():
     batch, b = stack(*(random_pair(seed, PAIR)[0] for seed in range(4))), jnp.arange(9.0)
     study = jax.vmap(jax.grad(objective), (0, None))
     expected = jax.jit(study)(batch, b)
@@ -45,6 +47,13 @@ def test_grad_commutes_with_vmap_scan_and_devices():
         )
         < 50 * EPS
     )
+
+
+@pytest.mark.slow
+def test_a_gradient_over_devices_needs_no_communication():
+    batch, b = stack(*(random_pair(seed, ((4, 3),) * 2)[0] for seed in range(4))), jnp.arange(7.0)
+    study = jax.vmap(jax.grad(objective), (0, None))
+    expected = jax.jit(study)(batch, b)
 
     mesh = Mesh(jax.devices(), "members")
     spread = NamedSharding(mesh, P("members"))

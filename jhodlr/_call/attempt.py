@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -34,12 +34,22 @@ class Attempt(NamedTuple):
     attainable: Attainable | None
 
 
+Run = Callable[[tuple, Options], Attempt]  # a call's compiled part
+
+
 @functools.cache
 def compile_attempt(operation: Any) -> Callable[..., Attempt]:
     """An `Operation` as one jitted function of its operands, options and static arguments."""
 
     def attempt(*operands: Any, options: Options, static: tuple) -> Attempt:
-        run = partial(_run, operation, options, dict(static))
+        def plain(operands: tuple, options: Options) -> Attempt:
+            return _run(operation, options, dict(static), operands)
+
+        def run(operands: tuple) -> Attempt:
+            if operation.derivative:
+                return operation.derivative(jax.jit(plain, static_argnums=1), operands, options)
+            return plain(operands, options)
+
         return operation.scope(run, operands, dict(static)) if operation.scope else run(operands)
 
     attempt.__name__ = operation.compute.__name__

@@ -53,6 +53,8 @@ class Operation:
         finite: Picks the results that must be finite.
         shortcut: A faster `compute`, which need not allow `vmap`, derivatives or a transposition.
         scope: Runs the compiled part, given that function, the operands and the static arguments.
+        derivative: Makes the derivative right where ranks change. It gets the compiled part as a
+            function of the operands and the options, then those two.
     """
 
     compute: Callable[..., tuple[Any, Findings]]
@@ -66,6 +68,7 @@ class Operation:
     finite: Callable[[Any], Any] = lambda results: results
     shortcut: Callable[..., tuple[Any, Findings]] | None = None
     scope: Callable[..., Attempt] | None = None
+    derivative: Callable[..., Attempt] | None = None
 
     def __call__(self, *operands: Any, **keywords: Any) -> Any:
         """The results. Keywords that `start` does not take are static arguments of `compute`."""

@@ -133,6 +133,16 @@ class Result(eqx.Module):
         return self
 
 
+class Matrix(Result):
+    """What the driver needs to know of `HODLR`, which stands above it."""
+
+    _blocks: Blocks
+    _report: Report
+
+    def _holding(self, blocks: Blocks, report: Report | None = None) -> Self:
+        return type(self)(blocks, report or self._report)
+
+
 class Stored(eqx.Module):
     """Private factors, which an operation may return as they are.
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._accuracy.loss import NO_LOSS, RUINOUS, Loss, Scale
 from .._accuracy.scale import power_norm, scale_of, start_vector
+from .._accuracy.tangents import watched
 from .._arguments import roundoff
 from .._dense.arrays import adj, length, nonzero, pad_columns, probes
 from .._dense.householder import basis, triangular_factor
@@ -182,7 +183,7 @@ def compress(
         loss = sketched_together(loss, above)
     result = Chained(exact.leaves, upper, lower, exact.rows, exact.cols)
     loss = measured(loss, _distance, A, result, negligible=negligible, allowed=allowed, scale=scale)
-    return result, loss
+    return watched(exact, result, loss.error), loss
 
 
 def sketched_together(a: Loss, b: Loss) -> Loss:

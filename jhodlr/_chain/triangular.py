@@ -243,12 +243,17 @@ def chain_cholesky(A: Chained) -> Chained:
     return Chained(L, Chain.empty(L), chain.with_g(g), A.rows, A.cols)
 
 
+def triangular_inverse(L: Chained) -> Chained:
+    """Of a lower triangular matrix."""
+    identity = identity_leaves(L.rows, L.cols, L.dtype)
+    return solve_lower(L, Chained.triangular(identity, Chain.empty(identity), L.rows))
+
+
 def definite_inverse(L: Chained) -> Chained:
     """`L^-H L^-1` for a result of `chain_cholesky`, at the same width.
 
     As in LAPACK it is a product of the inverse of L with itself, and so exactly Hermitian. A second
     solve would not be, and mirroring one of its triangles would lose digits.
     """
-    identity = identity_leaves(L.rows, L.cols, L.dtype)
-    W = solve_lower(L, Chained.triangular(identity, Chain.empty(identity), L.rows))
+    W = triangular_inverse(L)
     return multiply(W.H, W)

@@ -5,6 +5,7 @@ the chain flipped and the leaves in reverse, the same walk writes V.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +17,10 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._accuracy.loss import NO_LOSS, Loss, Scale
 from .._accuracy.scale import scale_of
+from .._accuracy.tangents import watched
 from .._dense.arrays import adj, pad_rows
 from .._dense.householder import triangular_factor
-from .._jax.arrays import concatenate, pick, put, vstack
+from .._jax.arrays import FORWARD, concatenate, pick, put, vstack
 from .._jax.loops import scan
 from .._jax.memory import in_sequence
 from .._matrix.blocks import Blocks, leaf_numbers
@@ -88,7 +90,8 @@ def _to_blocks(matrix: Unwritten, allocate: Callable[[Array], Array]) -> tuple[B
         blocks = follow(blocks, whole, depths[cut].tolist(), orthonormal=False)
     if oversized.any():
         blocks = with_caps(with_feasible_caps(blocks), caps.tolist())
-    return blocks.packed(), loss.against(scale)
+    loss = loss.against(scale)
+    return (watched(A, blocks, loss.error) if cut.any() else blocks).packed(), loss
 
 
 def _write_above(
@@ -129,7 +132,9 @@ def _projectors(
 
         def truncate(boundary: tuple[Array, Array], rank: int = rank) -> tuple[tuple, Loss]:
             leaf, cap = boundary
-            reduced = LowRank(pick(left, leaf - 1)[:rank], pick(right, leaf)[:rank])
+            # JAX 0.10 would hoist half of a `pick` out of the loop, and with it its own mesh.
+            take = partial(lax.dynamic_index_in_dim, keepdims=False, **FORWARD)
+            reduced = LowRank(take(left, leaf - 1)[:rank], take(right, leaf)[:rank])
             return projector(reduced, columns, cap, threshold)
 
         leaves = np.flatnonzero(np.isin(at, band))

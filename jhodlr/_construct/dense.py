@@ -1,10 +1,9 @@
 """A HODLR matrix from a dense array."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._accuracy.findings import Attainable, Findings, not_finite
 from .._accuracy.loss import NO_LOSS
@@ -15,10 +14,12 @@ from .._dense.arrays import adj, adjoint_product
 from .._hodlr.matrix import HODLR
 from .._matrix.blocks import Blocks
 from .._matrix.lowrank import truncate
-from .._matrix.tiles import from_pairs
+from .._matrix.recovery import Exact
+from .._matrix.tiles import dense_of, from_pairs
 from .._partition import Axis, Padded, Partition, parse_partition
 from .._ranks import MaxRank, Options
 from .common import constructor, constructor_findings
+from .derivatives import by_recovery
 
 _POWER_STEPS = 8
 
@@ -38,8 +39,6 @@ def from_dense(
     result is within `depth * tol` of M. A few huge diagonal entries do not count toward that norm.
     Without `tol`, more is kept if the leaves are ill conditioned, as those of a covariance with
     little noise are.
-    Derivatives pass on only what lies within the rank kept.
-
     Args:
         M: An m x n array.
         leaf_size: The most columns that a leaf may have.
@@ -61,7 +60,7 @@ def from_dense(
     return _from_dense(_Array(M, rows, cols), tol=tol, max_rank=max_rank, strict=strict)
 
 
-class _Array(eqx.Module):
+class _Array(Exact):
     """An array as an operator on padded vectors."""
 
     M: Array
@@ -81,8 +80,11 @@ class _Array(eqx.Module):
     def lines(self, index: Array, adjoint: bool) -> Array:
         return adj(self.M[:, index]) if adjoint else self.M[index]
 
+    def pairing(self, Z: Blocks) -> Float[Array, ""]:
+        return jnp.vdot(dense_of(Z), self.M).real
 
-@constructor()
+
+@constructor(derivative=by_recovery)
 def _from_dense(given: _Array, *, options: Options) -> tuple[Blocks, Findings]:
     M, rows, cols = given.M, given.rows, given.cols
     magnitudes = rows.pad(jnp.abs(jnp.diagonal(M))) if rows == cols else None

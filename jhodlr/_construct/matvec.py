@@ -1,7 +1,7 @@
 """A HODLR matrix from products with it and its adjoint, by randomized peeling."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +21,14 @@ from .._dense.householder import basis
 from .._hodlr.matrix import HODLR
 from .._jax.arrays import concatenate
 from .._jax.programs.callables import Traced, trace
-from .._jax.tracing import compiled, vary_like
+from .._jax.tracing import vary_like
 from .._matrix.blocks import Blocks
 from .._matrix.tiles import from_levels, regroup, to_levels
 from .._matrix.truncation import truncate_blocks
 from .._partition import Axis, Padded, Partition, Partitioned, identity_leaves, parse_partition
 from .._ranks import OVERSAMPLING, MaxRank, Options
 from .common import constructor, constructor_findings
+from .operator import Operator, by_probing
 
 _Product = Callable[[Array], ArrayLike]
 
@@ -77,7 +78,9 @@ def from_matvec(
     shape, key = as_shape(shape), as_key(0 if key is None else key)
     rows, cols = parse_partition(shape, leaf_size, partition)
     operator = _trace(matvec, rmatvec, rows, cols, as_dtype(dtype), key)
-    return peel(operator, key, name="from_matvec", tol=tol, max_rank=max_rank, strict=strict)
+    return _from_matvec(
+        operator, key, name="from_matvec", tol=tol, max_rank=max_rank, strict=strict
+    )
 
 
 class Products(Partitioned, Protocol):
@@ -88,33 +91,9 @@ class Products(Partitioned, Protocol):
     def apply(self, x: Padded) -> Padded: ...
 
 
-class _Operator(NamedTuple):
-    matvec: Traced
-    rmatvec: Traced
-    rows: Axis
-    cols: Axis
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.matvec.result.dtype
-
-    @property
-    def H(self) -> "_Operator":
-        return _Operator(self.rmatvec, self.matvec, self.cols, self.rows)
-
-    def apply(self, x: Padded) -> Padded:
-        return self.rows.pad(jax.vmap(self.matvec, 1, 1)(self.cols.unpad(x)))
-
-    @compiled
-    def lines(self, index: Array, *, adjoint: bool) -> Array:
-        M = self.H if adjoint else self
-        units = (index[:, None] == jnp.arange(M.rows.size)).astype(M.dtype)
-        return jnp.conj(jax.vmap(M.rmatvec)(units))
-
-
 def _trace(
     matvec: _Product, rmatvec: _Product, rows: Axis, cols: Axis, dtype: np.dtype, *beside: Any
-) -> _Operator:
+) -> Operator:
     """Both products as data, on vectors of the widest dtype that either returns."""
 
     def traced(product: _Product, name: str, size: int) -> Traced:
@@ -133,7 +112,7 @@ def _trace(
     wider = common_dtype(forward.result.dtype, backward.result.dtype)
     if wider != dtype or forward.axes != backward.axes:  # each will be given the other's results
         return _trace(matvec, rmatvec, rows, cols, wider, beside, forward, backward)
-    return _Operator(forward, backward, rows, cols)
+    return Operator(forward, backward, rows, cols)
 
 
 def _blocks_times(operator: Products, known: Blocks, x: Padded, depth: int) -> Padded:
@@ -147,7 +126,6 @@ def _blocks_times(operator: Products, known: Blocks, x: Padded, depth: int) -> P
     return jnp.where(second, lower, upper)
 
 
-@constructor()
 def peel(operator: Products, key: PRNGKeyArray, *, options: Options) -> tuple[Blocks, Findings]:
     rows, cols, dtype, caps = operator.rows, operator.cols, operator.dtype, options.caps or ()
 
@@ -187,6 +165,9 @@ def peel(operator: Products, key: PRNGKeyArray, *, options: Options) -> tuple[Bl
         constructor_findings(A, Loss(error, at_cap), scale, pivots, options),
         Attainable(jnp.maximum(threshold, rounding), rounding),
     ]
+
+
+_from_matvec = constructor(derivative=by_probing)(peel)
 
 
 def _difference(operator: Products, A: Blocks) -> Callable[[Padded], Padded]:

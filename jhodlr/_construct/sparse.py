@@ -1,25 +1,20 @@
-"""HODLR matrices that equal sparse, banded and reordered banded ones exactly."""
+"""HODLR matrices that equal sparse and banded ones exactly."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
-from .._accuracy.findings import Failure, Findings, not_finite
-from .._accuracy.loss import Loss, Scale
+from .._accuracy.findings import Failure, not_finite
 from .._arguments import as_array, as_count, as_dtype
-from .._call.driver import Call, operation
-from .._hodlr.matrix import HODLR, layout
-from .._jax.tracing import compiled, is_traced
+from .._call.driver import operation
+from .._hodlr.matrix import HODLR
 from .._limits import require_memory_for_factors
 from .._matrix.arithmetic import band_caps, banded
-from .._matrix.blocks import Blocks, Columns
+from .._matrix.blocks import Blocks
 from .._partition import Axis, Partition, parse_partition, require_square_leaves
-from .._ranks import MaxRank, Options, affordable_cap, parse_options, require_caps, rung
 from .exact import assemble
 
 
@@ -147,83 +142,3 @@ def _from_banded(ab: tuple[Array], *, lower: int, upper: int, axis: Axis) -> tup
     """`ab` comes in a tuple, since a bare array would have to be finite in its corners too."""
     A = banded(*ab, lower, upper, axis)
     return A, not_finite(A)
-
-
-def reordered_bands(
-    name: str,
-    bands: Float[Array, "n bands"],
-    order: Int[Array, " n"],
-    like: HODLR,
-    *,
-    tol: float | None,
-    max_rank: MaxRank,
-    strict: bool,
-) -> HODLR:
-    """`M[order][:, order]`, partitioned `like` another matrix, for a symmetric banded M.
-
-    `bands[i, k]` is `M[i, i + k + 1]`, and the diagonal is zero. A block takes a column for each
-    row that holds a nonzero, so the caps are those asked for and one more for each band.
-    """
-    axis, traced = layout(like).rows, is_traced(like, bands)
-    options = parse_options(tol, max_rank, strict, axis, axis, like.dtype, traced, truncates=True)
-    require_caps(options, name)
-    if options.caps is None:
-        needed = np.asarray(_rows_needed(bands, order, axis=axis)).tolist()
-        caps = [min(rung(rows), affordable_cap(axis.count) + bands.shape[1]) for rows in needed]
-    else:
-        caps = [cap + bands.shape[1] for cap in options.caps]
-    feasible = tuple(map(min, caps, layout(like).full_ranks))
-    options = dataclasses.replace(options, caps=feasible, adaptive=False)
-    return Call(_reordered_bands, name, ((bands, order),), options).finish(axis=axis)
-
-
-class _Scattered:
-    """The entries beneath the diagonal in the new order, and where the storage has each."""
-
-    def __init__(self, bands: Array, order: Array, axis: Axis) -> None:
-        n, count = bands.shape
-        first = jnp.arange(n)[:, None]
-        second, moved_to = first + 1 + np.arange(count), jnp.argsort(order)
-        ends = moved_to[first], moved_to[jnp.minimum(second, n - 1)]
-        i, j = jnp.maximum(*ends), jnp.minimum(*ends)
-        self.values = jnp.where(second < n, bands, 0)
-
-        leaf, place = (jnp.asarray(x, np.int32) for x in np.nonzero(axis.mask))
-        self.row, self.col = (leaf[i], place[i]), (leaf[j], place[j])
-        height = 32 - lax.clz(leaf[i] ^ leaf[j])
-        self.depth = axis.depth - height  # which within a leaf is that of the matrix
-        self.in_block = (height > 0) & (self.values != 0)
-
-        used = jnp.zeros((n + 1, axis.depth + 1), np.int32)
-        before = used.at[i + 1, self.depth].max(self.in_block.astype(np.int32)).cumsum(0)
-        start = jnp.asarray(np.cumsum((0, *axis.sizes)))[leaf[i] >> height << height]
-        self.slot = before[i, self.depth] - before[start, self.depth]
-
-
-@compiled
-def _rows_needed(bands: Array, order: Array, *, axis: Axis) -> Int[Array, " depth"]:
-    entries = _Scattered(bands, order, axis)
-    rows = (entries.slot + 1) * entries.in_block
-    return jnp.zeros(axis.depth + 1, rows.dtype).at[entries.depth].max(rows)[:-1]
-
-
-@operation()
-def _reordered_bands(given: Any, *, axis: Axis, options: Options) -> tuple[Blocks, Findings]:
-    """The bands and the order come in a tuple, or the bands' corner would have to be finite."""
-    entries, columns = _Scattered(given[0], given[1], axis), Columns(options.caps or ())
-    (leaf, row), (other, col), values = entries.row, entries.col, entries.values
-    lower = jnp.zeros((axis.count, axis.padded_size, axis.padded_size), values.dtype)
-    lower = lower.at[leaf, row, col].add(jnp.where(leaf == other, values, 0))
-
-    fits = entries.in_block & (entries.slot < jnp.asarray((*columns.caps, 0))[entries.depth])
-    starts = jnp.asarray(np.cumsum((0, *columns.caps)))
-    column = jnp.where(fits, starts[entries.depth] + entries.slot, columns.count)
-    factor = jnp.zeros((axis.count, columns.count, axis.padded_size), values.dtype)
-    factor = factor.at[leaf, column, row].set(1, mode="drop")
-    factor = factor.at[other, column, col].add(values, mode="drop")
-    A = Blocks.block_diagonal(lower + lower.mT, axis, axis)
-
-    sizes = jnp.abs(lax.stop_gradient(values))
-    lost = jnp.max(sizes, where=entries.in_block & ~fits, initial=0)
-    loss = Loss(lost, lost > 0, Scale.plain(sizes.max(initial=0)))
-    return A.with_factors(factor, caps=columns.caps), [not_finite(values), loss]

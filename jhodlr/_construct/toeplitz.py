@@ -5,7 +5,6 @@ each block below them of another. So two sketches serve all blocks, and one trun
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,14 +25,18 @@ from .._hodlr.matrix import HODLR
 from .._jax.arrays import concatenate, pick
 from .._matrix.blocks import Blocks
 from .._matrix.lowrank import LowRank, times, truncate
-from .._matrix.tiles import Tiles, fold_depths
-from .._partition import Axis, Partition, parse_partition
+from .._matrix.recovery import Exact
+from .._matrix.tiles import Tiles, fold_depths, swap_siblings, to_levels
+from .._partition import Axis, Padded, Partition, parse_partition
 from .._ranks import OVERSAMPLING, MaxRank, Options
 from .common import constructor, constructor_findings
+from .derivatives import by_recovery
 from .matvec import peel
 
 _POWER_STEPS = 4
 _FFT_ROUNDOFFS = 4  # a product by FFT errs by this many roundoffs of the norm
+
+_from_products = constructor(derivative=by_recovery)(peel)
 
 
 def from_toeplitz(
@@ -75,11 +78,13 @@ def from_toeplitz(
     shape, dtype = (len(c), len(r)), common_dtype(c, r)
     rows, cols = parse_partition(shape, leaf_size, partition)
     T = _Toeplitz(concatenate([r[:0:-1].astype(dtype), c.astype(dtype)]), rows, cols)
-    build, operands = (_from_corners, [T]) if _has_corners(rows, cols) else (peel, [T, as_key(0)])
+    build, operands = (
+        (_from_corners, [T]) if _has_corners(rows, cols) else (_from_products, [T, as_key(0)])
+    )
     return build(*operands, name="from_toeplitz", tol=tol, max_rank=max_rank, strict=strict)
 
 
-class _Toeplitz(NamedTuple):
+class _Toeplitz(Exact):
     diagonals: Inexact[Array, " m+n-1"]  # from the upper right corner to the lower left one
     rows: Axis
     cols: Axis
@@ -102,12 +107,40 @@ class _Toeplitz(NamedTuple):
     def apply(self, x: Inexact[Array, "leaves size k"]) -> Array:
         return self.rows.pad(_hankel_times(self.diagonals, self.cols.unpad(x)[::-1]))
 
+    def pairing(self, Z: Blocks) -> Float[Array, ""]:
+        """`Re tr(Z^H T)`. The sums along a block's diagonals are a convolution of its factors."""
+        i, j = jnp.asarray(self.rows.index), jnp.asarray(self.cols.index)
+        total = jnp.vdot(Z.leaves, self.at(i[:, :, None], j[:, None]))
+        for depth, (U, V) in enumerate(zip(*to_levels(Z), strict=True)):
+            (U, top), (V, left) = _by_sibling(U, self.rows, depth), _by_sibling(V, self.cols, depth)
+            V, left = swap_siblings(V), swap_siblings(left)
+            sums = _convolutions(U.mT, jnp.conj(V[:, ::-1]).mT).sum(1)
+            lags = (top - left)[:, None] + np.arange(1 - V.shape[1], U.shape[1])
+            total += jnp.vdot(
+                sums, self.at(jnp.clip(lags, 1 - self.cols.size, self.rows.size - 1), 0)
+            )
+        return total.real
+
+
+def _by_sibling(x: Padded, axis: Axis, depth: int) -> tuple[Array, Array]:
+    """The rows of each sibling, followed by zeros, and the index of its first."""
+    sizes = axis.sibling_sizes(depth)
+    starts, place = jnp.asarray(np.cumsum(sizes) - sizes), np.arange(max(sizes.max(), 1))
+    rows = axis.unpad(x).at[starts[:, None] + place].get(mode="clip")
+    return jnp.where((jnp.asarray(sizes)[:, None] > place)[..., None], rows, 0), starts
+
+
+def _convolutions(a: Array, b: Array, size: int | None = None) -> Array:
+    """Along the last axes. Given a `size`, they wrap around after the next power of two."""
+    length, fft = size or a.shape[-1] + b.shape[-1] - 1, jnp.fft
+    forward, back = (fft.fft, fft.ifft) if jnp.iscomplexobj(a) else (fft.rfft, fft.irfft)
+    padded = 1 << halvings(length, 1)
+    return back(forward(a, padded) * forward(b, padded), padded)[..., :length]
+
 
 def _hankel_times(h: Inexact[Array, " m+n-1"], x: Inexact[Array, "n k"]) -> Inexact[Array, "m k"]:
     """The product with the matrix of entries `h[i + j]`."""
-    size, fft = 1 << halvings(len(h), 1), jnp.fft
-    forward, back = (fft.fft, fft.ifft) if jnp.iscomplexobj(h) else (fft.rfft, fft.irfft)
-    return back(forward(h, size) * forward(x[::-1].T, size), size)[:, len(x) - 1 : len(h)].T
+    return _convolutions(h, x[::-1].T, len(h))[:, len(x) - 1 :].T
 
 
 def _siblings(axis: Axis) -> np.ndarray:
@@ -121,7 +154,7 @@ def _has_corners(rows: Axis, cols: Axis) -> bool:
     return rows == cols and bool(np.all(sizes <= sizes[:1]) and np.all(sizes[:1] > 0))
 
 
-@constructor()
+@constructor(derivative=by_recovery)
 def _from_corners(T: _Toeplitz, *, options: Options) -> tuple[Blocks, Findings]:
     axis, index, frozen = T.rows, jnp.asarray(T.rows.index), lax.stop_gradient(T)
     start = start_vector(T)[..., None]

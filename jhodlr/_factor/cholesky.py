@@ -1,11 +1,12 @@
 """The Cholesky decomposition: as a HODLR matrix, or as a solver for likelihoods and samples."""
 
-import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
@@ -16,19 +17,25 @@ from .._accuracy.scale import pivot_weights, scale_of
 from .._arguments import as_operand
 from .._call.cautions import harmed_below, warn_of_harm
 from .._call.driver import Call, operation
+from .._call.neighbour import at_neighbour
 from .._call.result import Stored
 from .._causes import Cause
+from .._chain.algebra import multiply
 from .._chain.chain import Chained, pivots, substitute
 from .._chain.compression import compress, find_widths, negligible_loss
-from .._chain.triangular import chain_cholesky, definite_inverse
+from .._chain.triangular import chain_cholesky, definite_inverse, triangular_inverse
 from .._chain.writing import pull_back, to_blocks
-from .._dense.arrays import diagonal
+from .._dense.arrays import diagonal, lower_half
 from .._hodlr.matrix import HODLR, layout, square_layout
 from .._jax.devices import on_host
 from .._jax.memory import after
-from .._jax.nans import all_finite
+from .._jax.moving import Moving, with_rule
+from .._jax.nans import all_finite, nan_if
+from .._jax.rules import under_derivative
+from .._jax.tracing import has_tracer
 from .._matrix.blocks import Blocks
 from .._matrix.hermitian import hermitian, mirrored, unsymmetric
+from .._matrix.spare import awaits
 from .._partition import Padded, on_columns
 from .._ranks import MaxRank, Options, Widths, cho_factor_width, cholesky_width
 from .base import Factorization, Factors, Opened, Slogdet, pivot_sizes, solve_triangle
@@ -65,7 +72,7 @@ def _warn_of_lost_pivots(call: Call, L: HODLR | Stored, losses: list[Loss]) -> N
             warn_of_harm(call.name, losses, "a squared pivot of", least)
 
 
-@operation(on_chains=True, caution=_warn_of_lost_pivots, packed=True)
+@operation(on_chains=True, caution=_warn_of_lost_pivots, packed=True, derivative=at_neighbour)
 def cholesky_blocks(
     A: Blocks, *, options: Options, inherited: Array, width: int | None
 ) -> tuple[Blocks, Findings]:
@@ -96,9 +103,8 @@ def _write_factor(L: Chained, options: Options) -> tuple[Blocks, Findings]:
 class Cholesky(Factorization):
     """The decomposition `A = L L^H`, as `cho_factor` returns it.
 
-    L stays a recurrence over the leaves, which is smaller than its HODLR blocks. `solve` and
-    `slogdet` take their derivatives from A, to which it keeps a reference as a `QR` does. The other
-    methods differentiate L, which is slower and needs locally constant ranks.
+    L stays a recurrence over the leaves, which is smaller than its HODLR blocks. All methods
+    take their derivatives from A, to which it keeps a reference as a `QR` does.
 
     Examples:
         >>> import jhodlr, numpy as np
@@ -137,7 +143,12 @@ class Cholesky(Factorization):
             max_rank: The cap, or one per depth. Without it or `tol` the caps are lossless.
             strict: Whether a cap too small for `tol` is a failure.
         """
-        return _to_hodlr(self, tol=tol, max_rank=max_rank, strict=strict)
+        options: dict[str, Any] = {"tol": tol, "max_rank": max_rank, "strict": strict}
+        L, width = _to_hodlr(self, **options), self._factors.read().lower.width
+        if not has_tracer(self._A):
+            return L
+        again = _factor_again(self._A, width=width, name="to_hodlr", **options)
+        return under_derivative(again._with_caps(L.max_rank), otherwise=L)
 
     def __repr__(self) -> str:
         return f"Cholesky(A={self._A})"
@@ -178,7 +189,7 @@ def cho_factor(
 def _cho_factor(
     A: Blocks, *, options: Options, inherited: Array, width: int | None
 ) -> tuple[Stored, Findings]:
-    L, findings = _factor(A, width, inherited, options)
+    L, findings = _factor(lax.stop_gradient(A), width, inherited, options)
     return Stored.of(L), [findings, Noise(pivot_sizes(L).min() ** 2, A)]
 
 
@@ -196,23 +207,81 @@ class _CholeskyFactors(Factors):
         return mirrored(pull_back(definite_inverse(self.L).H, A.restrict("lower")))
 
     def invert_afresh(self, A: Blocks) -> Chained:
-        lower, _ = compress(A.restrict("lower"), Widths(lower=self.L.lower.width), math.inf)
-        return definite_inverse(chain_cholesky(lower))
+        return definite_inverse(_afresh(A, self.L.lower.width)[0])
+
+
+def _afresh(A: Blocks, width: int, negligible: float = np.inf) -> tuple[Chained, Loss]:
+    """L again, which unlike the stored one has a derivative."""
+    lower, loss = compress(A.restrict("lower"), Widths(lower=width), negligible)
+    return chain_cholesky(lower), loss.blamed_if(False)
 
 
 @operation(returns="arrays")
 def _whiten(opened: Opened, b: Array, *, adjoint: bool) -> tuple[Array, Loss]:
-    L = opened[1].L
-    solve = partial(solve_triangle, L, adjoint=adjoint, lower=True)
-    return on_columns(solve, b, L.rows, L.rows), NO_LOSS
+    A, L = opened[0], opened[1].L
+    return on_columns(partial(_times, A, L, -1, adjoint), b, L.rows, L.rows), NO_LOSS
 
 
 @operation(returns="arrays")
 def _color(opened: Opened, z: Array) -> tuple[Array, Loss]:
-    L = opened[1].L
-    return on_columns(L.apply, z, L.rows, L.rows), NO_LOSS
+    A, L = opened[0], opened[1].L
+    return on_columns(partial(_times, A, L, 1, False), z, L.rows, L.rows), NO_LOSS
+
+
+def _times(A: Blocks, L: Chained, power: int, adjoint: bool, x: Padded) -> Padded:
+    """`L x`, `L^-1 x` or `L^-H x`, differentiated through A.
+
+    L moves by `L F`, where F is the lower triangle of `L^-1 dA L^-H` with half of its diagonal.
+    That is exact at any rank.
+    """
+
+    def apply(L: Chained, x: Padded) -> Padded:
+        return L.apply(x) if power == 1 else solve_triangle(L, x, adjoint, lower=True)
+
+    def rule(given: Moving, tangents: list[Array]) -> tuple[Padded, Padded]:
+        _, A, L, x = given.tree
+        y, moving = _times(A, L, power, adjoint, x), _moving_factor(L, A)
+        _, dA, _, dx = given.at(tangents, jnp.zeros_like)
+        if not jax.tree.leaves(given.at(tangents, lambda _: None)[1]):
+            return y, apply(moving, dx)
+        W = triangular_inverse(moving)
+
+        def turned(A: Blocks) -> Padded:
+            F = multiply(W, multiply(Chained.of(A), W.H)).lower_part()
+            F = F.with_leaves(lower_half(F.leaves))
+            return F.apply_adjoint(x) if adjoint else F.apply(x if power == 1 else y)
+
+        turn = jax.jvp(turned, (A,), (dA,))[1]
+        if power == -1 and not adjoint:
+            return y, apply(moving, dx) - turn
+        return y, apply(moving, dx + power * turn)
+
+    L = lax.stop_gradient(L)
+    y = apply(L, x)
+    ruled = jax.jit(partial(with_rule, lambda given: given[0], rule))((y, A, L, x))
+    return under_derivative(ruled, otherwise=y)
+
+
+def _moving_factor(L: Chained, A: Blocks) -> Chained:
+    """L. Only a second derivative differentiates it, which a term that A awaits would spoil."""
+
+    def rule(given: Moving, tangents: list[Array]) -> tuple[Chained, Chained]:
+        def factor(arrays: list[Array]) -> Chained:
+            L, A = given.at(arrays)
+            return _afresh(A, L.lower.width)[0]
+
+        return jax.jvp(factor, (given.arrays,), (nan_if(awaits(given.tree[1]), tangents),))
+
+    return with_rule(lambda x: x[0], rule, (L, A))
 
 
 @operation(caution=_warn_of_lost_pivots, packed=True)
 def _to_hodlr(opened: Opened, *, options: Options) -> tuple[Blocks, Findings]:
     return _write_factor(opened[1].L, options)
+
+
+@operation(packed=True, derivative=at_neighbour)
+def _factor_again(A: Blocks, *, options: Options, width: int) -> tuple[Blocks, Findings]:
+    L, loss = _afresh(A, width, negligible_loss(options))
+    blocks, written = _write_factor(L, options)
+    return blocks, [written, loss]

@@ -14,6 +14,7 @@ from .._accuracy.loss import NO_LOSS, Loss
 from .._accuracy.scale import Operator, power_norm, rough_norm, start_vector
 from .._arguments import as_operand, as_trans
 from .._call.driver import operation
+from .._call.neighbour import at_neighbour
 from .._causes import Cause
 from .._chain import algebra
 from .._chain.chain import Chained, substitute
@@ -54,7 +55,7 @@ def inv(
     return _inv(A, tol=tol, max_rank=max_rank, strict=strict)
 
 
-@operation(on_chains=True)
+@operation(on_chains=True, derivative=at_neighbour)
 def _inv(A: Blocks, *, options: Options) -> tuple[Chained, Findings]:
     chained, loss = compress(A, sweep_widths(chain_width(options, FACTOR_ROOM)))
     Q, R = factors = sweep(chained)
@@ -68,7 +69,7 @@ def solve_for_matrix(A: HODLR, B: HODLR, *sources: HODLR, **options: Any) -> HOD
     return _solve(A, B, *sources, axes=(layout(B).rows, layout(B).cols), **options)
 
 
-@operation(on_chains=True)
+@operation(on_chains=True, derivative=at_neighbour)
 def _solve(A: Blocks, B: Blocks, *_: Blocks, options: Options) -> tuple[Chained, Findings]:
     width = operand_width(options)
     chained, loss_A = compress(A, sweep_widths(width))
@@ -166,7 +167,7 @@ def _for_array(T: Blocks, b: Array, *, form: _Form, options: Options) -> tuple[A
     return with_trans(solve, b, form.trans), NO_LOSS if form.unit else singular(T)
 
 
-@operation(on_chains=True)
+@operation(on_chains=True, derivative=at_neighbour)
 def _for_matrix(T: Blocks, B: Blocks, *, form: _Form, options: Options) -> tuple[Chained, Findings]:
     T = T.conj() if form.trans == "T" else T
     upper = with_triangular_leaves((T.H if form.lower else T).restrict("upper"), False, form.unit)

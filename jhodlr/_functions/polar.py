@@ -15,6 +15,7 @@ from .._accuracy.findings import Failure, Findings, judge_residual
 from .._accuracy.loss import Loss, Scale
 from .._accuracy.scale import departure_from_orthonormal, power_norm, residual_norm, start_vector
 from .._call.driver import operation
+from .._call.neighbour import at_neighbour
 from .._causes import Cause
 from .._chain import algebra
 from .._chain.algebra import stack_on_identity, unstack
@@ -67,7 +68,7 @@ def polar(
     return _polar(A, axes=(layout(A).cols,) * 2, tol=tol, max_rank=max_rank, strict=strict)
 
 
-@operation(searches=True)
+@operation(searches=True, derivative=at_neighbour)
 def _polar(A: Blocks, *, options: Options) -> tuple[tuple[Blocks, Blocks], Findings]:
     """U is the limit of QDWH, and `H = U^H A`. They must satisfy `U H = A` and `U^H U = I`."""
     norm = nonzero(lax.stop_gradient(two_norm(A)))

@@ -15,6 +15,7 @@ from .._accuracy.loss import NO_LOSS, Loss
 from .._accuracy.scale import rough_norm
 from .._arguments import as_count, roundoff
 from .._call.driver import operation
+from .._call.neighbour import at_neighbour
 from .._causes import Cause
 from .._chain import algebra
 from .._chain.chain import Chained
@@ -87,7 +88,7 @@ def matrix_power(
     return _matrix_power(A, p=as_count(p, "p", None), tol=tol, max_rank=max_rank, strict=strict)
 
 
-@operation(searches=True)
+@operation(searches=True, derivative=at_neighbour)
 def _expm(A: Blocks, *, options: Options) -> tuple[Chained, Findings]:
     degree, radius = _TAYLOR[jnp.finfo(A.dtype).bits]
     most = int(math.log2(_WORTHLESS / roundoff(A.dtype)))
@@ -102,7 +103,7 @@ def _expm(A: Blocks, *, options: Options) -> tuple[Chained, Findings]:
     return X, [Failure(~(needed <= most), Cause.INACCURATE), errors]
 
 
-@operation(searches=True)
+@operation(searches=True, derivative=at_neighbour)
 def _matrix_power(A: Blocks, *, p: int, options: Options) -> tuple[Blocks | Chained, Findings]:
     if p in (0, 1):
         return truncate_as_asked(A if p else identity(A.rows, A.dtype), options)

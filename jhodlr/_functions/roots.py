@@ -8,6 +8,7 @@ from .._accuracy.findings import Failure, Findings, judge_residual
 from .._accuracy.loss import NO_LOSS, Loss, Scale
 from .._accuracy.scale import residual_norm, rough_norm
 from .._call.driver import operation
+from .._call.neighbour import at_neighbour
 from .._causes import Cause
 from .._chain.chain import pivots
 from .._chain.triangular import chain_cholesky
@@ -50,7 +51,7 @@ def signm(
     return _signm(A, tol=tol, max_rank=max_rank, strict=strict)
 
 
-@operation(searches=True)
+@operation(searches=True, derivative=at_neighbour)
 def _signm(A: Blocks, *, options: Options) -> tuple[Blocks, Findings]:
     """The limit of `X <- (X + X^-1) / 2` from A. It must satisfy `S S = I` and `S A = A S`."""
     A = scale(A, 1 / nonzero(rough_norm(A)))
@@ -93,7 +94,7 @@ def sqrtm(
     return _sqrtm(A, is_hermitian=bool(hermitian), tol=tol, max_rank=max_rank, strict=strict)
 
 
-@operation(searches=True)
+@operation(searches=True, derivative=at_neighbour)
 def _sqrtm(
     A: Blocks, *, is_hermitian: bool, options: Options, inherited: Array
 ) -> tuple[Blocks, Findings]:

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from .._accuracy.findings import Failure, Findings, judge_residual
 from .._accuracy.scale import residual_norm, rough_norm
 from .._call.driver import operation
+from .._call.neighbour import at_neighbour
 from .._causes import Cause
 from .._chain import algebra
 from .._chain.chain import Chained, pivots
@@ -96,7 +97,7 @@ def _require_fit(name: str, A: HODLR, B: HODLR, C: HODLR) -> None:
         )
 
 
-@operation(searches=True)
+@operation(searches=True, derivative=at_neighbour)
 def _solve_sylvester(*operands: Blocks, options: Options) -> tuple[Blocks, Findings]:
     """The operands are A, B and C. Without B it is `A^H`, which needs no iterate of its own."""
     *sides, C = operands

@@ -17,7 +17,7 @@ from .._arguments import as_array, as_diagonal, as_dtype, as_left_operand, as_op
 from .._call.cautions import warn_if_larger_than_dense
 from .._call.driver import Operation
 from .._call.ladder import for_products, off_ladder, on_ladder, with_used_caps
-from .._call.result import Report, Result, public
+from .._call.result import Matrix, Report, public
 from .._jax.devices import gathered
 from .._matrix import arithmetic, entries
 from .._matrix.arithmetic import product_caps
@@ -26,7 +26,7 @@ from .._matrix.truncation import with_feasible_caps
 from .._partition import require_square_leaves
 
 
-class HODLR(Result):
+class HODLR(Matrix):
     """A matrix whose off-diagonal blocks have low rank at every depth of a binary partition.
 
     Build one with `from_dense`, `from_kernel` or another constructor. It is an immutable pytree of
@@ -50,9 +50,6 @@ class HODLR(Result):
         >>> np.allclose(A @ np.ones(8), 9)
         True
     """
-
-    _blocks: Blocks
-    _report: Report
 
     __array_ufunc__ = None  # or a NumPy array on the left of an operator would swallow A
     __iter__ = None  # or Python would look up row after row. So would NumPy, given a `__len__`

@@ -30,7 +30,6 @@ def truncate(
 
     The result is within `depth * tol` of A, and the left factor of each block is orthonormal.
     Without `tol`, it keeps the noise of an ill-conditioned matrix, as `from_dense` does.
-    Derivatives pass on only what lies within the rank kept.
 
     Args:
         A: The matrix.

@@ -6,7 +6,7 @@ those values as `reads`.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -83,15 +83,16 @@ def only_if(
     compute: Callable[..., Tree],
     *operands: Any,
     otherwise: Tree,
-    in_batches: bool = False,
+    in_batches: bool | Literal["on one device"] = False,
 ) -> Tree:
     """`compute(*operands)`, which is skipped unless it is `needed`. It has no derivative.
 
     Under `vmap` it always runs, so that the devices of a batch need not ask each other. With
-    `in_batches` they do ask, and skip it if no member needs it.
+    `in_batches` they do ask, and skip it if no member needs it. Or only a batch on one device does.
     """
     given = vary_like(lax.stop_gradient((otherwise, operands)), otherwise, operands, needed)
-    runs = in_any_member(needed) if in_batches else _or_batched(needed)
+    asks = {False: _or_batched, True: in_any_member, "on one device": in_any_local_member}
+    runs = asks[in_batches](needed)
     found = lax.cond(runs, lambda _, x: vary_like(compute(*x), x), lambda other, _: other, *given)
     return jax.tree.map(partial(jnp.where, needed), found, given[0])
 
@@ -103,6 +104,19 @@ def in_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 
 
 in_any_member.def_vmap(lambda _size, _batched, flag: (in_any_member(flag.any(0)), False))
+
+
+@custom_vmap
+def in_any_local_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`in_any_member`, but true for a batch that may be spread, whose devices need not ask."""
+    return flag
+
+
+@in_any_local_member.def_vmap
+def _(_size: int, _batched: Any, flag: Array) -> tuple[Array, bool]:
+    mesh = jax.typeof(flag).sharding.mesh
+    spread = mesh.auto_axes or mesh.explicit_axes
+    return jnp.array(True) if spread else in_any_local_member(flag.any(0)), False
 
 
 @custom_vmap

@@ -29,8 +29,8 @@ class custom_jvp:
     def __call__(self, *args: Any) -> Any:
         return _behind_cond(self._function, *args) if OLD_JAX else self._function(*args)
 
-    def defjvp(self, rule: Callable[[tuple, tuple], tuple]) -> None:
-        self._function.defjvp(scoped(rule))
+    def defjvp(self, rule: Callable[[tuple, tuple], tuple], symbolic_zeros: bool = False) -> None:
+        self._function.defjvp(scoped(rule), symbolic_zeros=symbolic_zeros)
 
 
 def tangent_rule(rule: Callable[..., Any]) -> custom_jvp:
@@ -129,8 +129,17 @@ def unless_transformed(quick: Tree, general: Tree) -> Tree:
 
     A transposition skips the steps that made `quick` only if they are one compiled function.
     """
+    return _either(quick, general, always=True)
+
+
+def under_derivative(general: Tree, *, otherwise: Tree) -> Tree:
+    """The same, but only a derivative takes `general`, for its value too."""
+    return _either(otherwise, general, always=False)
+
+
+def _either(quick: Tree, general: Tree, always: bool) -> Tree:
     both = jax.tree.leaves(vary_like((quick, general), quick, general))
-    return jax.tree.unflatten(jax.tree.structure(general), _unless_transformed.bind(*both))
+    return jax.tree.unflatten(jax.tree.structure(general), _either_one.bind(*both, always=always))
 
 
 def _quick(both: Sequence[Any]) -> list[Any]:
@@ -141,22 +150,39 @@ def _general(both: Sequence[Any]) -> list[Any]:
     return list(both[len(both) // 2 :])
 
 
-def _transpose_general(cotangents: Sequence[Any], *both: Any) -> list[Any]:
-    pairs = zip(cotangents, _general(both), strict=True)
-    return [None] * len(cotangents) + [y if ad.is_undefined_primal(x) else None for y, x in pairs]
+def _transpose(cotangents: Sequence[Any], *both: Any, always: bool) -> list[Any]:
+    pairs = zip(cotangents, (_general if always else _quick)(both), strict=True)
+    taken, other = (
+        [y if ad.is_undefined_primal(x) else None for y, x in pairs],
+        [None] * len(cotangents),
+    )
+    return other + taken if always else taken + other
 
 
-def _batch_general(_axis: Any, both: Sequence[Any], axes: Sequence[Any]) -> tuple[list, list]:
-    batched = any(axis is not None for axis in axes)
-    return _general(both) if batched else _unless_transformed.bind(*both), _general(axes)
+def _batch(axis: Any, both: Sequence[Any], axes: Sequence[Any], always: bool) -> tuple[list, list]:
+    if all(x is None for x in axes):
+        return _either_one.bind(*both, always=always), _general(axes)
+    if always:
+        return _general(both), _general(axes)
+    return _either_one.bind(*in_front(axis, both, axes), always=always), [0] * (len(both) // 2)
+
+
+def in_front(axis: Any, arrays: Sequence[Array], axes: Sequence[Any]) -> list[Array]:
+    """Within a rule of `vmap`: these arrays with the batch's axis first, even if they lack it."""
+
+    @scoped
+    def moved(arrays: list[Array]) -> list[Array]:
+        return jax.vmap(lambda x: x, (list(axes),), axis_size=axis.size)(arrays)
+
+    return moved(list(arrays))
 
 
 # A primitive, because `custom_jvp` and `custom_vmap` have no say in a transposition.
-_unless_transformed = Primitive("jhodlr_unless_transformed")
-_unless_transformed.multiple_results = True
-_unless_transformed.def_impl(lambda *both: _quick(both))
-_unless_transformed.def_abstract_eval(lambda *both: _general(both))
-mlir.register_lowering(_unless_transformed, lambda _context, *both: _quick(both))
-ad.primitive_jvps[_unless_transformed] = lambda x, dx: (_general(x), _general(dx))
-ad.primitive_transposes[_unless_transformed] = _transpose_general
-batching.fancy_primitive_batchers[_unless_transformed] = _batch_general
+_either_one = Primitive("jhodlr_either")
+_either_one.multiple_results = True
+_either_one.def_impl(lambda *both, always: _quick(both))
+_either_one.def_abstract_eval(lambda *both, always: _general(both))
+mlir.register_lowering(_either_one, lambda _context, *both, always: _quick(both))
+ad.primitive_jvps[_either_one] = lambda x, dx, always: (_general(x), _general(dx))
+ad.primitive_transposes[_either_one] = _transpose
+batching.fancy_primitive_batchers[_either_one] = _batch

@@ -6,8 +6,11 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Inexact
 
+from .._arguments import negligible
 from .._dense.arrays import adj, diagonal_matrix, pad_columns, pad_rows
 from .._jax.arrays import concatenate
+from .._jax.moving import is_differentiated
+from .._jax.tracing import has_tracer
 from .._partition import Axis, Padded, identity_leaves
 from .blocks import Blocks, Columns, exchange
 from .truncation import take_columns, with_caps
@@ -18,8 +21,14 @@ def identity(axis: Axis, dtype: DTypeLike) -> Blocks:
 
 
 def scale(A: Blocks, c: Array | complex) -> Blocks:
-    """`c * A`. V takes the factor, so that an orthonormal U stays so."""
-    return A.with_leaves(c * A.leaves).with_factors(A.Uh, c * A.Vh)
+    """`c * A`. V takes the factor, so that an orthonormal U stays so.
+
+    Under a derivative in c, V keeps its directions at c = 0, in a negligible size.
+    """
+    kept = c
+    if has_tracer(c):
+        kept += jnp.where((c == 0) & is_differentiated(c), negligible(A.dtype), 0)
+    return A.with_leaves(c * A.leaves).with_factors(A.Uh, kept * A.Vh)
 
 
 def add(A: Blocks, B: Blocks) -> Blocks:

@@ -197,26 +197,39 @@ def _follow(truncated: LowRank, block: Block, tangents: tuple) -> LowRank:
 
 
 def tangent(
-    truncated: LowRank, block: Block, change: Block, stack: Stack = WHOLE, floors: tuple = (0, 0)
+    truncated: LowRank,
+    block: Block,
+    change: Block,
+    stack: Stack = WHOLE,
+    floors: tuple = (0, 0),
+    filling: Array | None = None,
 ) -> LowRank:
     """Project a block's tangent on the matrices of the rank kept.
 
     No difference of singular values appears. Columns of U or V whose relative singular value is
-    below their entry of `floors` are mostly roundoff, and are held fixed.
+    below their entry of `floors` are mostly roundoff, and are held fixed. Terms that are
+    smaller than a `filling` were put there on purpose.
     """
     sizes = stack.lengths(lax.stop_gradient(truncated.V))
     skew = floors[0] > 0
     if skew:  # and then either factor may hold the singular values
         sizes *= stack.lengths(lax.stop_gradient(truncated.U))
     scale = _scale(lax.stop_gradient(LowRank(*block)), stack) if any(floors) else 0
-    moving = ((sizes > floor * scale)[..., None, :] for floor in floors)
+    filled = (sizes > 0) & (sizes < (0 if filling is None else filling))
+    if filling is not None:  # they avoid the other columns, and so need all of those to move
+        scale = jnp.where(filled.any(-1, keepdims=True), scale / 8, scale)
+    moving = ((filled | (sizes > floor * scale))[..., None, :] for floor in floors)
     dual_U, dual_V = (_dual(*side, stack, skew) for side in zip(truncated, moving, strict=True))
     _, (dU, dV) = jax.jvp(
         lambda x: (times(x, dual_V, stack), adjoint_times(x, dual_U, stack)), (block,), (change,)
     )
     for _ in range(2):  # as in Gram-Schmidt, projecting once leaves too much roundoff
         dU = dU - times(LowRank(truncated.U, dual_U), dU, stack)
-    return LowRank(dU, dV)
+    if filling is None:
+        return LowRank(dU, dV)
+    # A later step may overlook such terms. So they hold only what the others cannot.
+    turn = jnp.where(~filled[..., None] & filled[..., None, :], stack.sum(adj(dual_V) @ dV), 0)
+    return LowRank(dU + truncated.U @ adj(turn), dV - truncated.V @ turn)
 
 
 def _dual(

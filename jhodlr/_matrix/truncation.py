@@ -1,23 +1,31 @@
 """Changing a matrix's caps: exactly, or by the paper's truncation T of every off-diagonal block."""
 
 from collections.abc import Sequence
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from .._accuracy.loss import NO_LOSS, Loss
 from .._accuracy.noise import leaf_pivots, threshold_for, without_strays
 from .._accuracy.scale import scale_of
+from .._accuracy.tangents import noticed, refused, tolerance
+from .._arguments import negligible, unseen
 from .._dense.arrays import adj
 from .._dense.householder import resolvable
+from .._jax.loops import only_if
+from .._jax.moving import Moving, with_rule
 from .._jax.rules import tangent_rule
 from .._jax.tracing import Static
 from .._ranks import Options
 from .blocks import Blocks, Columns
 from .lowrank import LowRank, adjoint_times, decompose, projector, tangent
+from .recovery import ExactBlocks, recovering
+from .spare import Raising, awaits, extension, lengths, raised, unit_of
 from .tiles import Tiles, map_depths, regroup
 
 
@@ -82,12 +90,67 @@ def truncate_as_asked(A: Blocks, options: Options, always: bool = False) -> tupl
         return with_caps(with_feasible_caps(A), caps), NO_LOSS
     scale = scale_of(A)
     threshold = threshold_for(scale, options.tol, without_strays(leaf_pivots(A, options)))
-    A, losses = truncate_blocks(A, caps, threshold)
-    return A, losses.total().against(scale)
+    B, losses = truncate_blocks(A, caps, threshold, follows=False)
+    loss = losses.total().against(scale)
+    return _with_every_tangent(B, A, tolerance(options, loss.error, A.dtype)), loss
+
+
+def _with_every_tangent(truncated: Blocks, exact: Blocks, error: Float[Array, ""]) -> Blocks:
+    """`truncated`, which follows `exact` also where a rank grows.
+
+    Terms that `exact` awaits keep their directions. Recovery serves all other tangents.
+    """
+
+    def roomy(B: Blocks, A: Blocks, error: Array) -> Blocks:
+        needed, zero = awaits(A), jnp.zeros_like(error)
+        C, left = only_if(needed, _with_awaited, B, A, error, otherwise=(B, zero), in_batches=True)
+        crowded = left > refused(error)
+        B = jax.tree.map(partial(jnp.where, crowded), B, C)
+        B = follow_extended(B, A).with_leaves(A.leaves)
+        return recovering(B, ExactBlocks(A), error, certain=crowded)
+
+    def rule(given: Moving, tangents: list) -> tuple[Blocks, Blocks]:
+        return jax.jvp(lambda x: roomy(*given.at(x)), (given.arrays,), (tangents,))
+
+    if not exact.factors:
+        return truncated
+    return with_rule(lambda x: x[0], rule, (lax.stop_gradient(truncated), exact, error))
+
+
+def _with_awaited(B: Blocks, A: Blocks, error: Float[Array, ""]) -> tuple[Blocks, Array]:
+    """B `extended` by the terms that A awaits, and the relative size of those without room."""
+    unit = unit_of(A)
+    kept = (
+        jnp.where(n.awaited(unit)[..., None], x, 0)
+        for x, n in zip(A.factors, lengths(A), strict=True)
+    )
+    S = raised(A.with_factors(*kept), unit, Raising())
+    B, _, no_room = extended(B, S, noticed(error) / 10 * unit, negligible(B.dtype))
+    return B, no_room / unit
+
+
+def extended(
+    B: Blocks, S: Blocks, threshold: ArrayLike, shrink: ArrayLike
+) -> tuple[Blocks, Float[Array, ""], Float[Array, ""]]:
+    """B with the `extension` by S, whose right sides are multiplied by `shrink`.
+
+    The other results are the norm of the largest new term, and about that of all without room.
+    """
+
+    def extend(tiles: Tiles, other: LowRank, kept: LowRank) -> tuple[LowRank, tuple[Array, Array]]:
+        new, no_room = extension(kept, other, tiles.cap(B), threshold, tiles.runs)
+        return LowRank(new.U, new.V * shrink), (tiles.runs.lengths(new.V).max(initial=0), no_room)
+
+    B, sizes = map_depths(extend, [S, B], B, np.flatnonzero(S.caps).tolist())
+    return B, sizes[0].max(), sizes[1].max()
 
 
 def truncate_blocks(
-    A: Blocks, caps: Sequence[int], threshold: ArrayLike, orthonormal: bool = True
+    A: Blocks,
+    caps: Sequence[int],
+    threshold: ArrayLike,
+    orthonormal: bool = True,
+    follows: bool = True,
 ) -> tuple[Blocks, Loss]:
     """Drop singular values up to `threshold` or beyond `caps`. There is a loss for each depth.
 
@@ -113,22 +176,34 @@ def truncate_blocks(
     B, losses = map_depths(truncate, [frozen], into, depths, last_column_first=True)
     if orthonormal:  # all blocks have one threshold, so the loops need not carry their flags
         losses = Loss(losses.size, losses.size > threshold)
-    return follow(B, A, depths, orthonormal).with_leaves(A.leaves), losses
+    return (follow(B, A, depths, orthonormal) if follows else B).with_leaves(A.leaves), losses
 
 
-def follow(truncated: Blocks, exact: Blocks, depths: Sequence[int], orthonormal: bool) -> Blocks:
+def follow(
+    truncated: Blocks,
+    exact: Blocks,
+    depths: Sequence[int],
+    orthonormal: bool,
+    filling: Array | None = None,
+) -> Blocks:
     """`truncated`, whose blocks at these depths follow `exact` along the matrices of their rank."""
     depths = tuple(depth for depth in depths if truncated.caps[depth] and exact.caps[depth])
     floors = 0 if orthonormal else resolvable(exact.dtype), resolvable(exact.dtype)
-    return _follow(truncated, exact, Static((depths, floors))) if depths else truncated
+    return _follow(truncated, exact, filling, Static((depths, floors))) if depths else truncated
+
+
+def follow_extended(B: Blocks, exact: Blocks) -> Blocks:
+    return follow(B, exact, range(B.depth), True, unseen(B.dtype) * unit_of(B))
 
 
 @tangent_rule
-def _follow(truncated: Blocks, exact: Blocks, where: Static, tangents: tuple) -> Blocks:
+def _follow(
+    truncated: Blocks, exact: Blocks, filling: Array | None, where: Static, tangents: tuple
+) -> Blocks:
     depths, floors = where.value
 
     def project(tiles: Tiles, exact: LowRank, change: LowRank, kept: LowRank) -> tuple:
-        return tangent(kept, exact, change, tiles.runs, floors), None
+        return tangent(kept, exact, change, tiles.runs, floors, filling), None
 
     elsewhere = with_caps(tangents[0], truncated.caps, emptied=depths)
     return map_depths(project, [exact, tangents[1], truncated], elsewhere, depths)[0]

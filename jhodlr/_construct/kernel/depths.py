@@ -5,6 +5,7 @@ holds for all nearby matrices of that rank, so this *skeleton* is differentiated
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -27,7 +28,9 @@ from ..._matrix.tiles import Tiles, fold_depths, regroup
 from .crosses import Crosses, Sampler, coefficients, combine
 from .fitting import cross_approximate
 from .geometry import Geometry, arrange
-from .source import Side, Source, at
+from .source import Entries, Side, Source, at
+
+_Read = Callable[[Side, Side, Array], Entries]  # as `Source.entries`, given `Pivots.sloped` too
 
 
 class Pivots(NamedTuple):
@@ -40,9 +43,10 @@ class Pivots(NamedTuple):
     cols: Int[Array, "tiles k"]
     weights: Inexact[Array, "tiles k"]  # D, which is zero where there is no cross
     triangles: Inexact[Array, "tiles k k"]  # L and U, which share their diagonal of ones
+    sloped: Bool[Array, "tiles 1 1"]  # whether they were fitted to the kernel's slope instead
 
     @classmethod
-    def of(cls, fit: Crosses, row_order: Array, col_order: Array) -> "Pivots":
+    def of(cls, fit: Crosses, row_order: Array, col_order: Array, sloped: bool = False) -> "Pivots":
         """For crosses of a block whose rows and columns were taken in these orders."""
         i, j, k = fit.pivots[..., 0], fit.pivots[..., 1], fit.capacity
         kept = fit.weights[:, None] != 0
@@ -50,7 +54,28 @@ class Pivots(NamedTuple):
         both = jnp.where(np.tri(k, dtype=bool), L.transpose(1, 2, 0), U.transpose(1, 0, 2))
         identity = np.eye(k, dtype=bool)
         triangles = jnp.where(kept & kept.mT & ~identity, both, identity)
-        return cls(at(row_order, i), at(col_order, j), fit.weights, triangles)
+        flags = jnp.full((len(i), 1, 1), sloped)
+        return cls(at(row_order, i), at(col_order, j), fit.weights, triangles, flags)
+
+    def inverses(self, runs: Stack) -> tuple[Array, Array]:
+        """Those of `L D` and of U."""
+
+        def invert(triangles: Array) -> tuple[Array, ...]:
+            return tuple(lapack.triangular_inverse(triangles, lower=x) for x in (True, False))
+
+        L, U = runs.once(invert, lax.stop_gradient(self.triangles))
+        return L / nonzero(lax.stop_gradient(self.weights))[..., None], U
+
+
+def solve_core(core: Array, L: Array, U: Array, y: Array) -> Array:
+    """`core^-1 y` from the `inverses`, with derivatives in the core and in y."""
+    return linear_solve(
+        (core, L, U),
+        y,
+        lambda given, x: given[0] @ x,
+        lambda given, y: given[2] @ (given[1] @ y),
+        lambda given, y: given[1].mT @ (given[2].mT @ y),
+    )
 
 
 class Skeleton(NamedTuple):
@@ -78,25 +103,13 @@ def _follow(
 
 def _interpolation(skeleton: Skeleton, pivots: Pivots, runs: Stack) -> tuple[Array, Array]:
     """`C core^-1` and `core^-1 R`, which are well conditioned, though the core is not."""
-    C, R, core = skeleton
-
-    def inverses(triangles: Array) -> tuple[Array, ...]:
-        return tuple(lapack.triangular_inverse(triangles, lower=lower) for lower in (True, False))
-
-    L, U = runs.once(inverses, lax.stop_gradient(pivots.triangles))
-    L /= nonzero(lax.stop_gradient(pivots.weights))[..., None]
+    (C, R, core), (L, U) = skeleton, pivots.inverses(runs)
     W, X = lax.stop_gradient(C) @ U @ L, U @ (L @ lax.stop_gradient(R))
 
     # One step of iterative refinement, whose value is zero, gives W and X their own derivatives.
     def corrected(X: Array, R: Array, core: Array, L: Array, U: Array) -> Array:
         defect = R - core @ X
-        return X + linear_solve(
-            (core, L, U),
-            defect - lax.stop_gradient(defect),
-            lambda given, x: given[0] @ x,
-            lambda given, y: given[2] @ (given[1] @ y),
-            lambda given, y: given[1].mT @ (given[2].mT @ y),
-        )
+        return X + solve_core(core, L, U, defect - lax.stop_gradient(defect))
 
     core = jnp.where(pivots.weights[..., None] != 0, core, 0)
     smooth = corrected(W.mT, C.mT, core.mT, U.mT, L.mT).mT, corrected(X, R, core, L, U)
@@ -133,20 +146,20 @@ class Depths(eqx.Module):
         def step(state: Sampled, tiles: Tiles, _: None) -> tuple[Sampled, Pivots]:
             return frozen._sample_depth(state, tiles, budget)
 
-        return self._fold(step, state, None, (frozen, state.goal))
+        return self.fold(step, state, None, (frozen, state.goal))
 
-    def finish(self, end: Sampled, pivots: list[Pivots]) -> Blocks:
-        """The blocks as a function of the source. Only derivatives run this second loop."""
-        B = self.into.with_factors(*end.stored)
+    def following(self, stored: Any, pivots: list[Pivots], read: _Read, reads: Any) -> Blocks:
+        """The blocks as a function of the entries that they `read`. Only derivatives run this."""
+        B = self.blocks(stored)
 
         @jax.checkpoint
         def step(factors: tuple, tiles: Tiles, pivots: Pivots) -> tuple[tuple, None]:
-            return self._add_moving(B.with_factors(*factors), B, tiles, pivots).factors, None
+            return self._add_moving(B.with_factors(*factors), B, tiles, pivots, read).factors, None
 
         if not B.factors:
             return B
         zeros = B.with_zero_factors(B.caps).factors
-        factors, _ = self._fold(step, zeros, pivots, (self.source, B))
+        factors, _ = self.fold(step, zeros, pivots, (reads, self.source, B))
         return B.with_factors(*unless_differentiated(B.factors, factors))
 
     def _sample_depth(self, state: Sampled, tiles: Tiles, budget: Array) -> tuple[Sampled, Pivots]:
@@ -170,33 +183,43 @@ class Depths(eqx.Module):
 
         def store(stored: Any, strip: Strip) -> Any:
             U, V = combine(fit, strip.of(mixed, 2))
-            return self._store(stored, tiles, LowRank(at(U, rows.place), at(V, cols.place)), strip)
+            return self.store(stored, tiles, LowRank(at(U, rows.place), at(V, cols.place)), strip)
 
         width, reads = mixed.shape[2], (fit, mixed, rows, cols)
         stored = fold_strips(store, state.stored, jnp.minimum(fit.used, width), width, reads)
         worst = jnp.stack([loss.size, residual, surprised]).max(1)
         asymmetry = jax.tree.map(jnp.maximum, state.asymmetry, asymmetry)
         sampled = Sampled(stored, goal, put(state.findings, tiles.depth, worst), asymmetry)
-        return sampled, self._kept(Pivots.of(fit, rows.order, cols.order), tiles)
+        return sampled, Pivots.of(fit, rows.order, cols.order)
 
     # The rest is what differs for depths whose blocks span devices.
 
-    def _fold(self, step: Any, carry: Any, inputs: Any, reads: Any) -> tuple[Any, list]:
+    def fold(self, step: Any, carry: Any, inputs: Any, reads: Any) -> tuple[Any, list]:
         depths = range(len(self.capacities))
         return fold_depths(step, carry, self.into, self.capacities, depths, inputs, reads)
 
     def _nothing(self) -> Any:
         return self.into.factors
 
-    def _store(self, stored: Any, tiles: Tiles, block: LowRank, strip: Strip) -> Any:
+    def store(self, stored: Any, tiles: Tiles, block: LowRank, strip: Strip | None) -> Any:
         return tiles.add(self.into.with_factors(*stored), block, strip).factors
 
-    def _kept(self, pivots: Pivots, tiles: Tiles) -> Pivots:
-        return pivots
+    def anywhere(self, flag: Bool[Array, ""]) -> Bool[Array, ""]:
+        """Whether any device that shares these blocks has the flag set."""
+        return flag
 
-    def _add_moving(self, total: Blocks, B: Blocks, tiles: Tiles, pivots: Pivots) -> Blocks:
+    def blocks(self, stored: Any) -> Blocks:
+        return self.into.with_factors(*stored)
+
+    def whole(self, stored: Any, tiles: Tiles) -> LowRank:
+        """The blocks of one depth."""
+        return tiles.read(self.blocks(stored), last_column_first=False)
+
+    def _add_moving(
+        self, total: Blocks, B: Blocks, tiles: Tiles, pivots: Pivots, read: _Read
+    ) -> Blocks:
         """Add B's blocks of one depth, which follow the source."""
-        entries = self.source.entries(*self.source.sides(tiles))
+        entries = read(*self.source.sides(tiles), pivots.sloped)
         C = entries(None, pivots.cols)
         skeleton = Skeleton(C, entries(pivots.rows, None), at(C, pivots.rows))
         kept = tiles.read(B, last_column_first=False)
@@ -233,24 +256,35 @@ class CoarseDepths(Depths):
 
     parts: Parts = eqx.field(static=True)
 
-    def finish(self, end: Sampled, pivots: list[Pivots]) -> Blocks:
-        return super().finish(end._replace(stored=end.stored[0]), pivots)
+    def anywhere(self, flag: Bool[Array, ""]) -> Bool[Array, ""]:
+        return lax.all_gather(flag, self.parts.axis).any()
+
+    def blocks(self, stored: Any) -> Blocks:
+        return self.into.with_factors(*stored[0])
+
+    def whole(self, stored: Any, tiles: Tiles) -> LowRank:
+        def gather(own: Array, leaves: Array) -> Array:
+            by_leaf = regroup(lax.all_gather(own[0], self.parts.axis), self.source.rows.count)
+            return regroup(pick(by_leaf, leaves), len(tiles.runs.first))
+
+        U, V = self._own(tiles).read(self.blocks(stored), last_column_first=False)
+        return LowRank(gather(U, tiles.rows), gather(V, tiles.rows ^ tiles.span))
 
     def disagreement(self, end: Sampled) -> Float[Array, ""]:
         """About the largest norm by which a depth's blocks differ between the devices' fits."""
         marks = lax.all_gather(end.stored[1], self.parts.axis)
         return length(marks - marks[0], -1).max()
 
-    def _fold(self, *given: Any) -> tuple[Any, list]:
+    def fold(self, *given: Any) -> tuple[Any, list]:
         whole = dataclasses.replace(self.into, rows=self.source.rows, cols=self.source.cols)
-        return Depths(self.source, self.geometry, whole, self.capacities)._fold(*given)
+        return Depths(self.source, self.geometry, whole, self.capacities).fold(*given)
 
     def _nothing(self) -> Any:
         """The factors, and a fingerprint of each depth's V for the devices to compare."""
         marks = jnp.zeros((len(self.capacities), max(*self.into.caps, 1)), self.into.dtype)
         return self.into.factors, marks
 
-    def _store(self, stored: Any, tiles: Tiles, block: LowRank, strip: Strip) -> Any:
+    def store(self, stored: Any, tiles: Tiles, block: LowRank, strip: Strip | None) -> Any:
         count, has_rows = self.into.rows.count, self._has_rows(tiles)
 
         def own(x: Array, leaf: Array, held: Array) -> Array:
@@ -260,6 +294,8 @@ class CoarseDepths(Depths):
         U = own(block.U, self._first, jnp.any(has_rows))
         V = own(block.V, self._first ^ tiles.span, jnp.any(~has_rows))
         total = self._own(tiles).add(self.into.with_factors(*stored[0]), LowRank(U, V), strip)
+        if strip is None:
+            return total.factors, stored[1]
         mark = fused_sum(block.V * probes((*block.V.shape[:2], 1), block.V.dtype), 0, 1)
         corner = tiles.depth, strip.start.astype(np.int32)
         return total.factors, lax.dynamic_update_slice(stored[1], mark[None], corner, **FORWARD)
@@ -272,8 +308,11 @@ class CoarseDepths(Depths):
         each = lax.all_gather(jax.tree.map(lambda x: pick(x, tile), pivots), self.parts.axis)
         return jax.tree.map(lambda x: pick(x, first), each)
 
-    def _add_moving(self, total: Blocks, B: Blocks, tiles: Tiles, pivots: Pivots) -> Blocks:
+    def _add_moving(
+        self, total: Blocks, B: Blocks, tiles: Tiles, pivots: Pivots, read: _Read
+    ) -> Blocks:
         source, own, has_rows = self.source, self._own(tiles), self._has_rows(tiles)
+        pivots = self._kept(pivots, tiles)
         held = has_rows[:, None], ~has_rows[:, None]
 
         def in_blocks(side: Side, held: Array) -> Side:
@@ -282,9 +321,9 @@ class CoarseDepths(Depths):
 
         rows, cols = source.sides(tiles)
         own_rows, own_cols = map(in_blocks, source.sides(), held)
-        C = source.entries(own_rows, cols)(None, pivots.cols)
-        R = source.entries(rows, own_cols)(pivots.rows, None)
-        core = source.entries(rows, cols)(pivots.rows, pivots.cols)
+        C = read(own_rows, cols, pivots.sloped)(None, pivots.cols)
+        R = read(rows, own_cols, pivots.sloped)(pivots.rows, None)
+        core = read(rows, cols, pivots.sloped)(pivots.rows, pivots.cols)
         both = zip(own.read(B, last_column_first=False), held, strict=True)
         kept = LowRank(*(jnp.where(where[..., None], x, 0) for x, where in both))
         shared = _Shared(2 * tiles.span // self.into.rows.count, self.parts.axis)

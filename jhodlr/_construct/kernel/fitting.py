@@ -24,7 +24,7 @@ from .source import at, positions, rows_of_points
 
 _SURPRISE = 30  # a residual this far above the goal was overlooked, and not just unfinished
 
-_SAMPLES = 12  # whole rows, and whole columns, of each kind
+SAMPLES = 12  # whole rows, and whole columns, of each kind
 _FEW = 1 / 8  # random rows are likely to miss a residual that lies in no more of all rows
 _LARGEST = 2.0**20  # an entry counts as no more units than this, so that fourth powers stay finite
 
@@ -32,7 +32,7 @@ _NEAR, _FAR, _RANDOM = range(3)  # the kinds of tiles
 _SAMPLED, _UNUSUAL = -2, -1  # the batches of rows that come before those of the budget
 
 # The edges of ranges that narrow toward both ends of a block.
-_EDGES = 1 / (1 + (1 / np.linspace(1e-9, 1, _SAMPLES + 1) - 1) ** 3)
+_EDGES = 1 / (1 + (1 / np.linspace(1e-9, 1, SAMPLES + 1) - 1) ** 3)
 
 
 class Fitted(NamedTuple):
@@ -187,15 +187,15 @@ def _uniform(shape: tuple[int, ...], seed: Array) -> Float[Array, "..."]:
     return probes(shape, np.float32, seed) / 12**0.5 + 0.5
 
 
-def _strata(count: Int[Array, "tiles 1"], seed: Array) -> tuple[Array, Array]:
+def strata(count: Int[Array, "tiles 1"], seed: Array) -> tuple[Array, Array]:
     """A random line from each range of `_EDGES`, and how many lines each stands for.
 
     The first range always gives the nearest line, and the last one the farthest.
     """
-    lengths, number = np.diff(_EDGES).astype(np.float32), np.arange(_SAMPLES)
-    within = jnp.where(number % (_SAMPLES - 1), _uniform((_SAMPLES,), seed), number > 0)
+    lengths, number = np.diff(_EDGES).astype(np.float32), np.arange(SAMPLES)
+    within = jnp.where(number % (SAMPLES - 1), _uniform((SAMPLES,), seed), number > 0)
     place = (count * (_EDGES[:-1].astype(np.float32) + within * lengths)).astype(np.int32)
-    return jnp.where(number == _SAMPLES - 1, count, place), count * lengths
+    return jnp.where(number == SAMPLES - 1, count, place), count * lengths
 
 
 def _within(runs: Runs, size: int, count: Array, place: Array) -> Int[Array, "tiles a"]:
@@ -220,7 +220,7 @@ def _read_columns(
 ) -> _Checked:
     """Begin with whole columns from the nearest to the farthest, and the `unusual` ones."""
     count = blocks.counts[1][:, None]
-    place, weights = _strata(count, seed)
+    place, weights = strata(count, seed)
     cols = hstack([_within(blocks.runs, fit.right.shape[2], count, place), *unusual])
     peaks, gram = _measure_lines(residual(blocks.T, fit.T, cols), per_unit, 1)
     weights = jnp.maximum(pad_columns(weights, cols.shape[1]), 1)
@@ -229,7 +229,7 @@ def _read_columns(
 
 
 def _tile_side(size: int, fit: Crosses) -> int:
-    return min(size, math.isqrt(_SAMPLES * max(fit.left.shape[2], fit.right.shape[2])))
+    return min(size, math.isqrt(SAMPLES * max(fit.left.shape[2], fit.right.shape[2])))
 
 
 def _read_tiles(blocks: Sampler, fit: Crosses, found: _Checked, seed: Array) -> _Checked:
@@ -274,8 +274,8 @@ def _farthest(
         points = lax.dynamic_update_slice_in_dim(points, point, number, 1, **FORWARD)
         return jnp.minimum(distance, apart), points
 
-    start = distance, jnp.zeros((len(distance), _SAMPLES), np.int32)
-    return fori_loop(0, _SAMPLES, choose, start, reads=traits)
+    start = distance, jnp.zeros((len(distance), SAMPLES), np.int32)
+    return fori_loop(0, SAMPLES, choose, start, reads=traits)
 
 
 def _read_rows(
@@ -297,8 +297,8 @@ def _read_rows(
     def read(state: tuple) -> tuple:
         batch, found, rest = state
         count = lax.div(blocks.counts[0][:, None], np.int32(point_size))
-        sampled, weights = _strata(count, seed + batch)
-        k = batch * _SAMPLES + np.arange(_SAMPLES, dtype=np.int32)
+        sampled, weights = strata(count, seed + batch)
+        k = batch * SAMPLES + np.arange(SAMPLES, dtype=np.int32)
         through_middle = jnp.clip((4 * k - budget) / (2 * budget + 1), 0, 1)
         skipped = jnp.maximum(count - budget, 0) * through_middle
         listed = k + skipped.astype(np.int32)
@@ -315,7 +315,7 @@ def _read_rows(
 
     most = jnp.minimum(budget, runs.size * size)
     start = np.int32(_SAMPLED), found, jnp.zeros_like(found.fourth)
-    _, found, rest = while_loop(lambda state: state[0] * _SAMPLES < most, read, start)
+    _, found, rest = while_loop(lambda state: state[0] * SAMPLES < most, read, start)
     return found._replace(fourth=jnp.maximum(found.fourth, rest))
 
 

@@ -19,13 +19,12 @@ from ..._partition import Partition, parse_partition, partition_points, require_
 from ..._ranks import MaxRank
 from .points import as_points, count, nan_if_rounded, one_of, trace_kernel
 from .sampling import sample
-from .source import Source
+from .source import CHEAP_TO_READ, Source
 from .traces import largest_table
 
 Verify = Literal["auto", "all", "sample"]
 
-_CHEAP_TO_VERIFY = 4096**2  # pairs of points
-_PAIRS_PER_STORED = 16  # and so are this many for each entry of an array that the kernel indexes
+_PAIRS_PER_STORED = 16  # are cheap to verify, for each entry of an array that the kernel indexes
 
 
 def from_kernel(
@@ -166,7 +165,7 @@ def _from_samples(name: str, kernel: Traced, x: Any, y: Any, diag: Any, **given:
         added = as_diagonal(diag if mesh is None else gathered(diag), "diag", shape, dtype)
         dtype = added.dtype
     source = Source(kernel, x, y, rows, cols, dtype, bool(hermitian), added)
-    cheap = count(x) * count(y) <= max(_CHEAP_TO_VERIFY, _PAIRS_PER_STORED * largest_table(kernel))
+    cheap = count(x) * count(y) <= max(CHEAP_TO_READ**2, _PAIRS_PER_STORED * largest_table(kernel))
     verify_all = verify == "all" or (verify == "auto" and cheap)
     parts = Parts(1) if mesh is None else parts_of_mesh(mesh, rows)
     A = sample(source, name=name, verify_all=verify_all, parts=parts, **given)

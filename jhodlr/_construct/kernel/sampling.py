@@ -16,19 +16,21 @@ from ..._accuracy.findings import Amplified, Attainable, Failure, Findings, not_
 from ..._accuracy.loss import Loss, Scale
 from ..._accuracy.noise import leaf_pivots, noise_threshold
 from ..._accuracy.scale import Goal, extremes, scale_of
-from ..._arguments import roundoff
+from ..._accuracy.tangents import tolerance
+from ..._arguments import negligible, roundoff
 from ..._causes import Cause
 from ..._dense.arrays import adj, length, nonzero
 from ..._jax.arrays import hstack, vstack
 from ..._jax.devices import EVERYWHERE, Parts, automatically, with_automatic_axes
 from ..._jax.loops import only_if, while_loop
-from ..._jax.tracing import vary_like
+from ..._jax.tracing import Static, vary_like
 from ..._matrix.arithmetic import add_diagonal
 from ..._matrix.blocks import Blocks, exchange
 from ..._partition import Axis, full_ranks
 from ..._ranks import Options, cross_capacity
 from ..common import constructor, constructor_findings
 from .depths import CoarseDepths, Depths, Pivots, Sampled
+from .derivative import Crowding, Fit, unless_crowded, with_derivative
 from .geometry import Geometry
 from .points import coordinates, count
 from .source import Source, asymmetry
@@ -50,6 +52,7 @@ class _Found(NamedTuple):
     goal: Goal  # that they were held to
     asymmetry: Float[Array, ""] | None = None
     disagreed: ArrayLike = False  # whether the devices fitted different matrices
+    crowded: ArrayLike = False  # whether a derivative raises a rank beyond its cap
 
 
 def _on_mesh(build: Callable[[Any], Any], operands: tuple[Source], static: dict[str, Any]) -> Any:
@@ -58,10 +61,10 @@ def _on_mesh(build: Callable[[Any], Any], operands: tuple[Source], static: dict[
     return automatically(build, (operands,), mesh, operands[0].rows.count)
 
 
-@constructor(scope=_on_mesh, packed=True)
+@constructor(scope=_on_mesh, packed=True, derivative=unless_crowded)
 def sample(
     source: Source, *, options: Options, verify_all: bool, parts: Parts
-) -> tuple[Blocks, Findings]:
+) -> tuple[tuple[Blocks, Crowding], Findings]:
     """The matrix at the caps of `options`. On a mesh, each device builds its own part."""
     caps, diag = options.caps or (), source.diag
     A = Blocks.block_diagonal(_leaves(source, parts), source.rows, source.cols)
@@ -76,7 +79,7 @@ def sample(
         goal, (sizes, _) = parts.agreed(lambda x: x, goal), parts.each(lambda *x: x, sizes)
     found = _Found(Loss(jnp.zeros_like(goal.peak), jnp.array(False)), goal)
     if caps:
-        blocks: Callable = partial(_blocks, parts, caps, verify_all)
+        blocks: Callable = partial(_blocks, parts, options, verify_all)
         if parts.mesh is not None:
             blocks = parts.on_devices(blocks, EVERYWHERE, (PartitionSpec(parts.axis), EVERYWHERE))
         factors, found = blocks(source, geometry, goal)
@@ -92,7 +95,9 @@ def sample(
         findings.append(Failure(false, Cause.NOT_HERMITIAN))
         lost.append(Amplified(jnp.maximum(skew - found.loss.size, 0) / nonzero(scale.norm)))
     disagreed = Failure(found.disagreed, Cause.DISAGREED)
-    return A, [*findings, lost, disagreed, Attainable(found.goal.attainable)]
+    error = _error(options, found.loss, found.goal)
+    crowding = Crowding(jnp.asarray(found.crowded), error, Static(parts))
+    return (A, crowding), [*findings, lost, disagreed, Attainable(found.goal.attainable)]
 
 
 def _scale(A: Blocks, sizes: Array | None, found: _Found) -> Scale:
@@ -149,11 +154,11 @@ def _leaves(source: Source, parts: Parts) -> Array:
 
 
 def _blocks(
-    parts: Parts, caps: tuple[int, ...], verify_all: bool, source: Source, *given: Any
+    parts: Parts, options: Options, verify_all: bool, source: Source, *given: Any
 ) -> tuple[tuple[Array, ...], _Found]:
     """The factors of the off-diagonal blocks. On a mesh, they are those of this device's leaves."""
     (geometry, goal), on_mesh, outer = given, parts.mesh is not None, parts.depth
-    limits = full_ranks(source.rows, source.cols)
+    caps, limits = options.caps or (), full_ranks(source.rows, source.cols)
     capacities = tuple(max(min(cross_capacity(k), n), 1) for k, n in zip(caps, limits, strict=True))
 
     def largest(x: Array) -> Array:
@@ -179,9 +184,19 @@ def _blocks(
     loss = Loss(length(dropped + residual), goal.missed_by(dropped, residual))
     skew = jax.tree.map(lambda *x: largest(jnp.stack(x).max()), *(end.asymmetry for end in ends))
     disagreed = coarse.disagreement(ends[0]) > goal.attainable if outer else jnp.array(False)
-    blocks = [x.finish(end, found) for x, end, found in zip(loops, ends, pivots, strict=True)]
+    sizes = _error(options, loss, goal), negligible(source.dtype) * nonzero(goal.level)
+    fits = (
+        Fit(x, end.stored, found, *sizes) for x, end, found in zip(loops, ends, pivots, strict=True)
+    )
+    blocks, crowded = zip(*(with_derivative(fit, verify_all) for fit in fits), strict=True)
     factors = zip(*(B.factors for B in blocks if B.factors), strict=True)
-    return tuple(map(hstack, factors)), _Found(loss, goal, skew, disagreed)
+    return tuple(map(hstack, factors)), _Found(
+        loss, goal, skew, disagreed, largest(jnp.stack(crowded).any())
+    )
+
+
+def _error(options: Options, loss: Loss, goal: Goal) -> Float[Array, ""]:
+    return tolerance(options, loss.size / nonzero(goal.level), goal.level.dtype)
 
 
 def _sample(

@@ -23,6 +23,8 @@ from ..._partition import Axis
 from .points import count
 from .traces import is_symmetric
 
+CHEAP_TO_READ = 4096  # all entries, between so many points on each side
+_GLIMPSE = 16  # rows
 _ENTRY_ROUNDOFFS = 8  # by which an entry may differ from its mirror image, however large it is
 
 # For each tile, the entries at these row and column positions (None: its own, whose padding
@@ -91,6 +93,10 @@ class Source(eqx.Module):
         return dataclasses.replace(self, held=held)
 
     @property
+    def points(self) -> tuple[int, int]:
+        return count(self.x), count(self.y)
+
+    @property
     def point_shape(self) -> tuple[int, ...]:
         return self.kernel.result.shape
 
@@ -128,12 +134,21 @@ class Source(eqx.Module):
     @compiled
     def lines(self, index: Int[Array, " k"], *, adjoint: bool) -> Inexact[Array, "k n"]:
         """These rows of the matrix, or of its adjoint."""
-        counts = map(count, (self.x, self.y))
+        counts = self.points
         entries = self.entries(*(Side(jnp.arange(n)[None], jnp.ones((1, n), bool)) for n in counts))
         lines = entries(None, index[None])[0].T if adjoint else entries(index[None], None)[0]
         if self.diag is not None:
             lines += jnp.where(index[:, None] == jnp.arange(lines.shape[1]), self.diag, 0)
         return jnp.conj(lines) if adjoint else lines
+
+    def glimpse(self) -> Inexact[Array, "k n"]:
+        """A few rows, scaled to about the norm of all."""
+        index = jnp.asarray(np.linspace(0, self.rows.size - 1, _GLIMPSE).round(), np.int32)
+        return self.lines(index, adjoint=False) * (self.rows.size / _GLIMPSE) ** 0.5
+
+    def in_both_modes(self) -> "Source | None":
+        kernel = self.kernel.in_both_modes()
+        return None if kernel is None else dataclasses.replace(self, kernel=kernel)
 
     def variances(self) -> Inexact[Array, "points p"]:
         """The diagonal, for square leaves."""

@@ -15,6 +15,7 @@ from ..._accuracy.loss import Loss, Scale
 from ..._accuracy.scale import column_weights, scale_of
 from ..._arguments import as_operand, as_trans
 from ..._call.driver import Operation, operation
+from ..._call.neighbour import at_neighbour
 from ..._call.result import Report, Stored
 from ..._causes import Cause
 from ..._chain.compression import Plan, compress, find_widths, negligible_loss, plan_within
@@ -63,15 +64,18 @@ class QR(Factorization):
 
     @property
     def _report(self) -> Report:
-        return self.R._report
+        return self._sweep.report if isinstance(self._sweep, Stored) else self.R._report
 
     def _entries(self) -> Any:
+        if isinstance(self._sweep, Stored):
+            return super()._entries()
         return self.R._blocks.leaves  # a failure fills all three factors
 
     def _open(self) -> Opened:
-        Y, T, R = map(layout, self)
-        swept = self._sweep.read() if isinstance(self._sweep, Stored) else None
-        return self._layout(), QRFactors(CompactWY(Y, T), R, sweep_widths(self._width), swept)
+        (Y, T, R), widths = map(layout, self), sweep_widths(self._width)
+        if isinstance(self._sweep, Stored):
+            return self._layout(), QRFactors.of(self._sweep.read(), widths)
+        return self._layout(), QRFactors(CompactWY(Y, T), R, widths, None)
 
     def _rounded(self) -> "QR":
         """Factors whose caps were asked for stay as they are. The sweep joins the pytree."""
@@ -163,7 +167,7 @@ def hqr(
     """Householder QR of a HODLR matrix: `A = Q R`, `Q = (I - Y T Y^H)[:, pivots]`, all HODLR.
 
     It takes O(k^2 n log^2 n) operations, and is stable however ill-conditioned or singular A is.
-    Derivatives of the factors hold where A has full column rank and ranks are locally constant.
+    The factors have derivatives where A has full column rank.
 
     Args:
         A: An m x n matrix with m >= n, and no leaf wider than tall.
@@ -208,7 +212,7 @@ def hqr(
     return QR(Y, T, R, A, None if adaptive else widths.lower, Transient(swept))
 
 
-@operation(on_chains=True, packed=True)
+@operation(on_chains=True, packed=True, derivative=at_neighbour)
 def _hqr(
     A: Blocks, plan: Plan | None, *, options: Options, widths: Widths, keep_sweep: bool
 ) -> tuple[tuple, Findings]:
@@ -228,4 +232,4 @@ def _hqr(
     return (Y, T, R, Stored.of(lax.stop_gradient(swept)) if keep_sweep else None), findings
 
 
-_recursive = Operation(recursive_hqr, on_chains=True, truncates=True)
+_recursive = Operation(recursive_hqr, on_chains=True, truncates=True, derivative=at_neighbour)

@@ -4,6 +4,7 @@
 traces the function, and compares the traces. Only what the user has jitted still hides a global.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxtyping import Array
 from ..tracing import is_traced, scoped, vary_like, varying
 from .jaxprs import constants, translate
 from .program import Program
-from .running import run
+from .running import in_both_modes, run
 
 _RULE_ORDER = 2  # custom rules are compared up to the second derivative
 
@@ -32,6 +33,11 @@ class Traced(eqx.Module):
     def __call__(self, *args: Any) -> Array:
         flat = vary_like(jax.tree.leaves(args), axes=self.axes)
         return run(self.program, self.numbers, *flat)[0]
+
+    def in_both_modes(self) -> "Traced | None":
+        """The same function, in which a `custom_vjp` has a forward mode too. None if too costly."""
+        program = in_both_modes(self.program)
+        return program and dataclasses.replace(self, program=program)
 
 
 @scoped

@@ -9,12 +9,18 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from ..moving import Moving, no_tangent, with_rule
+from ..tracing import vary_like
 from .program import WITH_RULES, Program, Source, Step, interpret
+
+_BOTH_MODES = "custom_vjp with a forward rule"  # the name of such a step
+_FEW_RESULTS = 64  # a forward derivative of a `custom_vjp` calls its rule once for each
 
 
 @dataclasses.dataclass(eq=False)
@@ -91,6 +97,8 @@ def constant(numbers: Sequence[Array], source: Source) -> Array:
 
 
 def run_step(numbers: Sequence[Array], step: Step, args: list[Any]) -> list[Any]:
+    if step.name == _BOTH_MODES:
+        return _with_forward_rule(dataclasses.replace(step, name=step.kind), *args)
     if step.kind in WITH_RULES and _is_from_another_mesh(step):
         return _with_rule_on_this_mesh(step)(*args)
     if step.kind in ("plain", *WITH_RULES):
@@ -181,3 +189,47 @@ def _with_rule_on_this_mesh(step: Step) -> Callable[..., list[Array]]:
     backward = jax.custom_vjp(value)
     backward.defvjp(lambda *x: (backward(*x), x), lambda x, dy: tuple(derivative(x, dy)))
     return backward
+
+
+def in_both_modes(program: Program) -> Program | None:
+    """The program with a forward rule for each `custom_vjp`, or None if one has many results."""
+    steps = []
+    for step in program.steps:
+        if step.kind == "custom_vjp":
+            if sum(x.size for x in step.out_types) > _FEW_RESULTS:
+                return None
+            steps.append(dataclasses.replace(step, name=_BOTH_MODES))
+            continue
+        bodies: Any = (
+            step.bodies if step.kind in WITH_RULES else tuple(map(in_both_modes, step.bodies))
+        )
+        if None in bodies:
+            return None
+        steps.append(dataclasses.replace(step, bodies=bodies))
+    return program._replace(steps=tuple(steps))
+
+
+def _with_forward_rule(step: Step, *args: Array) -> list[Array]:
+    """Each real number among the results moves by its gradient times the inputs' tangents."""
+
+    def rule(given: Moving, tangents: list[Array]) -> tuple[list[Array], list[Any]]:
+        results, pull_back = jax.vjp(lambda x: run_step((), step, given.at(x)), given.arrays)
+
+        def slope(i: int, unit: Array) -> Any:
+            cotangents = no_tangent(results)
+            cotangents[i] = vary_like(unit, results)
+            pairs = zip(pull_back(cotangents)[0], tangents, strict=True)
+            return sum(jnp.sum(g * dx).real.astype(unit.real.dtype) for g, dx in pairs)
+
+        def tangent(i: int, y: Array) -> Array:
+            units = jnp.eye(y.size, dtype=y.dtype).reshape(y.size, *y.shape)
+            parts = (1, 1j) if jnp.iscomplexobj(y) else (1,)
+            slopes = [c * jax.vmap(partial(slope, i))(units / c) for c in parts]
+            return sum(slopes[1:], slopes[0]).reshape(y.shape)
+
+        return results, [
+            tangent(i, y) if eqx.is_inexact_array(y) else no_tangent(y)
+            for i, y in enumerate(results)
+        ]
+
+    return with_rule(lambda x: run_step((), step, x), rule, list(args))
