@@ -71,6 +71,50 @@ def test_reverse_over_reverse_mode_is_nan_at_white_noise_and_right_beside_it():
     assert np.isnan(got[0]) and distance(got[1], expected[1]) < 1e-10
 
 
+def slopes_of_any_size(f, sizes=(1.0, 1e-6, 1e-12)):
+    slope = jax.jit(jax.vmap(lambda p, t: jax.jvp(f, (p,), (t,))[1] / t, (None, 0)))
+    return [slope(p, np.array(sizes)) for p in (0.0, 0.3)]
+
+
+def test_a_tiny_tangent_of_an_array_is_tested_as_a_large_one_is():
+    def f(weight):
+        return U @ (jhodlr.from_dense(table(two_scales(weight)), leaf_size=LEAF, max_rank=12) @ V)
+
+    special, ordinary = slopes_of_any_size(f)
+    assert np.isnan(special).all()
+    np.testing.assert_allclose(ordinary, U @ np.exp(-((X[:, None] - X) ** 2)) @ V, rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_so_is_that_of_a_matrix_function():
+    ab = np.outer([1, -2.5, 1], np.ones(N))
+
+    def f(t):
+        return U @ (jhodlr.expm(banded(t * ab).add_diagonal(1), max_rank=8) @ V)
+
+    special, ordinary = slopes_of_any_size(f)
+    M = np.asarray(tridiagonal(ab))
+    np.testing.assert_allclose(ordinary, U @ M @ scipy.linalg.expm(np.eye(N) + 0.3 * M) @ V, 1e-10)
+    assert not np.any(abs(special / (np.e * U @ M @ V) - 1) > 1e-4)
+
+
+def test_the_units_of_a_kernels_numbers_do_not_matter():
+    """The last number cancels. Its slope is roundoff, which no cap could hold."""
+
+    def gradient(build):
+        def f(p):
+            def kernel(s, t):
+                return p[2] * (p[1] * two_scales(0)(s, t) + p[0] * jnp.exp(-((s - t) ** 2))) / p[2]
+
+            return jnp.vdot(WEIGHTS, build(kernel))
+
+        points = np.array([[0, 1, 1e-3], [0, 1e9, 1e3], [0, 1e20, 1e3], [1e-9, 1e8, 1]])
+        return jax.jit(jax.vmap(jax.grad(f)))(points)[:, :2]
+
+    got = gradient(lambda k: jhodlr.from_kernel(k, X, leaf_size=LEAF, max_rank=16).to_dense())
+    np.testing.assert_allclose(got, gradient(lambda k: k(X[:, None], X)), rtol=1e-6)
+
+
 def test_an_exact_rank_at_a_tight_cap_keeps_its_gradient_through_to_dense():
     def slope(build):
         return jax.jit(jax.grad(lambda scale: jnp.vdot(WEIGHTS, build(two_scales(0, scale)))))(1.0)

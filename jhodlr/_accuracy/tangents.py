@@ -45,13 +45,11 @@ class Compared(NamedTuple):
     whole: Array
     dropped: Array
     error: Float[Array, ""]
+    noise: ArrayLike  # a tangent this small beside the value may be made of errors
 
     def drops(self, change: "Compared", limit: Callable = refused) -> Bool[Array, ""]:
-        """Whether a tangent of this has lost more than the `limit` allows.
-
-        A change below the error of the value may itself be made of errors, and does not count.
-        """
-        floor = self.error * length(self.whole)
+        """Whether a tangent of this has lost more than the `limit` allows."""
+        floor = self.noise * length(self.whole)
         return length(change.dropped) > limit(self.error) * length(change.whole) + floor
 
 
@@ -66,13 +64,14 @@ def nan_if_dropped(
 def watched(exact: Any, kept: Any, error: ArrayLike) -> Any:
     """`kept`, which has the leaves of `exact`, and lacks this relative error of its blocks.
 
-    In forward mode, its tangent is NaN if it lacks much more of theirs.
+    In forward mode, its tangent is NaN if it lacks much more of theirs. A tangent below that
+    error passes, as that of a converged iterate must. So callers keep theirs `in_proportion`.
     """
 
     def compare(given: tuple) -> Compared:
         exact, kept, error = given
         x, error = start_vector(exact), jnp.fmax(error, default_tol(kept.dtype))
-        return Compared(exact.apply(x), exact.apply_blocks(x) - kept.apply_blocks(x), error)
+        return Compared(exact.apply(x), exact.apply_blocks(x) - kept.apply_blocks(x), error, error)
 
     def rule(given: Moving, tangents: list[Array]) -> tuple[Array, Array]:
         change = given.at(tangents, jnp.zeros_like)[1].leaves

@@ -18,18 +18,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._accuracy.scale import power_norm, rough_norm, start_vector
 from .._accuracy.tangents import watched
 from .._arguments import negligible, roundoff
 from .._dense.arrays import diagonal, length, nonzero, probes
 from .._dense.householder import resolvable
-from .._jax.arrays import pick, stack
+from .._jax.arrays import hstack, pick, stack
 from .._jax.loops import in_any_local_member, only_if, scan
 from .._jax.modes import reverse_only
 from .._jax.moving import Moving, is_differentiated, with_rule
 from .._jax.nans import nan_if
+from .._jax.proportion import in_proportion
 from .._jax.tracing import vary_like
 from .._matrix.blocks import Blocks
 from .._matrix.spare import (
@@ -93,7 +94,14 @@ def at_neighbour(run: Run, operands: tuple, options: Options) -> Attempt:
 
     if not any(_is_matrix(x) and x._open().depth for x in operands):
         return run(operands, options)
-    return with_rule(lambda x: run(x, options), rule, operands)
+    return with_rule(lambda x: run(x, options), in_proportion(rule, _gauge), operands)
+
+
+def _gauge(operands: tuple) -> Inexact[Array, " k"]:
+    """Numbers that change by about as much as the operands do, relative to their own size."""
+    matrices = [x._open() for x in operands if _is_matrix(x)]
+    products = [A.apply(start_vector(A)) for A in matrices]
+    return hstack([(y / nonzero(length(y))).sum(0) for y in products])
 
 
 class _Trial(NamedTuple):

@@ -15,8 +15,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._accuracy.tangents import tolerance
+from .._arguments import negligible
 from .._call.attempt import Attempt, Run
 from .._dense.arrays import length, nonzero, probes
+from .._jax.arrays import stack
 from .._jax.loops import in_any_member
 from .._jax.moving import Moving
 from .._jax.tracing import vary_like
@@ -25,7 +27,6 @@ from .._matrix.recovery import Exact, recovering
 from .._ranks import Options
 
 _FEW = 16  # in an array no larger, each number may have a unit of its own
-_INERT = 1e-6  # a number with less effect than this may have none but roundoff
 
 
 def by_recovery(run: Run, operands: tuple, options: Options) -> Attempt:
@@ -76,14 +77,18 @@ class Slope(NamedTuple):
                 (x * w.reshape(x.shape if w.size > 1 else ())).astype(x.dtype) for x, w in parts
             ]
 
-        def effect(weights: Float[Array, " groups"]) -> tuple[Array, Array]:
-            both = jax.jvp(lambda x: source.at(x).glimpse(), (source.arrays,), (weighted(weights),))
-            return nonzero(length(both[0])), length(both[1])
+        def glimpses(weights: Float[Array, " groups"]) -> tuple[Array, Array]:
+            return jax.jvp(lambda x: source.at(x).glimpse(), (source.arrays,), (weighted(weights),))
 
-        size, effects = jax.vmap(effect)(
-            jnp.eye(sum(counts), dtype=jnp.finfo(source.tree.dtype).dtype)
-        )
-        weights = jnp.where(effects > _INERT * size, size / nonzero(effects), 1)
+        def effect(weights: Float[Array, " groups"]) -> tuple[Array, Array]:
+            """Where terms cancel, it is so much larger that their roundoff stays unnoticed."""
+            (value, _), (once, thrice) = jax.vmap(glimpses)(stack([weights, 3 * weights]))
+            noise = length(once - thrice / 3)
+            return nonzero(length(value)), jnp.maximum(length(once), noise / real.eps**0.5)
+
+        real = jnp.finfo(source.tree.dtype)
+        size, effects = jax.vmap(effect)(jnp.eye(sum(counts), dtype=real.dtype))
+        weights = jnp.where(effects > negligible(real.dtype) * size, size / nonzero(effects), 1)
         return cls(source, weighted(weights), size[0])
 
     def of(self, function: Callable[[Any], Any]) -> Any:

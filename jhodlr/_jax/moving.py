@@ -36,7 +36,10 @@ class Moving(eqx.Module):
         return jax.tree.unflatten(structure, new)
 
 
-def with_rule(function: Callable[[Any], Tree], rule: Callable[[Moving, list], Any], x: Any) -> Tree:
+Rule = Callable[[Moving, list[Array]], tuple[Any, Any]]
+
+
+def with_rule(function: Callable[[Any], Tree], rule: Rule, x: Any) -> Tree:
     """`function(x)`. Under a derivative, `rule` gives its value and tangent instead.
 
     The rule gets x, and the tangents of its arrays that move. Neither may close over traced values.

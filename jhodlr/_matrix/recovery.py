@@ -25,7 +25,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._accuracy.scale import start_vector
 from .._accuracy.tangents import Compared, nan_if_dropped, refused
-from .._arguments import unseen
+from .._arguments import roundoff, unseen
 from .._dense import lapack
 from .._dense.arrays import adj, length, nonzero
 from .._dense.runs import Runs
@@ -55,7 +55,7 @@ class Exact(eqx.Module):
         """With its truncation B."""
         x = start_vector(B)[..., None]
         whole = self.apply(x)
-        return Compared(whole, whole - B.apply(x), error)
+        return Compared(whole, whole - B.apply(x), error, roundoff(B.dtype))
 
     def pairing(self: Any, Z: Blocks) -> Float[Array, ""]:
         """`Re tr(Z^H A)`. By default it reads all entries, one leaf's rows at a time."""

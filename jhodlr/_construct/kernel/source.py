@@ -24,7 +24,7 @@ from .points import count
 from .traces import is_symmetric
 
 CHEAP_TO_READ = 4096  # all entries, between so many points on each side
-_GLIMPSE = 16  # rows
+_GLIMPSE = 12  # entries of a row
 _ENTRY_ROUNDOFFS = 8  # by which an entry may differ from its mirror image, however large it is
 
 # For each tile, the entries at these row and column positions (None: its own, whose padding
@@ -141,10 +141,15 @@ class Source(eqx.Module):
             lines += jnp.where(index[:, None] == jnp.arange(lines.shape[1]), self.diag, 0)
         return jnp.conj(lines) if adjoint else lines
 
-    def glimpse(self) -> Inexact[Array, "k n"]:
-        """A few rows, scaled to about the norm of all."""
-        index = jnp.asarray(np.linspace(0, self.rows.size - 1, _GLIMPSE).round(), np.int32)
-        return self.lines(index, adjoint=False) * (self.rows.size / _GLIMPSE) ** 0.5
+    def glimpse(self) -> Inexact[Array, "m k p q"]:
+        """A few entries of every row, densest at the diagonal, scaled to about the norm of all."""
+        m, n = self.points
+        edges = np.unique(np.geomspace(1, n // 2 + 2, _GLIMPSE + 1).astype(np.int32)) - 1
+        i = lax.iota(np.int32, m)[:, None]
+        j = ((i * (n / m)).astype(np.int32) + edges[:-1] * (1 - 2 * (i & 1))) % n
+        entries = jax.vmap(jax.vmap(self.kernel, (None, 0)))(self.x, _take(self.y, j, pick))
+        weights = np.sqrt(2 * np.diff(edges)).astype(self.dtype)
+        return entries.astype(self.dtype) * weights[:, None, None]
 
     def in_both_modes(self) -> "Source | None":
         kernel = self.kernel.in_both_modes()
