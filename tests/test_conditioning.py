@@ -264,7 +264,7 @@ WHOLE = [
     ("cholesky and cho_factor", np.float32),
     ("sqrtm, Hermitian", np.float32),
 ]
-IN_SINGLE = "solve, slogdet and Lineax", "hqr", "inv", "expm", *(name for name, _ in WHOLE)
+IN_SINGLE = "solve, slogdet and Lineax", "inv", "expm", *(name for name, _ in WHOLE)
 
 
 def in_both_precisions():

@@ -1,15 +1,14 @@
 """Small operations on stacks of matrices, whose last two axes are rows and columns."""
 
-from functools import partial
+from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._jax.arrays import concatenate
+from .._jax.arrays import concatenate, fused_sum
 
 
 def adj(x: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
@@ -82,17 +81,20 @@ def adjoint_product(a: Inexact[Array, "... m n"], x: Array) -> Array:
     return adj(adj(x) @ a) if x.ndim == a.ndim else jnp.conj(jnp.vecmat(x, a))
 
 
-def length(x: Inexact[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+def length(
+    x: Inexact[Array, "..."], axis: int | None = None, total: Callable[[Array], Array] | None = None
+) -> Float[Array, "..."]:
     """The Euclidean norm in one pass, after Blue. It has no derivative.
 
     Large and small entries are also summed scaled, in case the plain squares overflow or vanish.
+    If a vector lies in pieces, `total` adds up their sums.
     """
     size, bits = jnp.abs(lax.stop_gradient(x)), jnp.finfo(x.dtype).maxexp
     scale, least = 2.0 ** (11 * bits // 16), 2.0 ** (-3 * bits // 4)
     parts = size, jnp.where(size > 1, size / scale, 0), jnp.where(size < 1, size * scale, 0)
-    zeros, add = [np.zeros((), size.dtype)] * 3, partial(jax.tree.map, lax.add)
     axes = range(x.ndim) if axis is None else [axis % x.ndim]
-    plain, high, low = lax.reduce([part**2 for part in parts], zeros, add, axes)
+    sums = fused_sum([part**2 for part in parts], *axes)
+    plain, high, low = sums if total is None else jnp.unstack(total(jnp.stack(sums, -1)), axis=-1)
     root = jnp.sqrt(jnp.where(plain == np.inf, high, jnp.where(plain < least, low, plain)))
     return root * jnp.where(plain == np.inf, scale, jnp.where(plain < least, 1 / scale, 1))
 

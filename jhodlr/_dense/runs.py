@@ -18,7 +18,7 @@ from .._jax.arrays import FORWARD, IN_BOUNDS, fused_sum, pick, put, vstack
 from .._jax.loops import scan, while_loop
 from .._jax.tracing import Tree, vary_like
 from . import lapack
-from .arrays import adj, halvings, length, nonzero, pad_columns
+from .arrays import adj, halvings, length, pad_columns
 from .householder import triangular_factor
 
 _SLAB, _MANY_SLABS = 2**16, 32  # entries that a core's cache holds, and how many are worth a loop
@@ -49,7 +49,7 @@ class Stack(eqx.Module):
 
     def lengths(self, x: Inexact[Array, "... m k"]) -> Float[Array, "... k"]:
         """The Euclidean norms of the columns."""
-        return length(x, -2)
+        return length(x, -2, self.sum)
 
     def qr(self, x: Inexact[Array, "... m k"]) -> tuple[Callable[[Array], Array], Array]:
         """The product with Q, and R. They have no derivative."""
@@ -78,11 +78,6 @@ class Runs(Stack):
 
     def max(self, x: Array) -> Array:
         return pick(x.at[self.first].max(x, indices_are_sorted=True, **IN_BOUNDS), self.first)
-
-    def lengths(self, x: Inexact[Array, "tiles m k"]) -> Float[Array, "tiles k"]:
-        each = length(x, -2)
-        scale = nonzero(self.max(each))
-        return jnp.sqrt(self.sum((each / scale) ** 2)) * scale
 
     def qr(self, x: Inexact[Array, "tiles m k"]) -> tuple[Callable[[Array], Array], Array]:
         def factor(tile: Array, R: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -1,15 +1,17 @@
 """Array operations in the forms that XLA compiles well, and that work on every mesh."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
 from .devices import with_automatic_axes
-from .tracing import vary_like
+from .tracing import Tree, vary_like
 
 FORWARD = {"allow_negative_indices": False}  # for dynamic slices, as the next is for `x.at`
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -60,10 +62,11 @@ def by_rows(x: Array) -> Array:
     return lax.optimization_barrier(x.ravel()).reshape(x.shape)
 
 
-def fused_sum(x: Array, *axes: int) -> Array:
-    """A sum in one pass with whatever makes its terms.
+def fused_sum(x: Tree, *axes: int) -> Tree:
+    """A sum in one pass with whatever makes its terms, also of several arrays of one shape.
 
     On the CPU, XLA gives a plain sum to a library, or makes a batched product of it. For short axes
     either takes several times as long.
     """
-    return lax.reduce(x, np.zeros((), x.dtype), lambda a, b: a - -b, axes)
+    zeros = jax.tree.map(lambda x: np.zeros((), x.dtype), x)
+    return lax.reduce(x, zeros, partial(jax.tree.map, lambda a, b: a - -b), axes)

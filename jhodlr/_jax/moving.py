@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Bool
 
@@ -72,6 +73,13 @@ def no_tangent(tree: Tree) -> Tree:
         return jnp.zeros_like(x) if _is_inexact(x) else np.zeros(x.shape, jax.dtypes.float0)
 
     return jax.tree.map(zero, tree)
+
+
+def constant(function: Callable[..., Tree], *args: Any) -> Tree:
+    """`function(*args)` with no derivative. Reverse mode spends no time on splitting its loops."""
+    opaque = jax.custom_jvp(function)
+    opaque.defjvp(lambda args, _: (value := opaque(*args), no_tangent(value)))
+    return opaque(*lax.stop_gradient(args))
 
 
 def is_differentiated(tree: Any) -> Bool[Array, ""]:

@@ -151,7 +151,7 @@ def _add_cross(blocks: Sampler, search: _Search) -> _Search:
 
     outsized = (jnp.abs(left) > _DOMINANCE) + 0 * jnp.abs(column)  # the zero passes a NaN on
     squares = [(x * jnp.conj(x)).real for x in (left, right)]
-    sums = runs.sum(jnp.stack([fused_sum(x, 1) for x in (*squares, outsized)], 1))
+    sums = runs.sum(jnp.stack(fused_sum([*squares, outsized], 1), 1))
     size = jnp.abs(pivot) * jnp.sqrt(sums[:, 0] * sums[:, 1])
     matters = (misses < _PATIENCE) & (fit.rank < blocks.capacity) & (size > goal.for_crosses / 4)
     in_block = i < runs.first * left.shape[1] + blocks.counts[0]

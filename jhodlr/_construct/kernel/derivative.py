@@ -28,7 +28,7 @@ from ..._dense.arrays import length
 from ..._jax.arrays import hstack, pick
 from ..._jax.devices import Parts
 from ..._jax.loops import only_if
-from ..._jax.moving import Moving, is_differentiated, no_tangent, with_rule
+from ..._jax.moving import Moving, constant, is_differentiated, no_tangent, with_rule
 from ..._jax.nans import nan_if
 from ..._jax.tracing import Static
 from ..._matrix.blocks import Blocks
@@ -72,7 +72,8 @@ def with_derivative(fit: Fit, verify_all: bool) -> tuple[Blocks, Bool[Array, ""]
             curves = partial(_curves, moving.moves, verify_all)
             curved = with_rule(lambda _: jnp.array(False), curves, (moving.tree, fit))
             slope = Slope.random(moving)
-            fit, crowded = _widened(fit, slope, ~is_differentiated(moving.arrays), verify_all)
+            allowed = ~is_differentiated(moving.arrays)
+            fit, crowded = constant(partial(_widened, verify_all=verify_all), fit, slope, allowed)
             crowded |= curved
 
         def following(arrays: list[Array]) -> Blocks:
@@ -152,10 +153,9 @@ def _entries(source: Source, slope: Slope | None, rows: Side, cols: Side, sloped
 
 def _widened(fit: Fit, slope: Slope, allowed: Array, verify_all: bool) -> tuple[Fit, Array]:
     """The fit with room for the slope where that is needed, and whether any depth is crowded."""
-    fit = lax.stop_gradient(fit)
     depths, least = fit.depths, noticed(fit.error) * slope.size
 
-    def widen(tiles: Tiles, kept: LowRank, pivots: Pivots) -> tuple[LowRank, Pivots, Array]:
+    def widen(tiles: Tiles, kept: LowRank, pivots: Pivots) -> tuple[tuple[LowRank, Pivots], Array]:
         blocks = (len(tiles.runs.first) / tiles.runs.size).astype(least.dtype)
         threshold = least / (_FINER * jnp.sqrt(blocks))
         capacity = pick(jnp.asarray(depths.capacities, np.int32), tiles.depth)
@@ -165,16 +165,18 @@ def _widened(fit: Fit, slope: Slope, allowed: Array, verify_all: bool) -> tuple[
         new, no_room = extension(kept, S, tiles.cap(depths.into), threshold, tiles.runs)
         crowded = depths.anywhere(~(missed + no_room <= refused(fit.error) * slope.size))
         found = Pivots.of(crosses, positions(left[0]), positions(right[0]), sloped=True)
-        new = LowRank(~crowded * new.U, ~crowded * (fit.faint / slope.size) * new.V)
-        return new, jax.tree.map(partial(jnp.where, crowded), pivots, found), crowded
+        return (LowRank(new.U, fit.faint / slope.size * new.V), found), crowded
 
     def step(stored: Any, tiles: Tiles, pivots: Pivots) -> tuple[Any, tuple]:
         kept = depths.whole(stored, tiles)
         dropped = slope.of(lambda source: normal_part(source, tiles, pivots, kept, verify_all))
         special = allowed & depths.anywhere(length(dropped) > least)
-        nothing = jax.tree.map(jnp.zeros_like, kept), pivots, jnp.array(False)
-        found = only_if(special, widen, tiles, kept, pivots, otherwise=nothing, in_batches=True)
-        return depths.store(stored, tiles, found[0], None), found[1:]
+        same = jax.tree.map(jnp.zeros_like, kept), pivots
+        wide, crowded = only_if(
+            special, widen, tiles, kept, pivots, otherwise=(same, jnp.array(False)), in_batches=True
+        )
+        new, pivots = jax.tree.map(partial(jnp.where, crowded), same, wide)
+        return depths.store(stored, tiles, new, None), (pivots, crowded)
 
     stored, found = depths.fold(step, fit.stored, fit.pivots, (fit, slope))
     pivots, crowded = zip(*found, strict=True)

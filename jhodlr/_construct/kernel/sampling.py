@@ -29,7 +29,8 @@ from ..._matrix.blocks import Blocks, exchange
 from ..._partition import Axis, full_ranks
 from ..._ranks import Options, cross_capacity
 from ..common import constructor, constructor_findings
-from .depths import CoarseDepths, Depths, Pivots, Sampled
+from .coarse import CoarseDepths
+from .depths import Depths, Pivots, Sampled
 from .derivative import Crowding, Fit, unless_crowded, with_derivative
 from .geometry import Geometry
 from .points import coordinates, count
@@ -176,7 +177,7 @@ def _blocks(
     coarse = CoarseDepths(source, geometry, layout(caps[:outer]), capacities[:outer], parts)
     fine = Depths(own, geometry, layout(caps[outer:]), capacities[outer:])
     loops = [depths for depths in (coarse, fine) if depths.capacities]
-    ends, pivots = _sample(loops, goal, verify_all, largest)
+    ends, pivots = _sample(*lax.stop_gradient((loops, goal)), verify_all, largest)
 
     goal = goal.including(largest(ends[-1].goal.peak))
     dropped, residual, _ = largest(vstack([end.findings for end in ends])).T

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
@@ -15,7 +16,7 @@ from ..._dense.arrays import adj, diagonal_matrix, length, nonzero, probes
 from ..._dense.householder import triangular_factor
 from ..._jax.arrays import fused_sum, vstack
 from ..._jax.loops import fori_loop, while_loop
-from ..._jax.tracing import vary_like
+from ..._jax.tracing import Tree, vary_like
 from ..._matrix.lowrank import LowRank
 from ..._matrix.spare import at_right_angles
 from ..._matrix.tiles import Tiles
@@ -39,10 +40,10 @@ def normal_part(
     Its derivative is what those columns cannot hold. The pivots' columns cancel the vector's part
     along V, so that no others are read.
     """
-    runs, (y, C) = tiles.runs, _read(source, tiles, pivots, verify_all)
+    runs, (columns, C) = tiles.runs, _columns(source, tiles, pivots)
     sizes = runs.lengths(kept.V)
     V = kept.V / nonzero(sizes)[:, None]
-    along = _sampled(lambda j: adj(at(V, j)), source, tiles, verify_all)[..., None]
+    y, along = _sampled(lambda j: (columns(j), adj(at(V, j))), source, tiles, verify_all)
 
     def cancelling(crossed: Array, spare: Array, along: Array) -> Array:
         R = triangular_factor(vstack([crossed, diagonal_matrix(spare.astype(V.dtype))]))
@@ -50,7 +51,7 @@ def normal_part(
         return crossed @ solve(solve(along, adjoint=True))
 
     used = pivots.weights != 0
-    c = runs.once(cancelling, at(V, pivots.cols) * used[..., None], sizes == 0, along)
+    c = runs.once(cancelling, at(V, pivots.cols) * used[..., None], sizes == 0, along[..., None])
     return at_right_angles(y[..., None] - C @ c, kept.U, runs)[..., 0]
 
 
@@ -58,42 +59,45 @@ def unexplained(
     source: Source, tiles: Tiles, pivots: Pivots, verify_all: bool
 ) -> Inexact[Array, "tiles m"]:
     """`(A - C core^-1 R) w` for each block. Where the skeleton holds, all derivatives are zero."""
-    (y, C), used = _read(source, tiles, pivots, verify_all), pivots.weights != 0
+    (columns, C), used = _columns(source, tiles, pivots), pivots.weights != 0
+    y = _sampled(columns, source, tiles, verify_all)
     core, crossed = (jnp.where(used[..., None], at(x, pivots.rows), 0) for x in (C, y[..., None]))
     return y - (C @ solve_core(core, *pivots.inverses(tiles.runs), crossed))[..., 0]
 
 
-def _read(source: Source, tiles: Tiles, pivots: Pivots, verify_all: bool) -> tuple[Array, Array]:
-    """Each block's `_sampled` columns, and those of its crosses."""
+def _columns(source: Source, tiles: Tiles, pivots: Pivots) -> tuple[Callable, Array]:
+    """What reads each block's columns, and those of its crosses."""
     columns = partial(source.entries(*source.sides(tiles)), None)
-    crossed = jnp.where(pivots.weights[:, None] != 0, columns(pivots.cols), 0)
-    return _sampled(columns, source, tiles, verify_all), crossed
+    return columns, jnp.where(pivots.weights[:, None] != 0, columns(pivots.cols), 0)
 
 
-def _sampled(
-    columns: Callable[[Array], Array], source: Source, tiles: Tiles, verify_all: bool
-) -> Inexact[Array, "tiles rows"]:
-    """The `columns` of each block times a random w, which keeps about their Frobenius norm.
+def _sampled(read: Callable[[Array], Tree], source: Source, tiles: Tiles, verify_all: bool) -> Tree:
+    """Columns that are `read` times a random w, which keeps about their Frobenius norm.
 
     Unless all is verified, w has a few entries, which are densest at both ends of the block.
     """
     runs, n = tiles.runs, _sizes(source, source.sides(tiles))[1]
     count = jnp.full((len(runs.first), 1), runs.size * n)
 
-    def combined(place: Array, weights: Array, seed: Any) -> Array:
-        cols, present = _columns(source, tiles, place)
+    def combined(place: Array, weights: Array, seed: Any) -> Tree:
+        cols, present = _placed(source, tiles, place)
         w = (probes((SAMPLES,), source.dtype, seed) * weights).astype(source.dtype)
-        return fused_sum(jnp.where(present[:, None], columns(cols), 0) * w[:, None], 2)
+        present, w = present[:, None], w[:, None]
+        return jax.tree.map(lambda x: fused_sum(jnp.where(present, x, 0) * w, 2), read(cols))
 
-    def in_batch(batch: Any) -> Array:
+    def in_batch(batch: Any) -> Tree:
         place = batch * SAMPLES + np.arange(SAMPLES, dtype=np.int32)
         return combined(place, place < count, batch)
 
     if not verify_all:
         place, stands_for = strata(count, jnp.int32(0))
         return combined(place, jnp.sqrt(jnp.maximum(stands_for, 1)), 0)
-    zeros, batches = jnp.zeros_like(in_batch(jnp.int32(0))), -(-count[0, 0] // SAMPLES)
-    return fori_loop(0, batches, lambda batch, y: y + in_batch(batch), zeros, reads=source)
+
+    def add(batch: Array, total: Tree) -> Tree:
+        return jax.tree.map(jnp.add, total, in_batch(batch))
+
+    zeros = jax.tree.map(jnp.zeros_like, in_batch(jnp.int32(0)))
+    return fori_loop(0, -(-count[0, 0] // SAMPLES), add, zeros, reads=source)
 
 
 class _Round(NamedTuple):
@@ -120,7 +124,7 @@ def fit_slope(
 
     def check_then_fit(state: _Round) -> _Round:
         place, stands_for = strata(counts[1][:, None], state.seed)
-        cols, present = _columns(source, tiles, place)
+        cols, present = _placed(source, tiles, place)
         errors = jnp.where(present[..., None], jnp.abs(residual(blocks.T, state.fit.T, cols)), 0)
         given = vary_like((goal, errors.max(1), jnp.ones(count, bool)), errors)
         fit, _ = add_crosses(blocks, state.fit, *given)
@@ -133,7 +137,7 @@ def fit_slope(
     return end.fit, end.missed
 
 
-def _columns(source: Source, tiles: Tiles, place: Array) -> tuple[Array, Array]:
+def _placed(source: Source, tiles: Tiles, place: Array) -> tuple[Array, Array]:
     """The positions of these places in each block, or of its last column, and which are present."""
     present = jnp.repeat(source.sides(tiles)[1].present, source.point_shape[1], 1)
     first = tiles.runs.first[:, None] * present.shape[1]

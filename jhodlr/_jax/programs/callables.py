@@ -34,6 +34,10 @@ class Traced(eqx.Module):
         flat = vary_like(jax.tree.leaves(args), axes=self.axes)
         return run(self.program, self.numbers, *flat)[0]
 
+    def __repr__(self) -> str:
+        """Short, because each `vmap` asks for it."""
+        return f"Traced({self.result})"
+
     def in_both_modes(self) -> "Traced | None":
         """The same function, in which a `custom_vjp` has a forward mode too. None if too costly."""
         program = in_both_modes(self.program)
