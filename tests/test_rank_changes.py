@@ -9,6 +9,7 @@ import tinygp
 from support import distance, draw
 
 import jhodlr
+from jhodlr._matrix.lowrank import LowRank, tangent
 
 N, LEAF = 117, 30
 X, (U, V) = np.linspace(0, 10, N), draw(np.random.default_rng(0), (2, N))
@@ -285,3 +286,14 @@ def test_a_lyapunov_equation_is_right_where_symmetry_lowers_its_ranks():
     Y, Z = np.linalg.inv(M) / 2, scipy.linalg.solve_continuous_lyapunov(M, np.outer(U, V))
     assert value == pytest.approx(U @ Y @ V, rel=1e-11)
     assert distance(got, jax.vjp(tridiagonal, ab)[1](-Z @ Y - Z.T @ Y)[0]) < 1e-4
+
+
+def test_a_filling_holds_only_the_tangent_that_the_other_columns_cannot():
+    rng = np.random.default_rng(2)
+    left, right = (np.linalg.qr(draw(rng, (20, 3)))[0] for _ in range(2))
+    block, change = LowRank(left, right * [1, 0.1, 1e-31]), draw(rng, (20, 20))
+    dU, dV = tangent(block, block.U @ block.V.T, change, filling=1e-20)
+
+    P, Q = (np.eye(20) - x @ x.T for x in (left, right))
+    assert distance(dU @ block.V.T + block.U @ dV.T, change - P @ change @ Q) < 1e-13
+    assert np.linalg.norm(right[:, :2].T @ dV[:, 2]) < 1e-13 * np.linalg.norm(dV[:, 2])

@@ -52,7 +52,7 @@ def _cross(way: int, tree: Tree, gauge: Array, *changes: Array) -> Tree:
 def _rescaled(x: Array, _: Array, *changes: Array, ways: tuple[int, ...]) -> Array:
     """The first of the `ways` is for later changes. Axes that lead the gauge's are a batch's."""
     for change, way in zip(changes, ways[1:], strict=True):
-        size = jnp.linalg.norm(change, axis=-1)
+        size = jnp.sqrt(jnp.sum(jnp.abs(change) ** 2, -1))
         least = jnp.finfo(size.dtype).eps ** 0.4  # so that roundoff is not taken for a tangent
         factor = jnp.where(size < 1, jnp.maximum(size, least), 1) ** way
         x *= jnp.expand_dims(factor, range(factor.ndim, x.ndim)).astype(x.dtype)
