@@ -151,7 +151,8 @@ def _add_cross(blocks: Sampler, search: _Search) -> _Search:
 
     outsized = (jnp.abs(left) > _DOMINANCE) + 0 * jnp.abs(column)  # the zero passes a NaN on
     squares = [(x * jnp.conj(x)).real for x in (left, right)]
-    sums = runs.sum(jnp.stack(fused_sum([*squares, outsized], 1), 1))
+    of_left, too_large = fused_sum([squares[0], outsized], 1)
+    sums = runs.sum(jnp.stack([of_left, fused_sum(squares[1], 1), too_large], 1))
     size = jnp.abs(pivot) * jnp.sqrt(sums[:, 0] * sums[:, 1])
     matters = (misses < _PATIENCE) & (fit.rank < blocks.capacity) & (size > goal.for_crosses / 4)
     in_block = i < runs.first * left.shape[1] + blocks.counts[0]
