@@ -64,14 +64,16 @@ def nan_if_dropped(
 def watched(exact: Any, kept: Any, error: ArrayLike) -> Any:
     """`kept`, which has the leaves of `exact`, and lacks this relative error of its blocks.
 
-    In forward mode, its tangent is NaN if it lacks much more of theirs. A tangent below that
-    error passes, as that of a converged iterate must. So callers keep theirs `in_proportion`.
+    In forward mode, its tangent is NaN if it lacks much more of theirs. One that is tiny beside
+    the value passes: when Newton's iterate has converged, its tangent is still a step behind. So
+    callers keep theirs `in_proportion`.
     """
 
     def compare(given: tuple) -> Compared:
         exact, kept, error = given
         x, error = start_vector(exact), jnp.fmax(error, default_tol(kept.dtype))
-        return Compared(exact.apply(x), exact.apply_blocks(x) - kept.apply_blocks(x), error, error)
+        noise = jnp.maximum(error, jnp.finfo(kept.dtype).eps ** 0.5)
+        return Compared(exact.apply(x), exact.apply_blocks(x) - kept.apply_blocks(x), error, noise)
 
     def rule(given: Moving, tangents: list[Array]) -> tuple[Array, Array]:
         change = given.at(tangents, jnp.zeros_like)[1].leaves

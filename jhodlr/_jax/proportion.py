@@ -53,7 +53,7 @@ def _rescaled(x: Array, _: Array, *changes: Array, ways: tuple[int, ...]) -> Arr
     """The first of the `ways` is for later changes. Axes that lead the gauge's are a batch's."""
     for change, way in zip(changes, ways[1:], strict=True):
         size = jnp.sqrt(jnp.sum(jnp.abs(change) ** 2, -1))
-        least = jnp.finfo(size.dtype).eps ** 0.4  # so that roundoff is not taken for a tangent
+        least = jnp.finfo(size.dtype).eps ** 0.5  # so that roundoff is not taken for a tangent
         factor = jnp.where(size < 1, jnp.maximum(size, least), 1) ** way
         x *= jnp.expand_dims(factor, range(factor.ndim, x.ndim)).astype(x.dtype)
     return x
