@@ -28,7 +28,7 @@ from .._dense.householder import resolvable
 from .._jax.arrays import hstack, pick, stack
 from .._jax.loops import in_any_local_member, only_if, scan
 from .._jax.modes import reverse_only
-from .._jax.moving import Moving, is_differentiated, with_rule
+from .._jax.moving import Moving, constant, is_differentiated, with_rule
 from .._jax.nans import nan_if
 from .._jax.proportion import in_proportion
 from .._jax.tracing import vary_like
@@ -80,12 +80,13 @@ def at_neighbour(run: Run, operands: tuple, options: Options) -> Attempt:
     """The derivative of an operation that returns matrices."""
 
     def rule(given: Moving, tangents: list[Array]) -> tuple[Attempt, Any]:
-        fixed, again = lax.stop_gradient(given), is_differentiated(given.arrays)
+        again = is_differentiated(given.arrays)
         plain, push = jax.linearize(lambda x: run(_steady(given, x, again), options), given.arrays)
-        found = _search(run, fixed, lax.stop_gradient(plain), options, again)
+        found = constant(partial(_search, run, options), given, plain, again)
         results, push_on = jax.linearize(partial(_mended, found), _matrices(plain))
 
-        known = Moving((fixed.tree, found), given.moves + (False,) * len(jax.tree.leaves(found)))
+        moves = given.moves + (False,) * len(jax.tree.leaves(found))
+        known = Moving((lax.stop_gradient(given.tree), found), moves)
         pull_back = partial(_correction, run, options)
         before, after = reverse_only((tangents, results), pull_back, known, tangents)
         change = push(jax.tree.map(jnp.add, tangents, before))
@@ -121,7 +122,7 @@ class _Found(NamedTuple):
     results: list[Blocks]  # at the operands themselves, with the neighbour's directions
 
 
-def _search(run: Run, given: Moving, plain: Attempt, options: Options, again: Array) -> _Found:
+def _search(run: Run, options: Options, given: Moving, plain: Attempt, again: Array) -> _Found:
     """Try the steps. Spare columns hold no second derivative, so none is taken `again`."""
     moving = [x._open() for x, moves in _operands(given) if moves]
     awaited, filled = (
