@@ -141,6 +141,6 @@ def test_algorithm_2_grows_with_the_depth_and_not_with_the_leaves():
 
 
 def test_one_file_reads_jaxprs():
-    fields = r"\.(eqns|invars|outvars|constvars|consts|params|primitive)\b|extend import"
+    fields = r"\.(eqns|invars|outvars|constvars|consts|aval|params|primitive)\b|extend import"
     sources = Path(jhodlr.__file__).parent.rglob("*.py")
     assert [path.name for path in sources if re.search(fields, path.read_text())] == ["jaxprs.py"]

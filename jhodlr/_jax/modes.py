@@ -12,6 +12,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float
 
 from .moving import Moving, no_tangent
+from .programs.jaxprs import types_of
 from .rules import in_front
 from .tracing import OLD_JAX, Tree, scoped, vary_like
 
@@ -99,7 +100,7 @@ def _transposed(cotangents: list, *args: Any, mode: Any, counts: tuple[int, int]
 
 
 def _zeros(x: Any) -> Array:
-    return ad.instantiate_zeros(ad.Zero(x.aval))
+    return ad.instantiate_zeros(ad.Zero(*types_of([x])))
 
 
 def _jvp(

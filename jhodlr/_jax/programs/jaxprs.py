@@ -68,7 +68,7 @@ def translate(jaxpr: Any, numbers: list[Any] | None = None, order: int | None = 
     for equation in bare.eqns:
         steps.append(_step(equation, tuple(map(source, equation.invars)), numbers, order))
     outputs = tuple(map(source, bare.outvars))
-    return Program(tuple(steps), outputs, _types(bare.invars), _types(bare.outvars))
+    return Program(tuple(steps), outputs, types_of(bare.invars), types_of(bare.outvars))
 
 
 def _unwrapped(x: Any) -> Any:
@@ -76,7 +76,7 @@ def _unwrapped(x: Any) -> Any:
     return getattr(x, "jaxpr", x) if hasattr(x, "consts") else x
 
 
-def _types(atoms: Sequence[Any]) -> tuple[Any, ...]:
+def types_of(atoms: Sequence[Any]) -> tuple[Any, ...]:
     return tuple(atom.aval for atom in atoms)
 
 
@@ -107,8 +107,8 @@ def _step(
         tuple(bodies),
         # JAX interns the context, which holds settings such as `threefry_partitionable`.
         key=(equation.primitive, equation.ctx, settings, rule),
-        in_types=_types(equation.invars),
-        out_types=_types(equation.outvars),
+        in_types=types_of(equation.invars),
+        out_types=types_of(equation.outvars),
         has_effects=bool(equation.effects),
         group_sizes=_group_sizes(equation, kind, bodies),
         options=_options(equation, kind, params),
@@ -159,15 +159,15 @@ def _derivative(
         values, backward = jax.vjp(call, *args)
         return values, backward(changes)
 
-    changed = _types(equation.invars if forward else equation.outvars)
+    changed = types_of(equation.invars if forward else equation.outvars)
     with equation.ctx.manager:
-        types = list(_types(equation.invars)), [x.to_tangent_aval() for x in changed]
+        types = list(types_of(equation.invars)), [x.to_tangent_aval() for x in changed]
         return translate(jax.make_jaxpr(rule)(*types), order=order)
 
 
 def _group_sizes(equation: core.JaxprEqn, kind: Kind, bodies: Sequence[Program]) -> tuple[int, ...]:
     def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(x.ndim == y.ndim for x, y in zip(_types(outer), inner, strict=True))
+        return sum(x.ndim == y.ndim for x, y in zip(types_of(outer), inner, strict=True))
 
     if kind == "scan":  # its parameters for this differ between versions of JAX
         carried = unstacked(equation.outvars, bodies[0].out_types)
