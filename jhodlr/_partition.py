@@ -89,6 +89,10 @@ class Axis:
     def largest_siblings(self) -> tuple[int, ...]:
         return tuple(int(self.sibling_sizes(depth).max()) for depth in range(self.depth))
 
+    def merged(self, depth: int) -> "Axis":
+        """The leaves that are left if the splits end at this depth."""
+        return Axis(tuple(np.reshape(self.sizes, (1 << depth, -1)).sum(1).tolist()))
+
     def per_point(self, size: int) -> "Axis":
         """The same leaves, counted in points of `size` entries."""
         return self if size == 1 else Axis(tuple(count // size for count in self.sizes))

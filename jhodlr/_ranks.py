@@ -15,6 +15,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from ._arguments import as_count, roundoff, warn
+from ._jax.platform import for_accelerator
 from ._partition import Axis
 
 MaxRank: TypeAlias = int | Sequence[int] | None
@@ -27,6 +28,8 @@ TEST_COLUMNS = 4  # further columns of a chain's sketch, which measure what the 
 FACTOR_ROOM = 8  # a cap is meant for A's inverse or factor, so A's own chains may be wider
 _UPPER_ROOM = 4  # only R depends on the upper chain, so it may be wider than the caps
 _CHEAP = 32  # up to this rank or width, overheads cost more than arithmetic
+_WIDE = 64  # a narrower chain is not worth merging leaves for, or a second program
+_ACCELERATOR_LEAF, _ACCELERATOR_NUMBERS = 1024, 2**28  # the size of its leaves, and of all of them
 _GROWTH = 3  # each try at finding caps is compiled, so few large steps beat many small ones
 
 
@@ -39,6 +42,11 @@ class Options:
     strict: bool = True  # whether exceeding the tolerance at a cap is a failure
     adaptive: bool = False  # whether values are concrete, and caps are to be what `tol` needs
     keeps_noise: bool = False  # whether no `tol` was given, so that the noise is kept too
+    axes: tuple[Axis, Axis] | None = None  # the rows and columns of the result
+
+    def on(self, rows: Axis, cols: Axis) -> "Options":
+        """For a result with other axes."""
+        return dataclasses.replace(self, axes=(rows, cols))
 
     @property
     def allowed(self) -> float:
@@ -64,7 +72,7 @@ def parse_options(
     cheap = _AS_GIVEN if traced and truncates else _TINY  # a traced constructor needs its caps
     caps = _within_blocks(_parse_caps(max_rank, rows.depth), min(rows.size, cols.size), cheap)
     adaptive = caps is None and not traced and (truncates or tol is not None)
-    return Options(_parse_tol(tol, dtype), caps, bool(strict), adaptive, tol is None)
+    return Options(_parse_tol(tol, dtype), caps, bool(strict), adaptive, tol is None, (rows, cols))
 
 
 def require_caps(options: Options, name: str) -> None:
@@ -187,6 +195,48 @@ def operand_width(options: Options) -> int | None:
 def iterate_width(options: Options) -> int:
     """The iterates of a matrix function have higher ranks than their limit."""
     return 2 * max(options.caps or (0,)) + 8
+
+
+def narrow_width(caps: Sequence[int]) -> int | None:
+    """A width that most chains fit to roundoff, if it is far below the lossless one of these caps.
+
+    For points along a line, the blocks of all depths share a few smooth directions.
+    """
+    cap = max(caps, default=0)
+    width = min(2 * cap + 6, max(cap + cap // 2 + 4, 28))
+    return width if sum(caps) > max(2 * width, _WIDE) else None
+
+
+def working_depth(
+    axes: Sequence[Axis],
+    caps: Sequence[Sequence[int]],
+    width: int | None,
+    writes: bool = False,
+    fixed: bool = False,
+) -> int:
+    """How many depths to keep of matrices with these axes and caps. Finer ones merge into leaves.
+
+    A depth merges if the chain there is as wide as its blocks. Those then have full rank as far as
+    lossless caps can tell, so no result needs larger caps for it. An accelerator gets large leaves
+    in any case, unless the operation `writes` its blocks at lossless caps.
+
+    Args:
+        axes: All have one depth.
+        caps: Those of each matrix.
+        width: What the chains are compressed to, or if `fixed`, padded to as well.
+    """
+    if width == 0 or not (fixed or any(map(any, caps))):
+        return axes[0].depth
+    live = np.minimum(np.cumsum(caps, 1).max(0), width or math.inf)
+    live = np.full_like(live, width) if fixed else live
+    siblings = np.max([axis.largest_siblings for axis in axes], 0)
+    merges = (live > _WIDE) & (siblings <= live)
+    if for_accelerator() and not (writes and width is None):
+        largest = min(_ACCELERATOR_LEAF, _ACCELERATOR_NUMBERS // max(axis.size for axis in axes))
+        merges |= 2 * siblings <= largest
+    # A matrix that had blocks keeps some, since an empty chain says that it is triangular.
+    first = max((np.flatnonzero(own)[0] for own in caps if any(own)), default=0)
+    return min(int(np.flatnonzero(~merges).max(initial=first)) + 1, axes[0].depth)
 
 
 def cross_capacity(cap: int) -> int:

@@ -102,17 +102,24 @@ def _close(
     findings = jax.tree.leaves(findings, is_leaf=lambda x: not isinstance(x, list))
     results, tree = jax.tree.flatten(given, lambda x: isinstance(x, Blocks | Chained | Stored))
     results, written = _write_chains(results, findings, options)
-    report = start or Report.clean(as_dtype(results[0].dtype))
-    for finding in *findings, written:
-        report = report.judge(finding, options)
-    report = report if isinstance(given, Array) else _checked(report, operands)
+
+    def judged(*findings: Any) -> Report:
+        report = start or Report.clean(as_dtype(results[0].dtype))
+        for finding in findings:
+            report = report.judge(finding, options)
+        return report if isinstance(given, Array) else _checked(report, operands)
+
+    def report_of(x: Any) -> Report:
+        return judged(x.report) if isinstance(x, Stored) and x.report is not None else report
+
+    report = judged(*findings, written)
 
     matrices = {i: x for i, x in enumerate(results) if isinstance(x, Blocks)}
     if packed:  # one loop for all, so that it waits for every reader of every result
         matrices = nan_in_place_if(report.failed, matrices)
     else:
         matrices = {i: nan_if(report.failed, x).packed() for i, x in matrices.items()}
-    closed = [public(matrices.get(i, x), report) for i, x in enumerate(results)]
+    closed = [public(matrices.get(i, x), report_of(x)) for i, x in enumerate(results)]
     losses = [x for x in (*findings, written) if isinstance(x, Loss) and not x.nothing]
     goal = next((x for x in findings if isinstance(x, Attainable)), None)
     return Attempt(jax.tree.unflatten(tree, closed), report, *lax.stop_gradient((losses, goal)))

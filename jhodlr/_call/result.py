@@ -156,10 +156,11 @@ class Stored(eqx.Module):
     report: Any = None  # which the driver fills in
 
     @classmethod
-    def of(cls, factors: Any) -> "Stored":
+    def of(cls, factors: Any, findings: Findings | None = None) -> "Stored":
+        """With `findings` of their own, they need not wait for the call's other results."""
         arrays, tree = jax.tree.flatten(factors)
         empty = tuple(None if x.size else x.shape for x in arrays)
-        return cls([x for x in arrays if x.size], empty, tree)
+        return cls([x for x in arrays if x.size], empty, tree, findings)
 
     def read(self) -> Any:
         arrays, dtype = iter(self.arrays), self.arrays[0].dtype

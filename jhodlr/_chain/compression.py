@@ -247,12 +247,12 @@ def find_widths(
     return Widths(rung(lower), rung(upper)), lower
 
 
-def plan_within(A: Blocks, caps: Sequence[int], width: int, used: int) -> Plan | None:
-    """The plan for A's lower chain as if A had these `caps`, and the width were `used`."""
-    columns = Columns(tuple(map(min, A.caps, A.full_ranks)))
+def plan_within(A: Blocks, caps: Sequence[int], depth: int, width: int, used: int) -> Plan | None:
+    """The plan for A's lower chain down to a depth, as if at these caps and the width `used`."""
+    columns = Columns(tuple(map(min, A.caps, A.full_ranks))[:depth])
     in_use = columns.slots < np.array(caps, int)[columns.depths]
     since = np.where(in_use, columns.depths, A.depth)  # no boundary is that deep
-    return Plan.of(since.tolist(), A.rows, width, used) if used else None
+    return Plan.of(since.tolist(), A.rows.merged(depth), width, used) if used else None
 
 
 @compiled

@@ -4,9 +4,10 @@ A leaf's tile of U is `g C`, where t has carried C from the block's boundary bac
 the chain flipped and the leaves in reverse, the same walk writes V.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +19,18 @@ from jaxtyping import Array, Bool, Float, Inexact
 from .._accuracy.loss import NO_LOSS, Loss, Scale
 from .._accuracy.scale import scale_of
 from .._accuracy.tangents import watched
-from .._dense.arrays import adj, pad_rows
+from .._arguments import roundoff
+from .._dense.arrays import adj, length, nonzero, pad_rows
 from .._dense.householder import triangular_factor
 from .._jax.arrays import FORWARD, concatenate, pick, put, vstack
 from .._jax.loops import scan
 from .._jax.memory import in_sequence
 from .._matrix.blocks import Blocks, leaf_numbers
-from .._matrix.lowrank import LowRank, projector
+from .._matrix.leaves import merged, regrouped, split, written_out
+from .._matrix.lowrank import LowRank, projector, truncate
+from .._matrix.tiles import swap_siblings
 from .._matrix.truncation import follow, with_caps, with_feasible_caps
-from .._partition import full_ranks
+from .._partition import Axis, full_ranks
 from .._ranks import Options, bands
 from .chain import AnyChain, Chain, Chained, boundary_depths, live
 
@@ -39,7 +43,10 @@ _NO_PROJECTORS: _Projectors = None, None
 
 
 class Unwritten(NamedTuple):
-    """A matrix to write. It is truncated as if its columns were multiplied by the `weights`."""
+    """A matrix to write. It is truncated as if its columns were multiplied by the `weights`.
+
+    If its leaves were merged, they are split again into the `axes` of the options.
+    """
 
     A: Chained
     options: Options
@@ -69,7 +76,7 @@ def _to_blocks(matrix: Unwritten, allocate: Callable[[Array], Array]) -> tuple[B
     depths = np.arange(A.rows.depth)
     exact = np.maximum(live(A.upper.since, depths), live(A.lower.since, depths))
     ranks = np.minimum(exact, full_ranks(A.rows, A.cols)).astype(int)
-    caps = ranks if options.caps is None else np.array(options.caps, int)
+    caps = ranks if options.caps is None else np.array(options.caps, int)[depths]
     cut = (ranks > 0) & (options.adaptive | (caps < ranks))
     threshold = options.tol / 2 * scale.level if options.adaptive else 0
 
@@ -91,7 +98,42 @@ def _to_blocks(matrix: Unwritten, allocate: Callable[[Array], Array]) -> tuple[B
     if oversized.any():
         blocks = with_caps(with_feasible_caps(blocks), caps.tolist())
     loss = loss.against(scale)
-    return (watched(A, blocks, loss.error) if cut.any() else blocks).packed(), loss
+    blocks = watched(A, blocks, loss.error) if cut.any() else blocks
+    if options.axes and options.axes[0].depth > A.rows.depth:
+        blocks, in_leaves = _split_leaves(blocks, matrix, threshold)
+        loss = loss.plus(in_leaves)
+    return blocks.packed(), loss
+
+
+def _split_leaves(B: Blocks, matrix: Unwritten, threshold: ArrayLike) -> tuple[Blocks, Loss]:
+    """B, which was written on merged leaves, with the finer depths of the options too."""
+    A, options, scale, weights = matrix
+    rows, cols = cast(tuple[Axis, Axis], options.axes)
+    ranks = np.multiply(full_ranks(rows, cols), A.width > 0).tolist()
+    caps = ranks if options.caps is None else options.caps
+
+    def whole(blocks: Array, depth: int, stored: slice) -> tuple[LowRank, Loss]:
+        if not ranks[depth]:
+            return LowRank(blocks[..., :0], blocks.mT[..., :0]), NO_LOSS
+        return written_out(blocks, depth, stored, rows, cols), NO_LOSS
+
+    def write(blocks: Array, depth: int, stored: slice) -> tuple[LowRank, Loss]:
+        if not ranks[depth] or (caps[depth] >= ranks[depth] and not options.adaptive):
+            return whole(blocks, depth, stored)[0].with_cap(caps[depth]), NO_LOSS
+        w = jnp.ones((1, 1), scale.norm.dtype)
+        if weights is not None:
+            w = swap_siblings(nonzero(regrouped(weights, A.cols, cols)).reshape(2 << depth, -1))
+            w = w[stored]
+        blocks *= w[:, None]
+        noise = roundoff(blocks.dtype) / 2 * length(lax.collapse(blocks, 1), 1)[:, None]
+        (U, V), loss = truncate(blocks, caps[depth], jnp.maximum(threshold, noise))
+        return LowRank(U, V / w[..., None]), loss
+
+    blocks, losses = split(B, rows, cols, write)
+    loss = functools.reduce(Loss.plus, losses).against(scale)
+    if loss.nothing:
+        return blocks, loss
+    return watched(split(B, rows, cols, whole)[0], blocks, loss.error), loss
 
 
 def _write_above(
@@ -197,6 +239,10 @@ def _expand(B: Blocks, chain: Chain, cut: Bool[np.ndarray, " depth"], found: _Pr
 
 def pull_back(Z: Chained, A: Blocks) -> Blocks:
     """The gradient of `Re tr(Z^H A)` in A's leaves and factors: Z's blocks times the latter."""
+    if Z.rows.depth < A.depth:  # Z is on merged leaves, so go back through their products
+        A = A.with_factors(A.Uh, A.Vh) if A.structure == "full" else A.packed()
+        coarse, transposed = jax.vjp(partial(merged, depth=Z.rows.depth), A)
+        return transposed(pull_back(Z, coarse).conj())[0].conj()
 
     def above(G: Blocks, chain: AnyChain, A: Blocks) -> Blocks:
         if A.structure == "lower" or chain.width == 0:

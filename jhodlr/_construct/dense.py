@@ -13,9 +13,10 @@ from .._arguments import as_array
 from .._dense.arrays import adj, adjoint_product
 from .._hodlr.matrix import HODLR
 from .._matrix.blocks import Blocks
+from .._matrix.leaves import dense_of, quartered
 from .._matrix.lowrank import truncate
 from .._matrix.recovery import Exact
-from .._matrix.tiles import dense_of, from_pairs
+from .._matrix.tiles import from_pairs
 from .._partition import Axis, Padded, Partition, parse_partition
 from .._ranks import MaxRank, Options
 from .common import constructor, constructor_findings
@@ -105,11 +106,4 @@ def _from_dense(given: _Array, *, options: Options) -> tuple[Blocks, Findings]:
 def _split(M: Array, rows: Axis, cols: Axis) -> tuple[Array, list[Array]]:
     """The padded leaves, and the off-diagonal blocks of each depth."""
     by_rows = rows.pad(M).reshape(-1, cols.size)
-    on_diagonal, off_diagonal = cols.pad(by_rows.T).reshape(-1, len(by_rows)).T[None], []
-    for _ in range(rows.depth):
-        count, m, n = on_diagonal.shape[0], on_diagonal.shape[1] // 2, on_diagonal.shape[2] // 2
-        quarters = on_diagonal.reshape(count, 2, m, 2 * n).reshape(count, 2, m, 2, n)
-        pairs = (jnp.stack([quarters[:, 0, :, j], quarters[:, 1, :, 1 - j]], 1) for j in (0, 1))
-        on_diagonal, blocks = (pair.reshape(-1, m, n) for pair in pairs)
-        off_diagonal.append(blocks)
-    return on_diagonal, off_diagonal
+    return quartered(cols.pad(by_rows.T).reshape(-1, len(by_rows)).T[None], rows.depth)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int, Shaped
 
-from .._jax.arrays import concatenate, fused_sum
+from .._jax.arrays import concatenate, fused_sum, pick
 
 
 def adj(x: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
@@ -49,11 +50,11 @@ def lower_half(x: Inexact[Array, "... n n"]) -> Inexact[Array, "... n n"]:
 
 
 def take_rows(
-    x: Inexact[Array, "leaves m k"], source: Int[np.ndarray, "leaves p"]
-) -> Inexact[Array, "leaves p k"]:
+    x: Shaped[Array, "leaves m ..."], source: Int[np.ndarray, "leaves p"]
+) -> Shaped[Array, "leaves p ..."]:
     """Row i of each matrix is its row `source[i]`, or zero where that is negative."""
-    taken = x[np.arange(len(x))[:, None], np.maximum(source, 0)]
-    return jnp.where(source[..., None] < 0, 0, taken)
+    taken = jax.vmap(pick)(x, np.maximum(source, 0))
+    return jnp.where(np.expand_dims(source < 0, tuple(range(2, x.ndim))), 0, taken)
 
 
 def pad_rows(x: Inexact[Array, "... m k"], count: int) -> Inexact[Array, "... count k"]:

@@ -35,6 +35,7 @@ from .._jax.nans import nan_if
 from .._jax.rules import custom_jvp, linear_solve, tangent_rule, unless_differentiated
 from .._jax.tracing import compiled, vary_like
 from .._matrix.blocks import Blocks
+from .._matrix.leaves import merged, regrouped
 from .._matrix.norms import column_norms
 from .._partition import Axis, Padded, on_columns, require_square_leaves
 
@@ -73,7 +74,6 @@ class Factors(eqx.Module):
 
     def solve(self, A: Blocks, b: Array, adjoint: bool) -> Array:
         """`substitute` for a vector or a matrix, with derivatives."""
-
         solve = partial(implicit_solve, A, type(self).substitute, self, A, adjoint=adjoint)
         return on_columns(solve, b, A.rows, A.rows)
 
@@ -143,20 +143,26 @@ def with_trans(solve: Callable[[Array, bool], Array], b: Array, trans: str) -> A
     return jnp.conj(solve(jnp.conj(b), True)) if trans == "T" else solve(b, trans == "C")
 
 
+def on_leaves_of(T: Matrix, solve: Callable[[Padded], Padded], b: Padded, axis: Axis) -> Padded:
+    """`solve(b)` with a square T, whose leaves may be merged from those of b's `axis`."""
+    return regrouped(solve(regrouped(b, axis, T.rows)), T.rows, axis)
+
+
 def pivot_sizes(R: Matrix, axis: Axis | None = None) -> PivotSizes:
-    """Their magnitudes, with infinity for the padding of R's columns or of another `axis`."""
-    sizes, axis = jnp.abs(lax.stop_gradient(pivots(R))), axis or R.cols
+    """Their magnitudes, with infinity for the padding. R's leaves may be merged from an `axis`."""
+    axis = axis or R.cols
+    sizes = regrouped(jnp.abs(lax.stop_gradient(pivots(R))), R.cols, axis)
     return sizes if axis.even else jnp.where(axis.mask, sizes, np.inf)
 
 
-def singular(R: Matrix) -> Failure:
+def singular(sizes: PivotSizes) -> Failure:
     """As in LAPACK, only a pivot that is exactly zero is a failure."""
-    return Failure(pivot_sizes(R).min() == 0, Cause.SINGULAR)
+    return Failure(sizes.min() == 0, Cause.SINGULAR)
 
 
-def unsolvable(A: Blocks, R: Matrix) -> Findings:
+def unsolvable(A: Blocks, sizes: PivotSizes) -> Findings:
     """If A's triangular factor is singular, or a cap has lost too much beside its pivots."""
-    return [singular(R), Noise(pivot_sizes(R), A)]
+    return [singular(sizes), Noise(sizes, A)]
 
 
 def column_roundoffs(A: Blocks) -> Float[Array, "leaves n"]:
@@ -176,6 +182,7 @@ def is_rank_deficient(
     scale = scale_of(A)
     rounded = jnp.minimum(column_roundoffs(A), 2 * roundoff(A.dtype) * scale.norm)
     D = A.cols.clear(rounded + error * scale.norm + inherited * scale.level)[..., None]
+    D = regrouped(D, A.cols, R.cols)
 
     def solve(y: Padded) -> Padded:
         return D * substitute(R, y)
@@ -183,7 +190,7 @@ def is_rank_deficient(
     def solve_adjoint(x: Padded) -> Padded:
         return substitute(R, D * x, adjoint=True)
 
-    amplified = power_norm(solve, solve_adjoint, start_vector(A)[..., None], 1, reads=(D, R))
+    amplified = power_norm(solve, solve_adjoint, start_vector(R)[..., None], 1, reads=(D, R))
     return ~(amplified < 1)
 
 
@@ -229,9 +236,10 @@ def _moving_gradient(G: Blocks, A: Blocks, dA: Blocks, factors: Factors) -> tupl
     Terms of G and of its tangent cancel too, so G's value is taken again from the same X.
     """
     X = factors.invert_afresh(A)
+    depth = X.rows.depth
 
     def linear_terms(B: Blocks) -> tuple[Blocks, ...]:
-        relative = with_reachable_states(algebra.multiply(Chained.of(B), X))
+        relative = with_reachable_states(algebra.multiply(Chained.of(merged(B, depth)), X))
         terms = pull_back(X.H, B), pull_back(algebra.multiply(X, relative).H, A)
         return tuple(map(_on_both_sides, terms))
 

@@ -1,5 +1,6 @@
 """The Cholesky decomposition: as a HODLR matrix, or as a solver for likelihoods and samples."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from .._accuracy.findings import Failure, Findings
 from .._accuracy.loss import NO_LOSS, Loss
@@ -28,17 +29,20 @@ from .._chain.writing import pull_back, to_blocks
 from .._dense.arrays import diagonal, lower_half
 from .._hodlr.matrix import HODLR, layout, square_layout
 from .._jax.devices import on_host
+from .._jax.loops import either
 from .._jax.memory import after
 from .._jax.moving import Moving, with_rule
 from .._jax.nans import all_finite, nan_if
 from .._jax.rules import under_derivative
-from .._jax.tracing import has_tracer
+from .._jax.tracing import Tree, has_tracer
 from .._matrix.blocks import Blocks
 from .._matrix.hermitian import hermitian, mirrored, unsymmetric
+from .._matrix.leaves import depth_for, merged
 from .._matrix.spare import awaits
 from .._partition import Padded, on_columns
 from .._ranks import MaxRank, Options, Widths, cho_factor_width, cholesky_width
-from .base import Factorization, Factors, Opened, Slogdet, pivot_sizes, solve_triangle
+from .base import Factorization, Factors, Opened, Slogdet, on_leaves_of, pivot_sizes, solve_triangle
+from .narrow import Narrow, try_narrow
 
 
 def cholesky(
@@ -64,11 +68,12 @@ def cholesky(
     return call.finish(width=cholesky_width(A.max_rank, call.options))
 
 
-def _warn_of_lost_pivots(call: Call, L: HODLR | Stored, losses: list[Loss]) -> None:
+def _warn_of_lost_pivots(call: Call, result: HODLR | Stored, losses: list[Loss]) -> None:
     if bound := harmed_below(losses):
-        D, present = jax.tree.leaves(L)[0], call.axes[0].mask
+        L = result.read().L if isinstance(result, Stored) else layout(result)
+        D = L.leaves
         found = on_host(diagonal(D)) if len(D.devices()) > 1 else np.asarray(D).diagonal(0, 1, 2)
-        if (least := float(np.abs(found[present]).min()) ** 2) < bound:
+        if (least := float(np.abs(found[L.cols.mask]).min()) ** 2) < bound:
             warn_of_harm(call.name, losses, "a squared pivot of", least)
 
 
@@ -76,19 +81,23 @@ def _warn_of_lost_pivots(call: Call, L: HODLR | Stored, losses: list[Loss]) -> N
 def cholesky_blocks(
     A: Blocks, *, options: Options, inherited: Array, width: int | None
 ) -> tuple[Blocks, Findings]:
-    L, findings = _factor(A, width, inherited, options)
+    failure = unsymmetric(A, inherited, options.tol)
+    depth = depth_for(A, width=width, writes=True)
+    L, loss = _factor(A, depth, width, negligible_loss(options), failure.condition)
     blocks, written = _write_factor(L, options)
-    return blocks, [findings, written]
+    return blocks, [failure, loss, Failure(~all_finite(pivots(L)), Cause.NOT_POSITIVE), written]
 
 
 def _factor(
-    A: Blocks, width: int | None, inherited: Array, options: Options
-) -> tuple[Chained, Findings]:
-    """L as a chain no wider than `width`."""
-    failure = unsymmetric(A, inherited, options.tol)
-    lower, loss = compress(A.restrict("lower"), Widths(lower=width), negligible_loss(options))
-    L = chain_cholesky(after((failure.condition, loss), lower))
-    return L, [failure, loss, Failure(~all_finite(pivots(L)), Cause.NOT_POSITIVE)]
+    A: Blocks, depth: int, width: int | None, negligible: float = np.inf, reader: Any = ()
+) -> tuple[Chained, Loss]:
+    """L as a chain no wider than `width`. It may overwrite A once another `reader` is done."""
+    lower, loss = compress(merged(_lower(A), depth), Widths(lower=width), negligible)
+    return chain_cholesky(after((reader, loss), lower)), loss
+
+
+def _lower(A: Blocks) -> Blocks:
+    return A.restrict("lower")
 
 
 def _write_factor(L: Chained, options: Options) -> tuple[Blocks, Findings]:
@@ -118,7 +127,7 @@ class Cholesky(Factorization):
     _factors: Stored
 
     def _open(self) -> Opened:
-        return hermitian(self._layout()), _CholeskyFactors(self._factors.read())
+        return hermitian(self._layout()), self._factors.read()
 
     def _rounded(self) -> "Cholesky":
         self._layout()
@@ -144,10 +153,11 @@ class Cholesky(Factorization):
             strict: Whether a cap too small for `tol` is a failure.
         """
         options: dict[str, Any] = {"tol": tol, "max_rank": max_rank, "strict": strict}
-        L, width = _to_hodlr(self, **options), self._factors.read().lower.width
+        L, stored = _to_hodlr(self, **options), self._factors.read().L
         if not has_tracer(self._A):
             return L
-        again = _factor_again(self._A, width=width, name="to_hodlr", **options)
+        shape = {"depth": stored.rows.depth, "width": stored.lower.width}
+        again = _factor_again(self._A, name="to_hodlr", **shape, **options)
         return under_derivative(again._with_caps(L.max_rank), otherwise=L)
 
     def __repr__(self) -> str:
@@ -167,8 +177,7 @@ def cho_factor(
             a failure: pass `tril(A)` to ignore it.
         tol: The tolerance, relative to the norm of A. Given alone, outside JAX transformations, it
             shrinks the factor to what it needs.
-        max_rank: The cap. For points along a line, pass the one that A was built with. Without it
-            or `tol` nothing is truncated.
+        max_rank: The cap. Without it or `tol`, nothing but roundoff is lost.
         strict: Whether a cap too small for `tol` is a failure.
 
     Examples:
@@ -182,83 +191,130 @@ def cho_factor(
     width = cho_factor_width(A.max_rank, call.options)
     if call.options.adaptive:
         width = find_widths(layout(call.operands[0]).restrict("lower"), call.options.tol)[0].lower
-    return Cholesky(A, call.finish(width=width))
+    return Cholesky(A, call.finish(try_narrow(call, _lower), width=width))
 
 
 @operation(returns="factors", on_chains=True, caution=_warn_of_lost_pivots)
 def _cho_factor(
-    A: Blocks, *, options: Options, inherited: Array, width: int | None
+    A: Blocks, narrow: Narrow | None, *, options: Options, inherited: Array, width: int | None
 ) -> tuple[Stored, Findings]:
-    L, findings = _factor(lax.stop_gradient(A), width, inherited, options)
-    return Stored.of(L), [findings, Noise(pivot_sizes(L).min() ** 2, A)]
+    A = lax.stop_gradient(A)
+    failure, depth = unsymmetric(A, inherited, options.tol), depth_for(A, width=width)
+    if narrow is None:
+        L, loss = _factor(A, depth, width, negligible_loss(options), failure.condition)
+        factors = _CholeskyFactors(L)
+    else:
+        factors, loss = _CholeskyFactors.narrow_or_lossless(A, narrow, depth), NO_LOSS
+    finite, least = factors.use(lambda L: (all_finite(pivots(L)), pivot_sizes(L).min()))
+    findings = [failure, loss, Failure(~finite, Cause.NOT_POSITIVE), Noise(least**2, A)]
+    return Stored.of(factors), findings
 
 
 class _CholeskyFactors(Factors):
+    """L. Without a cap there may be room for a `narrow` one too, and then one of the two is zero.
+
+    So its shapes follow from A's, as `jit` and loops need them to.
+    """
+
     L: Chained
+    narrow: Chained | None = None
+    is_narrow: Float[Array, ""] | None = None  # a float, since `jax.grad` accepts no other leaves
+
+    @classmethod
+    def narrow_or_lossless(cls, A: Blocks, narrow: Narrow, depth: int) -> "_CholeskyFactors":
+        def lossless() -> Chained:
+            return _factor(A, depth, None)[0]
+
+        def zeros(factor: Callable[[], Chained]) -> Chained:
+            return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(factor))
+
+        small, flag = partial(chain_cholesky, narrow.A), partial(jnp.full, (), dtype=A.dtype)
+        return either(
+            narrow.fits,
+            lambda: cls(zeros(lossless), small(), flag(1)),
+            lambda: cls(lossless(), zeros(small), flag(0)),
+            A,
+        )
+
+    def use(self, work: Callable[[Chained], Tree], reads: Any = ()) -> Tree:
+        """`work` on the factor that is not zero."""
+        if self.narrow is None:
+            return work(self.L)
+        branches = partial(work, self.narrow), partial(work, self.L)
+        return either(jnp.not_equal(self.is_narrow, 0), *branches, (self, reads))
+
+    def afresh(self, A: Blocks) -> Chained:
+        """A factor like L, which unlike the stored one has a derivative."""
+        return _factor(A, self.L.rows.depth, self.L.lower.width)[0]
+
+    def holding_tangents(self, A: Blocks) -> Chained:
+        """The lossless factor in place of a narrow one, which may have no room for a tangent."""
+        return self.L if self.narrow is None else self.afresh(lax.stop_gradient(A))
 
     def substitute(self, A: Blocks, b: Padded, adjoint: bool) -> Padded:
-        return substitute(self.L, substitute(self.L, b, lower=True), adjoint=True, lower=True)
+        def solve(L: Chained, b: Padded) -> Padded:
+            return substitute(L, substitute(L, b, lower=True), adjoint=True, lower=True)
+
+        return self.use(lambda L: on_leaves_of(L, partial(solve, L), b, A.rows), b)
 
     def sign_and_log(self) -> Slogdet:
-        return Slogdet(jnp.ones((), self.L.dtype), 2 * jnp.log(pivots(self.L).real).sum())
+        log = self.use(lambda L: jnp.log(pivots(L).real).sum())
+        return Slogdet(jnp.ones((), self.L.dtype), 2 * log)
 
     def gradient(self, A: Blocks) -> Blocks:
         """It is Hermitian, so one triangle will do."""
-        return mirrored(pull_back(definite_inverse(self.L).H, A.restrict("lower")))
+        return mirrored(self.use(lambda L: pull_back(definite_inverse(L).H, _lower(A)), A))
 
     def invert_afresh(self, A: Blocks) -> Chained:
-        return definite_inverse(_afresh(A, self.L.lower.width)[0])
-
-
-def _afresh(A: Blocks, width: int, negligible: float = np.inf) -> tuple[Chained, Loss]:
-    """L again, which unlike the stored one has a derivative."""
-    lower, loss = compress(A.restrict("lower"), Widths(lower=width), negligible)
-    return chain_cholesky(lower), loss.blamed_if(False)
+        return definite_inverse(self.afresh(A))
 
 
 @operation(returns="arrays")
 def _whiten(opened: Opened, b: Array, *, adjoint: bool) -> tuple[Array, Loss]:
-    A, L = opened[0], opened[1].L
-    return on_columns(partial(_times, A, L, -1, adjoint), b, L.rows, L.rows), NO_LOSS
+    return _times(*opened, -1, adjoint, b), NO_LOSS
 
 
 @operation(returns="arrays")
 def _color(opened: Opened, z: Array) -> tuple[Array, Loss]:
-    A, L = opened[0], opened[1].L
-    return on_columns(partial(_times, A, L, 1, False), z, L.rows, L.rows), NO_LOSS
+    return _times(*opened, 1, False, z), NO_LOSS
 
 
-def _times(A: Blocks, L: Chained, power: int, adjoint: bool, x: Padded) -> Padded:
+def _times(A: Blocks, factors: _CholeskyFactors, power: int, adjoint: bool, x: Array) -> Array:
     """`L x`, `L^-1 x` or `L^-H x`, differentiated through A.
 
     L moves by `L F`, where F is the lower triangle of `L^-1 dA L^-H` with half of its diagonal.
     That is exact at any rank.
     """
 
-    def apply(L: Chained, x: Padded) -> Padded:
-        return L.apply(x) if power == 1 else solve_triangle(L, x, adjoint, lower=True)
+    def apply(L: Chained, x: Array) -> Array:
+        solve = partial(solve_triangle, L, adjoint=adjoint, lower=True)
+        return on_columns(L.apply if power == 1 else solve, x, L.rows, L.rows)
 
-    def rule(given: Moving, tangents: list[Array]) -> tuple[Padded, Padded]:
-        _, A, L, x = given.tree
-        y, moving = _times(A, L, power, adjoint, x), _moving_factor(L, A)
-        _, dA, _, dx = given.at(tangents, jnp.zeros_like)
+    def rule(given: Moving, tangents: list[Array]) -> tuple[Array, Array]:
+        _, A, factors, x = given.tree
+        y, (_, dA, _, dx) = (
+            _times(A, factors, power, adjoint, x),
+            given.at(tangents, jnp.zeros_like),
+        )
+        L = _moving_factor(factors.holding_tangents(A), A)
         if not jax.tree.leaves(given.at(tangents, lambda _: None)[1]):
-            return y, apply(moving, dx)
-        W = triangular_inverse(moving)
+            return y, apply(L, dx)
+        W = triangular_inverse(L)
 
-        def turned(A: Blocks) -> Padded:
-            F = multiply(W, multiply(Chained.of(A), W.H)).lower_part()
+        def turned(A: Blocks) -> Array:
+            F = multiply(W, multiply(Chained.of(merged(A, L.rows.depth)), W.H)).lower_part()
             F = F.with_leaves(lower_half(F.leaves))
-            return F.apply_adjoint(x) if adjoint else F.apply(x if power == 1 else y)
+            times = F.apply_adjoint if adjoint else F.apply
+            return on_columns(times, x if power == 1 or adjoint else y, L.rows, L.rows)
 
         turn = jax.jvp(turned, (A,), (dA,))[1]
         if power == -1 and not adjoint:
-            return y, apply(moving, dx) - turn
-        return y, apply(moving, dx + power * turn)
+            return y, apply(L, dx) - turn
+        return y, apply(L, dx + power * turn)
 
-    L = lax.stop_gradient(L)
-    y = apply(L, x)
-    ruled = jax.jit(partial(with_rule, lambda given: given[0], rule))((y, A, L, x))
+    factors = lax.stop_gradient(factors)
+    y = factors.use(lambda L: apply(L, x), x)
+    ruled = jax.jit(partial(with_rule, lambda given: given[0], rule))((y, A, factors, x))
     return under_derivative(ruled, otherwise=y)
 
 
@@ -268,7 +324,7 @@ def _moving_factor(L: Chained, A: Blocks) -> Chained:
     def rule(given: Moving, tangents: list[Array]) -> tuple[Chained, Chained]:
         def factor(arrays: list[Array]) -> Chained:
             L, A = given.at(arrays)
-            return _afresh(A, L.lower.width)[0]
+            return _CholeskyFactors(L).afresh(A)
 
         return jax.jvp(factor, (given.arrays,), (nan_if(awaits(given.tree[1]), tangents),))
 
@@ -277,11 +333,14 @@ def _moving_factor(L: Chained, A: Blocks) -> Chained:
 
 @operation(caution=_warn_of_lost_pivots, packed=True)
 def _to_hodlr(opened: Opened, *, options: Options) -> tuple[Blocks, Findings]:
-    return _write_factor(opened[1].L, options)
+    A, factors = opened
+    return _write_factor(factors.holding_tangents(A), options)
 
 
 @operation(packed=True, derivative=at_neighbour)
-def _factor_again(A: Blocks, *, options: Options, width: int) -> tuple[Blocks, Findings]:
-    L, loss = _afresh(A, width, negligible_loss(options))
+def _factor_again(
+    A: Blocks, *, options: Options, depth: int, width: int
+) -> tuple[Blocks, Findings]:
+    L, loss = _factor(A, depth, width, negligible_loss(options))
     blocks, written = _write_factor(L, options)
-    return blocks, [written, loss]
+    return blocks, [written, loss.blamed_if(False)]

@@ -19,13 +19,21 @@ from .._causes import Cause
 from .._chain import algebra
 from .._chain.chain import Chained, substitute
 from .._chain.compression import compress
-from .._chain.triangular import solve_lower, solve_upper, solve_upper_as_is
+from .._chain.triangular import solve_lower, solve_upper
 from .._dense.arrays import length, nonzero
 from .._hodlr.matrix import HODLR, layout, require_inner_match, square_layout
 from .._matrix.blocks import Blocks
+from .._matrix.leaves import depth_for, merged, merged_for
 from .._partition import Padded, on_columns
 from .._ranks import FACTOR_ROOM, MaxRank, Options, Widths, chain_width, operand_width, sweep_widths
-from .base import singular, solve_triangle, unsolvable, with_trans, with_triangular_leaves
+from .base import (
+    pivot_sizes,
+    singular,
+    solve_triangle,
+    unsolvable,
+    with_trans,
+    with_triangular_leaves,
+)
 from .qr.sweep import sweep
 
 _STEPS = 2
@@ -57,10 +65,12 @@ def inv(
 
 @operation(on_chains=True, derivative=at_neighbour)
 def _inv(A: Blocks, *, options: Options) -> tuple[Chained, Findings]:
-    chained, loss = compress(A, sweep_widths(chain_width(options, FACTOR_ROOM)))
-    Q, R = factors = sweep(chained)
-    X = solve_upper_as_is(R, Q.chained().H)
-    return X, [loss, unsolvable(A, R), quotient_error(X, A, None, factors.solver(), loss)]
+    widths = sweep_widths(chain_width(options, FACTOR_ROOM))
+    M = merged_for(A, widths.lower, writes=True)
+    chained, loss = compress(M, widths)
+    factors = sweep(chained)
+    X, pivots = factors.inverse(), unsolvable(A, pivot_sizes(factors.R, A.cols))
+    return X, [loss, pivots, quotient_error(X, M, None, factors.solver(), loss)]
 
 
 def solve_for_matrix(A: HODLR, B: HODLR, *sources: HODLR, **options: Any) -> HODLR:
@@ -72,11 +82,14 @@ def solve_for_matrix(A: HODLR, B: HODLR, *sources: HODLR, **options: Any) -> HOD
 @operation(on_chains=True, derivative=at_neighbour)
 def _solve(A: Blocks, B: Blocks, *_: Blocks, options: Options) -> tuple[Chained, Findings]:
     width = operand_width(options)
-    chained, loss_A = compress(A, sweep_widths(width))
+    depth = depth_for(A, B, width=width, writes=True)
+    M, B = merged(A, depth), merged(B, depth)
+    chained, loss_A = compress(M, sweep_widths(width))
     right, loss_B = compress(B, Widths(width, width), orthonormal=False)
     Q, R = factors = sweep(chained)
     X, loss = solve_upper(R, algebra.multiply(Q.chained().H, right)), loss_A.worst(loss_B)
-    return X, [loss, unsolvable(A, R), quotient_error(X, A, B, factors.solver(), loss)]
+    pivots = unsolvable(A, pivot_sizes(R, A.cols))
+    return X, [loss, pivots, quotient_error(X, M, B, factors.solver(), loss)]
 
 
 def quotient_error(
@@ -164,7 +177,7 @@ def _for_array(T: Blocks, b: Array, *, form: _Form, options: Options) -> tuple[A
         substitute = partial(solve_triangle, T, adjoint=adjoint, lower=form.lower, unit=form.unit)
         return on_columns(substitute, b, T.rows, T.rows)
 
-    return with_trans(solve, b, form.trans), NO_LOSS if form.unit else singular(T)
+    return with_trans(solve, b, form.trans), NO_LOSS if form.unit else singular(pivot_sizes(T))
 
 
 @operation(on_chains=True, derivative=at_neighbour)
@@ -172,6 +185,8 @@ def _for_matrix(T: Blocks, B: Blocks, *, form: _Form, options: Options) -> tuple
     T = T.conj() if form.trans == "T" else T
     upper = with_triangular_leaves((T.H if form.lower else T).restrict("upper"), False, form.unit)
     widths = Widths(operand_width(options), operand_width(options))
+    depth = depth_for(upper, B, width=widths.lower, writes=True)
+    upper, B = merged(upper, depth), merged(B, depth)
     R, loss_R = compress(upper, widths, orthonormal=False)
     right, loss_B = compress(B, widths, orthonormal=False)
     forward, loss = form.lower == (form.trans == "N"), loss_R.worst(loss_B)
@@ -181,4 +196,4 @@ def _for_matrix(T: Blocks, B: Blocks, *, form: _Form, options: Options) -> tuple
         return substitute(lax.stop_gradient(R), b, adjoint != forward)
 
     error = quotient_error(X, upper.H if forward else upper, B, solve, loss)
-    return X, [loss, singular(upper), error]
+    return X, [loss, singular(pivot_sizes(upper)), error]

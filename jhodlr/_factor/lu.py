@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
@@ -21,10 +22,12 @@ from .._chain.writing import Unwritten, all_to_blocks
 from .._dense import lapack
 from .._dense.arrays import adj, nonzero
 from .._hodlr.matrix import HODLR, square_layout
+from .._jax.arrays import pick
 from .._jax.loops import scan
 from .._matrix.blocks import Blocks
+from .._matrix.leaves import merged_for
 from .._matrix.norms import column_norms
-from .._partition import Padded
+from .._partition import Axis, Padded
 from .._ranks import FACTOR_ROOM, MaxRank, Options, Widths, chain_width
 from .base import pivot_sizes
 
@@ -63,8 +66,10 @@ def lu(
 @operation(on_chains=True, packed=True, derivative=at_neighbour)
 def _lu(A: Blocks, *, options: Options) -> tuple[tuple, Findings]:
     scale, width = scale_of(A), chain_width(options, FACTOR_ROOM)
-    chained, loss = compress(A, Widths(width, width), negligible_loss(options), scale)
-    order, lower, upper = _eliminate(chained)
+    M = merged_for(A, width, writes=True)
+    chained, loss = compress(M, Widths(width, width), negligible_loss(options), scale)
+    order, lower, upper = _eliminate(chained, A.rows)
+    p = M.rows.unpad(order + M.rows.index[:, :1])
 
     # What a factor loses is multiplied by the other one, and the two share `tol`.
     of_L, of_U = rough_norm(lower), scale_of(upper)
@@ -75,8 +80,8 @@ def _lu(A: Blocks, *, options: Options) -> tuple[tuple, Findings]:
     )
     loss = loss.plus(loss_L).plus(loss_U)
 
-    def residual(x: Padded, L: Callable, U: Callable, A: Callable) -> Padded:
-        return L(U(x)) - jnp.take_along_axis(A(x), order, 1)
+    def residual(x: Padded, L: Callable, U: Callable, A: Callable, axis: Axis = A.rows) -> Padded:
+        return L(U(x)) - axis.pad(axis.unpad(A(x))[p])
 
     missed = residual_norm(residual, L, U, A) / nonzero(scale.norm)
     allowed = max(max(A.depth, 1) * options.tol, _ATTAINABLE * roundoff(A.dtype))
@@ -86,24 +91,24 @@ def _lu(A: Blocks, *, options: Options) -> tuple[tuple, Findings]:
     no_growth = roundoff(A.dtype) * of_L * of_U.norm <= allowed * scale.norm
     by_cap = no_growth & (not loss.nothing and loss.at_cap) & is_explained(missed, loss, allowed)
     grown = ~(jnp.abs(pivots(upper)).min() > 0) | (rounded > allowed)
-    return (A.rows.unpad(order + A.rows.index[:, :1]), L, U), [
+    return (p, L, U), [
         Failure(grown | ~((missed <= allowed) | by_cap), Cause.GROWTH),
         Loss(missed * scale.norm, by_cap, scale),
-        Noise(pivot_sizes(upper), scale.level),
+        Noise(pivot_sizes(upper, A.cols), scale.level),
     ]
 
 
-def _eliminate(A: Chained) -> tuple[Int[Array, "leaves size"], Chained, Chained]:
-    """The order within each leaf, L and U.
+def _eliminate(A: Chained, axis: Axis) -> tuple[Int[Array, "leaves size"], Chained, Chained]:
+    """The order within each leaf, L and U. Rows stay within the leaves of the user's `axis`.
 
     The factors share h and t with A's chains. What earlier leaves have subtracted from a later
     block passes through a matrix S between the states of the two, as in `chain_cholesky`.
     """
 
-    def step(S: Inexact[Array, "lower upper"], leaf: tuple[Leaves, Chain, Chain]) -> tuple:
-        D, above, below = leaf
+    def step(S: Inexact[Array, "lower upper"], leaf: tuple[Leaves, Array, Chain, Chain]) -> tuple:
+        D, sizes, above, below = leaf
         known, passed = below.h @ S, adj(below.t) @ S
-        order, L, U = lapack.lu(D.read() - known @ adj(above.h))
+        order, L, U = _lu_by_leaves(D.read() - known @ adj(above.h), sizes, axis.padded_size)
         right = lapack.triangular_solve(L, (above.g - known @ above.t)[order], lower=True)
         left = lapack.triangular_solve(U, below.g - above.h @ adj(passed), adjoint=True)
         links = Chain(left, below.t, below.h[order], below.since), above.with_g(right)
@@ -111,5 +116,33 @@ def _eliminate(A: Chained) -> tuple[Int[Array, "leaves size"], Chained, Chained]
 
     upper, lower = orthonormalize(A.upper, A.rows, A.cols)[0].read(), A.orthonormal_lower()
     start = jnp.zeros((lower.width, upper.width), A.dtype)
-    _, (order, L, U, lower, upper) = scan(step, start, (A.pivot_leaves, upper, lower))
+    sizes = np.array(axis.sizes, np.int32).reshape(A.rows.count, -1)
+    _, (order, L, U, lower, upper) = scan(step, start, (A.pivot_leaves, sizes, upper, lower))
     return order, Chained.triangular(adj(L), lower, A.rows).H, Chained.triangular(U, upper, A.rows)
+
+
+def _lu_by_leaves(
+    D: Inexact[Array, "n n"], sizes: Int[Array, " leaves"], m: int
+) -> tuple[Int[Array, " n"], Array, Array]:
+    """`lapack.lu` of merged leaves, with each row kept in its own. None has more than m."""
+    if len(sizes) == 1:
+        return lapack.lu(D)
+    n, index = len(D), np.arange(len(D), dtype=np.int32)
+
+    def step(carry: tuple[Array, ...], leaf: tuple[Array, Array]) -> tuple[tuple, None]:
+        """D is the Schur complement, and L's rows are still in their first order."""
+        (D, order, L, U), (start, size) = carry, leaf
+        own, later = np.arange(m) < size, index >= start + size
+        place = jnp.where(own, start + np.arange(m, dtype=np.int32), n)
+        rows, columns = (x.at[place].get(mode="fill", fill_value=0) for x in (D, D.T))
+        p, unit, upper = lapack.lu(Leaves(pick(rows.T, place % n).T, own, own).read())
+        right = lapack.triangular_solve(unit, rows[p] * later, lower=True)
+        left = adj(lapack.triangular_solve(upper, jnp.conj(columns) * later, adjoint=True))
+        L = L.at[:, place].set(left.at[place[p]].set(unit, mode="drop"), mode="drop")
+        U = U.at[place].set(right.at[:, place].set(upper, mode="drop"), mode="drop")
+        return (D - left @ right, order.at[place].set(place[p], mode="drop"), L, U), None
+
+    identity = jnp.eye(n, dtype=D.dtype)
+    leaves = jnp.cumsum(sizes, dtype=np.int32) - sizes, sizes
+    (_, order, L, U), _ = scan(step, (D, jnp.asarray(index), identity, identity), leaves)
+    return order, L[order], U

@@ -3,6 +3,8 @@
 By the sweep, these never form the chain of T or any HODLR block: they use its fronts as they come.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, overload
 
 import jax
@@ -13,7 +15,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
 from .._accuracy.findings import Failure, Findings
-from .._accuracy.loss import Loss
+from .._accuracy.loss import NO_LOSS, Loss
+from .._accuracy.noise import PivotSizes
 from .._arguments import as_array, as_operand
 from .._call.driver import Call, operation
 from .._causes import Cause
@@ -21,13 +24,16 @@ from .._chain.algebra import stack_on_identity, upper_rows
 from .._chain.chain import Chained, substitute
 from .._chain.compression import compress, find_widths, negligible_loss
 from .._hodlr.matrix import HODLR, layout, square_layout
-from .._jax.tracing import compiled
+from .._jax.loops import either
+from .._jax.tracing import Tree, compiled
 from .._matrix.blocks import Blocks
+from .._matrix.leaves import merged_for
 from .._partition import no_leaf_wide
 from .._ranks import MaxRank, Options, Widths, chain_width, sweep_widths
-from .base import Slogdet, is_rank_deficient, unsolvable
+from .base import Slogdet, is_rank_deficient, pivot_sizes, unsolvable
 from .inverse import solve_for_matrix
-from .qr.factors import QRFactors
+from .narrow import Narrow, try_narrow
+from .qr.factors import QRFactors, judge_pivots
 from .qr.hqr import Method, hqr
 from .qr.sweep import sweep, sweep_system
 
@@ -74,7 +80,7 @@ def solve(  # type: ignore[misc]
         return hqr(A, tol=tol, max_rank=max_rank, strict=strict, method=method).solve(b)
     b = as_operand(b, "b", A.shape, 0, A.dtype)
     call = _solve.start(A, b, tol=tol, max_rank=max_rank, strict=strict)
-    return call.finish(widths=_widths(call))
+    return call.finish(try_narrow(call), widths=_widths(call))
 
 
 def lstsq(
@@ -120,7 +126,9 @@ def lstsq(
     weight = as_array(damp, "damp").astype(b.dtype) if damped else None
     call = _lstsq.start(A, b, weight, tol=tol, max_rank=max_rank, strict=strict)
     may_be_undamped = not damped or isinstance(damp, jax.core.Tracer)
-    return call.finish(widths=_widths(call), may_be_undamped=may_be_undamped)
+    return call.finish(
+        try_narrow(call, _stacked), widths=_widths(call), may_be_undamped=may_be_undamped
+    )
 
 
 def slogdet(
@@ -145,7 +153,7 @@ def slogdet(
     if method != "sweep":
         return hqr(A, tol=tol, max_rank=max_rank, strict=strict, method=method).slogdet()
     call = _slogdet.start(A, tol=tol, max_rank=max_rank, strict=strict)
-    return call.finish(widths=_widths(call))
+    return call.finish(try_narrow(call), widths=_widths(call))
 
 
 def _widths(call: Call) -> Widths:
@@ -157,24 +165,63 @@ def _widths(call: Call) -> Widths:
 
 
 @compiled  # so that `_solve` and its shortcut share it
-def _compress(A: Blocks, *, options: Options, widths: Widths) -> tuple[Chained, Loss]:
-    """The loss is not reported. Unless it is compared with the noise, a bound on it will do."""
-    allowed = 0.0 if options.keeps_noise and options.strict else options.allowed
-    return compress(lax.stop_gradient(A), widths, negligible_loss(options), allowed=allowed)
+def _compress(
+    A: Blocks, *, options: Options, widths: Widths, bounded: bool
+) -> tuple[Chained, Loss]:
+    """If the loss may be `bounded`, a bound will do, unless it is compared with the noise."""
+    allowed = options.allowed if bounded and not (options.keeps_noise and options.strict) else 0.0
+    A = merged_for(lax.stop_gradient(A), widths.lower)
+    return compress(A, widths, negligible_loss(options), allowed=allowed)
 
 
-def _without_Q(A: Blocks, b: Array, *, options: Options, widths: Widths) -> tuple[Array, Findings]:
+def _on_chains(
+    work: Callable[[Chained, Loss], Tree],
+    A: Blocks,
+    narrow: Narrow | None,
+    reads: Any = (),
+    **compression: Any,
+) -> tuple[Tree, Loss]:
+    """`work` on A's chains, and what those have lost."""
+    if narrow is None:
+        chained, loss = _compress(A, **compression)
+        return work(chained, loss), loss
+    branches = partial(work, narrow.A, NO_LOSS), lambda: work(*_compress(A, **compression))
+    return either(narrow.fits, *branches, (A, reads)), NO_LOSS
+
+
+def _without_Q(
+    A: Blocks, b: Array, narrow: Narrow | None, *, options: Options, widths: Widths
+) -> tuple[Array, Findings]:
     """b joins the sweep, so no reflector has to be kept."""
-    chained, loss = _compress(A, options=options, widths=widths)
-    R, c = sweep_system(chained, A.rows.pad(lax.stop_gradient(b if b.ndim == 2 else b[:, None])))
-    return A.cols.unpad(substitute(R, c)).reshape(b.shape), [loss, unsolvable(A, R)]
+
+    def work(M: Chained, _: Loss) -> tuple[Array, PivotSizes]:
+        R, c = sweep_system(M, M.rows.pad(lax.stop_gradient(b if b.ndim == 2 else b[:, None])))
+        return M.cols.unpad(substitute(R, c)).reshape(b.shape), pivot_sizes(R, A.cols)
+
+    (x, sizes), loss = _on_chains(work, A, narrow, b, options=options, widths=widths, bounded=True)
+    return x, [loss, unsolvable(A, sizes)]
 
 
 @operation(returns="arrays", on_chains=True, shortcut=_without_Q)
-def _solve(A: Blocks, b: Array, *, options: Options, widths: Widths) -> tuple[Array, Findings]:
-    chained, loss = _compress(A, options=options, widths=widths)
-    factors = QRFactors.of(sweep(chained), widths)
-    return factors.solve(A, b, adjoint=False), [loss, unsolvable(A, factors.R)]
+def _solve(
+    A: Blocks, b: Array, narrow: Narrow | None, *, options: Options, widths: Widths
+) -> tuple[Array, Findings]:
+    def work(M: Chained, _: Loss) -> tuple[Array, PivotSizes]:
+        factors = QRFactors.of(sweep(M), widths)
+        return factors.solve(A, b, adjoint=False), pivot_sizes(factors.R, A.cols)
+
+    (x, sizes), loss = _on_chains(work, A, narrow, b, options=options, widths=widths, bounded=True)
+    return x, [loss, unsolvable(A, sizes)]
+
+
+def _stacked(A: Blocks, _: Array, damp: Array | None) -> Blocks:
+    """What `lstsq` factors.
+
+    For wide A, stacking A itself is inaccurate at small damp. The least-norm solution of
+    `[A, damp I] [x; y] = b` has the same x.
+    """
+    tall = A.H if A.shape[0] < A.shape[1] else A
+    return tall if damp is None else stack_on_identity(tall, damp)
 
 
 @operation(returns="arrays", on_chains=True)
@@ -182,32 +229,37 @@ def _lstsq(
     A: Blocks,
     b: Array,
     damp: Array | None,
+    narrow: Narrow | None,
     *,
     options: Options,
     inherited: Array,
     widths: Widths,
     may_be_undamped: bool,
 ) -> tuple[Array, Findings]:
-    wide = A.shape[0] < A.shape[1]
-    tall = A.H if wide else A
-    # For wide A, stacking A itself is inaccurate at small damp. The least-norm solution of
-    # [A, damp I] [x; y] = b has the same x.
-    stacked = tall if damp is None else stack_on_identity(tall, damp)
+    wide, S = A.shape[0] < A.shape[1], _stacked(A, b, damp)
     if damp is not None and not wide:
         zeros = jnp.zeros_like(b, shape=(sum(A.shape), *b.shape[1:]))
         b = zeros.at[upper_rows(A.rows, A.cols)].set(b, unique_indices=True)
-    chained, loss = compress(lax.stop_gradient(stacked), widths, negligible_loss(options))
-    factors, findings = QRFactors.of(sweep(chained), widths), list[Findings]([loss])
-    if may_be_undamped:
-        deficient = is_rank_deficient(stacked, factors.R, inherited, options.strict * loss.error)
-        findings.append(Failure(deficient & (damp is None or damp == 0), Cause.RANK_DEFICIENT))
-    x = factors.solve(stacked, b, adjoint=wide)
+
+    def work(M: Chained, loss: Loss) -> tuple[Array, PivotSizes, Any]:
+        factors, error = QRFactors.of(sweep(M), widths), options.strict * loss.error
+        deficient = may_be_undamped and is_rank_deficient(S, factors.R, inherited, error)
+        return factors.solve(S, b, adjoint=wide), pivot_sizes(factors.R, S.cols), deficient
+
+    compression = {"options": options, "widths": widths, "bounded": False}
+    (x, sizes, deficient), loss = _on_chains(work, S, narrow, (b, inherited), **compression)
     x = x[upper_rows(A.cols, A.rows)] if damp is not None and wide else x
-    return x, [findings, factors.findings(stacked, solving=True)]
+    failure = Failure(deficient & (damp is None or damp == 0), Cause.RANK_DEFICIENT)
+    return x, [loss, failure, judge_pivots(S, sizes, solving=True)]
 
 
 @operation(returns="arrays", on_chains=True, finite=lambda result: result.sign)
-def _slogdet(A: Blocks, *, options: Options, widths: Widths) -> tuple[Slogdet, Findings]:
-    chained, loss = _compress(A, options=options, widths=widths)
-    factors = QRFactors.of(sweep(chained), widths)
-    return factors.slogdet(A), [loss, factors.findings(A, solving=False)]
+def _slogdet(
+    A: Blocks, narrow: Narrow | None, *, options: Options, widths: Widths
+) -> tuple[Slogdet, Findings]:
+    def work(M: Chained, _: Loss) -> tuple[Slogdet, PivotSizes]:
+        factors = QRFactors.of(sweep(M), widths)
+        return factors.slogdet(A), pivot_sizes(factors.R, A.cols)
+
+    (value, sizes), loss = _on_chains(work, A, narrow, options=options, widths=widths, bounded=True)
+    return value, [loss, judge_pivots(A, sizes, solving=False)]

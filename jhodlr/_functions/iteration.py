@@ -5,6 +5,7 @@ again. So a step is compiled once, however often it runs.
 """
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,7 @@ from .._chain.compression import compress
 from .._dense.arrays import length, pad_columns, pad_rows
 from .._factor.qr.sweep import sweep
 from .._matrix.blocks import Blocks
+from .._matrix.leaves import depth_for, merged
 from .._ranks import Options, Widths, iterate_width
 
 Fitted = tuple[Chained, Loss]
@@ -24,9 +26,11 @@ Fitted = tuple[Chained, Loss]
 _NOISE = 32  # a step that loses fewer roundoffs would gain nothing from a larger width
 
 
-def first_iterate(A: Blocks, options: Options) -> Fitted:
-    """A at the width that these caps call for."""
-    return fit(Chained.of(A), min(iterate_width(options), _full_width(A)))
+def first_iterate(A: Blocks, options: Options, beside: Sequence[Blocks] = ()) -> Fitted:
+    """A at the width that these caps call for, on leaves that suit it and all `beside` it."""
+    width = min(iterate_width(options), max(map(_full_width, beside or [A])))
+    A = merged(A, depth_for(*beside or [A], width=width, fixed=True))
+    return fit(Chained.of(A), min(width, _full_width(A)))
 
 
 def fit(X: Chained, width: int) -> Fitted:

@@ -97,7 +97,7 @@ def newton(
         triangular: Says that M is block triangular, with identities on the diagonal of its sign.
             Steps then amplify no error, and derivatives need no test.
     """
-    first, losses = zip(*(first_iterate(A, options) for A in blocks), strict=True)
+    first, losses = zip(*(first_iterate(A, options, blocks) for A in blocks), strict=True)
     last = _converge(first, invert, cycles, *losses)
     M, loss, condition = last.M, last.loss, last.condition
     if not triangular:

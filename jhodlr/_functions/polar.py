@@ -74,7 +74,7 @@ def _polar(A: Blocks, *, options: Options) -> tuple[tuple[Blocks, Blocks], Findi
     norm = nonzero(lax.stop_gradient(two_norm(A)))
     start, loss = first_iterate(A, options)
     X, in_steps = unitary_factor(start, norm, options)
-    U, truncated_U = to_blocks(X, options, Scale.unit(A.dtype))
+    U, truncated_U = to_blocks(X, options.on(A.rows, A.cols), Scale.unit(A.dtype))
     H, truncated_H, at_last = hermitian_factor(X, start, options)
     truncated, loss = truncated_U.worst(truncated_H), loss.plus(in_steps).plus(at_last)
 

@@ -20,7 +20,7 @@ from .._causes import Cause
 from .._chain import algebra
 from .._chain.chain import Chained
 from .._dense.arrays import nonzero
-from .._factor.base import singular
+from .._factor.base import pivot_sizes, singular
 from .._factor.inverse import quotient_error
 from .._factor.qr.sweep import sweep
 from .._hodlr.matrix import HODLR, square_layout
@@ -29,6 +29,7 @@ from .._jax.loops import iterate
 from .._jax.nans import all_finite
 from .._matrix.arithmetic import identity, scale
 from .._matrix.blocks import Blocks
+from .._matrix.leaves import merged
 from .._matrix.truncation import truncate_as_asked
 from .._ranks import MaxRank, Options
 from .iteration import first_iterate, fit
@@ -113,8 +114,8 @@ def _matrix_power(A: Blocks, *, p: int, options: Options) -> tuple[Blocks | Chai
     if p < 0:
         swept = sweep(B)
         B, _ = fit(swept.inverse(), B.width)  # its ranks are those of A
-        inverted = quotient_error(B, A, None, swept.solver(), NO_LOSS).error
-        invertible = singular(swept.R)
+        inverted = quotient_error(B, merged(A, B.rows.depth), None, swept.solver(), NO_LOSS).error
+        invertible = singular(pivot_sizes(swept.R))
 
     # Each binary digit after the first squares X, and a one then multiplies it by B.
     digits = f"{abs(p):b}"[1:]

@@ -109,7 +109,7 @@ def _solve_sylvester(*operands: Blocks, options: Options) -> tuple[Blocks, Findi
     *signs, twice = end.M
     side, mixed = _half_plane(signs)
     caps = tuple(min(cap, *C.shape) for cap in options.caps or ())  # A or B may have needed more
-    of_X = dataclasses.replace(options, caps=caps)
+    of_X = dataclasses.replace(options, caps=caps).on(C.rows, C.cols)
     X, truncated = to_blocks(algebra.scale(side / 2, twice), of_X)
 
     A, B = sides[0], sides[1] if sides[1:] else sides[0].H

@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import AbstractMesh, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
-from .tracing import OLD_JAX, Tree, has_tracer, vary_like
+from .tracing import OLD_JAX, Static, Tree, has_tracer, vary_like
 
 _KEEP_MARKED = jax.checkpoint_policies.save_only_these_names("jhodlr")
 
@@ -95,6 +95,18 @@ def only_if(
     runs = asks[in_batches](needed)
     found = lax.cond(runs, lambda _, x: vary_like(compute(*x), x), lambda other, _: other, *given)
     return jax.tree.map(partial(jnp.where, needed), found, given[0])
+
+
+def either(
+    flag: Bool[Array, ""] | Static,
+    first: Callable[[], Tree],
+    second: Callable[[], Tree],
+    reads: Any,
+) -> Tree:
+    """A `cond` whose branches close over `reads`. If the flag is static, only one is traced."""
+    if isinstance(flag, Static):
+        return first() if flag.value else second()
+    return lax.cond(flag, *(lambda f=f: vary_like(f(), reads, flag) for f in (first, second)))
 
 
 @custom_vmap

@@ -15,7 +15,8 @@ from .._jax.nans import nan_if
 from .._jax.tracing import compiled, has_tracer
 from .._partition import Axis
 from .blocks import Blocks
-from .tiles import dense_of, to_levels
+from .leaves import dense_of
+from .tiles import to_levels
 
 
 def look_up(A: Blocks, key: Any) -> Inexact[Array, "..."]:

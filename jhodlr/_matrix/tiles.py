@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Int
 
-from .._dense.arrays import adj, halvings, quadrants
+from .._dense.arrays import adj, halvings
 from .._dense.runs import Runs, Strip
 from .._jax.arrays import FORWARD, concatenate, pick
 from .._jax.loops import scan
@@ -59,16 +59,6 @@ def from_pairs(leaves: Array, pairs: Sequence[LowRank], rows: Axis, cols: Axis) 
     U = [regroup(pair.U, rows.count) for pair in pairs]
     V = [regroup(swap_siblings(pair.V), cols.count) for pair in pairs]
     return from_levels(leaves, U, V, rows, cols)
-
-
-def dense_of(A: Blocks) -> Inexact[Array, "m n"]:
-    """Merge siblings from the leaves up."""
-    dense = A.leaves
-    for U, V in reversed(list(zip(*to_levels(A), strict=True))):
-        coupling = regroup(U, len(dense)) @ adj(swap_siblings(regroup(V, len(dense))))
-        dense = quadrants(dense[::2], coupling[::2], coupling[1::2], dense[1::2])
-    rows = A.rows.unpad(regroup(dense, A.rows.count))
-    return A.cols.unpad(regroup(rows.T[None], A.cols.count)).T
 
 
 def stored_leaves(count: int, span: Array, structure: Structure) -> Int[Array, " stored"]:

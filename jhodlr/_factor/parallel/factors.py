@@ -37,7 +37,7 @@ from ..._jax.tracing import compiled
 from ..._matrix.blocks import Blocks, exchange
 from ..._partition import Axis, Padded
 from ..._ranks import Options, Widths, part_widths
-from ..base import Factors, Slogdet, singular
+from ..base import Factors, Slogdet, pivot_sizes, singular
 from ..qr.factors import determinant_of_qr
 from ..qr.sweep import Swept, solve_square, sweep
 from .part import Coupling, Interface, Part, balance, evened, outgoing
@@ -98,7 +98,7 @@ class PartFactors(Factors):
     def findings(self, A: Blocks, solving: bool) -> Findings:
         """A part's diagonal block alone may be singular without a zero pivot."""
         sweeps = [self.swept, self.interface.swept] if self.interface else [self.swept]
-        return [singular(swept.R) for swept in sweeps if solving]
+        return [singular(pivot_sizes(swept.R)) for swept in sweeps if solving]
 
     def slogdet(self, A: Blocks) -> Slogdet:
         return super().slogdet(evened(A))

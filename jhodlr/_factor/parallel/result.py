@@ -16,6 +16,7 @@ from ..._hodlr.matrix import HODLR, layout, square_layout
 from ..._hodlr.operations import parse_parts, shard
 from ..._jax.devices import Parts
 from ..._matrix.blocks import Blocks
+from ..._matrix.leaves import depth_for, merged
 from ..._ranks import MaxRank, Options, Widths
 from ..base import Factorization, Opened, pivot_sizes
 from .factors import factor, widths_of_parts
@@ -40,7 +41,8 @@ class ParallelQR(Factorization):
     _parts: Parts = eqx.field(static=True)
 
     def _open(self) -> Opened:
-        return self._layout(), self._factors.read()
+        factors = self._factors.read()
+        return merged(self._layout(), len(factors.swept.R.leaves).bit_length() - 1), factors
 
     def __repr__(self) -> str:
         return f"ParallelQR(A={self._A}, parts={self._parts.mesh or self._parts.count})"
@@ -86,7 +88,8 @@ def parallel_qr(
 def _parallel_qr(
     A: Blocks, *, options: Options, parts: Parts, widths: Widths
 ) -> tuple[Stored, Findings]:
-    factors, loss = factor(A, parts, widths, negligible_loss(options))
+    M = merged(A, max(depth_for(A, width=widths.lower), parts.depth))
+    factors, loss = factor(M, parts, widths, negligible_loss(options))
     overflowed = Failure(~(factors.sign_and_log().logabsdet < np.inf), Cause.NOT_FINITE)
-    noise = Noise(pivot_sizes(factors.swept.R, A.cols), A)
-    return parts.placed(Stored.of(factors), A.rows.count), [loss, overflowed, noise]
+    noise = Noise(pivot_sizes(M.with_leaves(factors.swept.R.leaves), A.cols), A)
+    return parts.placed(Stored.of(factors), M.rows.count), [loss, overflowed, noise]

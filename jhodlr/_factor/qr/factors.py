@@ -1,6 +1,7 @@
 """The factors of `A = Q R` in use: products with Q, solves, least squares and determinants."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxtyping import Array, Inexact
 
 from ..._accuracy.findings import Failure, Findings
 from ..._accuracy.loss import Loss
-from ..._accuracy.noise import Noise
+from ..._accuracy.noise import Noise, PivotSizes
 from ..._arguments import as_left_operand, as_operand
 from ..._call.driver import operation
 from ..._causes import Cause
@@ -26,10 +27,11 @@ from ..._jax.rules import linear_solve
 from ..._jax.tracing import compiled
 from ..._matrix import arithmetic
 from ..._matrix.blocks import Blocks
+from ..._matrix.leaves import merged, merged_for
 from ..._matrix.truncation import truncate_as_asked, with_feasible_caps
 from ..._partition import Padded, identity_leaves, on_columns
 from ..._ranks import MaxRank, Options, Widths
-from ..base import Factors, Slogdet, column_roundoffs, pivot_sizes, unsolvable
+from ..base import Factors, Slogdet, column_roundoffs, on_leaves_of, pivot_sizes, unsolvable
 from .sweep import Fronts, Swept, solve_square, sweep
 
 
@@ -158,7 +160,8 @@ class QRFactors(Factors):
         return cls(swept.Q, swept.R, widths, swept)
 
     def substitute(self, A: Blocks, b: Padded, adjoint: bool) -> Padded:
-        return solve_square(self.Q, self.R, b, adjoint)
+        solve = partial(solve_square, self.Q, self.R, adjoint=adjoint)
+        return on_leaves_of(self.R, solve, b, A.rows)
 
     def sign_and_log(self) -> Slogdet:
         return determinant_of_qr(self.Q.tau, self.R)
@@ -167,20 +170,16 @@ class QRFactors(Factors):
         return pull_back((self.swept.inverse() if self.swept else self.invert_afresh(A)).H, A)
 
     def invert_afresh(self, A: Blocks) -> Chained:
-        return sweep(compress(A, self.widths, math.inf)[0]).inverse()
+        return sweep(compress(merged_for(A, self.widths.lower), self.widths, math.inf)[0]).inverse()
 
     def findings(self, A: Blocks, solving: bool) -> Findings:
-        if not solving:  # a determinant may well be zero
-            return Noise(pivot_sizes(self.R), A)
-        if A.rows == A.cols:
-            return unsolvable(A, self.R)
-        dependent = jnp.any(pivot_sizes(self.R) <= column_roundoffs(A))
-        return [Failure(dependent, Cause.RANK_DEFICIENT), unsolvable(A, self.R)]
+        return judge_pivots(A, pivot_sizes(self.R, A.cols), solving)
 
     def solve(self, A: Blocks, b: Array, adjoint: bool) -> Array:
         """`pinv(A) b`, which solves least squares, or `pinv(A^H) b`, which has least norm."""
         if A.rows == A.cols:
             return super().solve(A, b, adjoint)
+        A = merged(A, self.R.cols.depth)
         source, target = (A.cols, A.rows) if adjoint else (A.rows, A.cols)
 
         def solve(b: Padded) -> Padded:
@@ -189,6 +188,16 @@ class QRFactors(Factors):
             return r if adjoint else x
 
         return on_columns(solve, b, source, target)
+
+
+def judge_pivots(A: Blocks, sizes: PivotSizes, solving: bool) -> Findings:
+    """What the pivots of A's R show of a determinant, or of a solve."""
+    if not solving:  # a determinant may well be zero
+        return Noise(sizes, A)
+    if A.rows == A.cols:
+        return unsolvable(A, sizes)
+    dependent = jnp.any(sizes <= column_roundoffs(A))
+    return [Failure(dependent, Cause.RANK_DEFICIENT), unsolvable(A, sizes)]
 
 
 def _solve_augmented(A: Blocks, Q: Any, R: Any, f: Padded, g: Padded) -> tuple[Padded, Padded]:

@@ -23,6 +23,7 @@ from ..._chain.writing import Unwritten, all_to_blocks
 from ..._hodlr.matrix import HODLR, layout, square_layout
 from ..._jax.tracing import Transient, is_traced
 from ..._matrix.blocks import Blocks
+from ..._matrix.leaves import depth_for, merged
 from ..._partition import Axis, no_leaf_wide
 from ..._ranks import MaxRank, Options, Widths, chain_width, rung, sweep_widths
 from ..base import Factorization, Opened, is_rank_deficient
@@ -207,29 +208,33 @@ def hqr(
     widths, plan = sweep_widths(chain_width(call.options)), None
     if adaptive := call.options.adaptive:  # the width of the lower chain becomes the cap of Y and T
         widths, needed = find_widths(layout(call.operands[0]), call.options.tol)
-        plan = plan_within(layout(call.operands[0]), A.max_rank, rung(needed), needed)
-    Y, T, R, swept = call.finish(plan, widths=widths, keep_sweep=is_traced())
+    depth = depth_for(layout(call.operands[0]), width=widths.lower, writes=True)
+    if adaptive:
+        plan = plan_within(layout(call.operands[0]), A.max_rank, depth, rung(needed), needed)
+    Y, T, R, swept = call.finish(plan, widths=widths, depth=depth, keep_sweep=is_traced())
     return QR(Y, T, R, A, None if adaptive else widths.lower, Transient(swept))
 
 
 @operation(on_chains=True, packed=True, derivative=at_neighbour)
 def _hqr(
-    A: Blocks, plan: Plan | None, *, options: Options, widths: Widths, keep_sweep: bool
+    A: Blocks, plan: Plan | None, *, options: Options, widths: Widths, depth: int, keep_sweep: bool
 ) -> tuple[tuple, Findings]:
-    scale = scale_of(A)
+    scale, axes, A = scale_of(A), (A.rows, A.cols), merged(A, depth)
     chained, loss = compress(A, widths, negligible_loss(options), scale, plan)
-    swept = sweep(chained)
+    swept = sweep(chained, axes)
     weights = column_weights(A, scale, options.tol) if A.rows == A.cols else None
     # Truncating Y or T costs orthogonality, so their chains are left at the width that they have.
     for_Q = dataclasses.replace(options, adaptive=options.adaptive and A.rows != A.cols)
-    of_Y, of_T = (Unwritten(x, for_Q, Scale.unit(A.dtype)) for x in swept.Q.compact_wy())
-    of_R = Unwritten(swept.R, options, scale, weights)
+    (Y, T), unit, square = swept.Q.compact_wy(), Scale.unit(A.dtype), (axes[1], axes[1])
+    of_Y, of_T = Unwritten(Y, for_Q, unit), Unwritten(T, for_Q.on(*square), unit)
+    of_R = Unwritten(swept.R, options.on(*square), scale, weights)
     # Y is last: T's chain reads Y's leaves, which are overwritten when Y is done.
-    (R, loss_R), (T, loss_T), (Y, loss_Y) = all_to_blocks(of_R, of_T, of_Y)
+    written, (loss_R, loss_T, loss_Y) = zip(*all_to_blocks(of_R, of_T, of_Y), strict=True)
     findings: list[Findings] = [loss.plus(loss_R.worst(loss_Y).worst(loss_T))]
     if weights is not None and not loss_R.nothing:  # huge columns may have lost that much more
         findings.append(Loss.relative(loss_R.error * (1 / weights.min() - 1), at_cap=False))
-    return (Y, T, R, Stored.of(lax.stop_gradient(swept)) if keep_sweep else None), findings
+    kept = Stored.of(lax.stop_gradient(swept), findings=loss) if keep_sweep else None
+    return (*written[::-1], kept), findings
 
 
 _recursive = Operation(recursive_hqr, on_chains=True, truncates=True, derivative=at_neighbour)

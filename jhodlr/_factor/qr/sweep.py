@@ -1,5 +1,6 @@
 """Householder QR of a `Chained` matrix in one scan, and Q as that leaves it. See docs/sweep.md."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -73,6 +74,7 @@ class Fronts(eqx.Module):
     fronts: Front
     rows: Axis = eqx.field(static=True)
     cols: Axis = eqx.field(static=True)
+    order: "FrontOrder"
     since: tuple[int, ...] = eqx.field(static=True)  # of the state's coordinates
 
     @property
@@ -82,7 +84,7 @@ class Fronts(eqx.Module):
 
     def apply_adjoint(self, b: Padded, beyond: Inexact[Array, "k r"] | None = None) -> Padded:
         """If the basis reaches `beyond` the last leaf, b may have rows there too."""
-        b = _to_front_order(b, self.rows, self.cols)
+        b = self.order.enter(b)
 
         def step(added: Array, leaf: tuple[Front, Array, Array]) -> tuple[Array, Array]:
             """`added` is what earlier reflectors did to the rows from this leaf on."""
@@ -114,7 +116,7 @@ class Fronts(eqx.Module):
 
         _, changes = scan(step, pad_rows(beyond, len(self.since)), (self.fronts, x), reverse=True)
         added, b = scan(pass_down, self._no_state(x.shape[-1])[: basis.width], (basis, *changes))
-        return _from_front_order(b, self.rows, self.cols), beyond + added[: len(beyond)]
+        return self.order.leave(b), beyond + added[: len(beyond)]
 
     def chained(self) -> Chained:
         """Q itself: `apply_adjoint` on every column of the identity at once."""
@@ -155,34 +157,44 @@ class Fronts(eqx.Module):
         return jnp.zeros((len(self.since), columns), self.fronts.Y.dtype)
 
     def _from_front_order(self, leaves: Array, a: Chain, b: Chain) -> Chained:
-        leaves, g, h = (_from_front_order(x, self.rows, self.cols) for x in (leaves, a.g, b.h))
+        leaves, g, h = map(self.order.leave, (leaves, a.g, b.h))
         upper, lower = Chain(g, a.t, a.h, a.since), Chain(b.g, b.t, h, b.since)
         return Chained(leaves, upper, lower, self.rows, self.cols)
 
 
-def _front_places(rows: Axis, cols: Axis) -> np.ndarray | None:
-    """Where each stored row is in its front, in which a column of padding has its own pivot row.
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class FrontOrder:
+    """The order of a leaf's rows in its front: a pivot row for each stored column, then the rest.
 
-    It is negative for padding, and None if no row moves.
+    The pivots are the first rows of the user's leaves, also where several of those are merged.
     """
-    if cols.even or rows == cols:
-        return None
-    row, pivots = np.arange(rows.padded_size), np.array(cols.sizes)[:, None]
-    return np.where(rows.mask, np.where(row < pivots, row, row - pivots + cols.padded_size), -1)
 
+    rows: Axis  # the user's
+    cols: Axis
+    depth: int  # of the merged leaves
 
-def _to_front_order(x: Padded, rows: Axis, cols: Axis) -> Array:
-    if (places := _front_places(rows, cols)) is None:
-        return x
-    source = np.full((rows.count, max(places.max() + 1, cols.padded_size)), -1)
-    leaf, row = np.nonzero(rows.mask)
-    source[leaf, places[leaf, row]] = row
-    return take_rows(x, source)
+    def enter(self, x: Padded) -> Array:
+        if (places := self._places()) is None:
+            return x
+        size = max(places.max() + 1, self.cols.merged(self.depth).padded_size)
+        source, (leaf, row) = np.full((len(places), size), -1), np.nonzero(places >= 0)
+        source[leaf, places[leaf, row]] = row
+        return take_rows(x, source)
 
+    def leave(self, x: Array) -> Padded:
+        places = self._places()
+        return x if places is None else take_rows(x, places)
 
-def _from_front_order(x: Array, rows: Axis, cols: Axis) -> Padded:
-    places = _front_places(rows, cols)
-    return x if places is None else take_rows(x, places)
+    def _places(self) -> np.ndarray | None:
+        """Where each stored row goes. It is negative for padding, and None if no row moves."""
+        if self.rows == self.cols or (self.cols.even and self.depth == self.cols.depth):
+            return None
+        rows, cols = self.rows.merged(self.depth), self.cols.merged(self.depth)
+        first = np.arange(self.rows.padded_size) < np.array(self.cols.sizes)[:, None]
+        is_pivot = first[self.rows.mask][rows.index]
+        extra = cols.padded_size + np.cumsum(~is_pivot, 1)
+        return np.where(rows.mask, np.where(is_pivot, np.cumsum(is_pivot, 1), extra) - 1, -1)
 
 
 class Swept(NamedTuple):
@@ -218,12 +230,13 @@ class _Leaf(NamedTuple):
     left_over: tuple[Array, Array | None, Array] | None  # what `basis` takes, for tall leaves
 
 
-def sweep(A: Chained) -> Swept:
-    """Factor A, which must have no wide leaf."""
+def sweep(A: Chained, axes: tuple[Axis, Axis] | None = None) -> Swept:
+    """Factor A, which must have no wide leaf. Its pivot rows are those of the unmerged `axes`."""
     A.orthonormal_lower()
     rows, cols, D = A.rows, A.cols, A.pivot_leaves
+    order = FrontOrder(*axes or (rows, cols), rows.depth)
     if rows != cols:
-        A = A.map_rows(lambda x: _to_front_order(x, rows, cols), rows)
+        A = A.map_rows(order.enter, rows)
         D = Leaves(A.leaves, None, cols.present)
     leaves, since, width = _Leaf(D, A.upper, A.lower.read(), None), A.upper.since + A.lower.since, 0
     if rows != cols and since:
@@ -231,7 +244,7 @@ def sweep(A: Chained) -> Swept:
     start = _Carry(*(jnp.zeros((k, len(since)), A.dtype) for k in (A.lower.width, width)))
     _, ((Y, below, T, L), R, chain) = scan(_reduce, start, leaves)
     fronts = Front(Y, below, T, leaves.lower, L)
-    Q = Fronts(fronts, rows, cols, A.lower.since + tuple(sorted(since)[:width]))
+    Q = Fronts(fronts, rows, cols, order, A.lower.since + tuple(sorted(since)[:width]))
     return Swept(Q, Chained.triangular(R, chain, cols))
 
 

@@ -1,0 +1,134 @@
+"""The same matrix on larger leaves, and back.
+
+A step along a chain of width K costs about `(m + K)^3` for a leaf of size m. So under a wide chain,
+the finest depths are better held dense: that takes fewer steps, and narrows the chain too.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, Shaped
+
+from .._dense.arrays import adj, quadrants, take_rows
+from .._jax.arrays import concatenate, stack
+from .._partition import Axis
+from .._ranks import working_depth
+from .blocks import Blocks
+from .lowrank import LowRank
+from .tiles import regroup, swap_siblings
+
+
+def regrouped(x: Shaped[Array, "leaves size ..."], source: Axis, target: Axis) -> Array:
+    """Rows by the leaves of `source`, as rows by those of `target`. One of the two is `merged`."""
+    if source.count == target.count:
+        return x
+    if source.count > target.count:
+        return _without_gaps(regroup(x, target.count), source)
+    return regroup(_with_gaps(x, target), target.count)
+
+
+def _without_gaps(x: Shaped[Array, "merged size ..."], fine: Axis) -> Array:
+    """Leaves side by side have padding between them. Move it to the end."""
+    if fine.even:
+        return x
+    merged = fine.merged(len(x).bit_length() - 1)
+    order = np.argsort(~fine.mask.reshape(len(x), -1), axis=1, kind="stable")
+    return take_rows(x, np.where(merged.mask, order[:, : merged.padded_size], -1))
+
+
+def _with_gaps(x: Shaped[Array, "merged size ..."], fine: Axis) -> Array:
+    present = fine.mask.reshape(len(x), -1)
+    return x if fine.even else take_rows(x, np.where(present, present.cumsum(1) - 1, -1))
+
+
+def diagonal_blocks(A: Blocks, depth: int) -> Inexact[Array, "blocks m n"]:
+    """The dense blocks on the diagonal at a depth, with the padding of each leaf where it was."""
+    A, dense = A.restrict("full"), A.leaves
+    for columns in map(A.columns.of_depth, reversed(range(depth, A.depth))):
+        U, V = (regroup(adj(x[:, columns]), len(dense)) for x in (A.Uh, A.Vh))
+        coupling = U @ adj(swap_siblings(V))
+        dense = quadrants(dense[::2], coupling[::2], coupling[1::2], dense[1::2])
+    return dense
+
+
+def dense_of(A: Blocks) -> Inexact[Array, "m n"]:
+    rows = A.rows.unpad(regroup(diagonal_blocks(A, 0), A.rows.count))
+    return A.cols.unpad(regroup(rows.T[None], A.cols.count)).T
+
+
+def merged(A: Blocks, depth: int) -> Blocks:
+    """The same matrix with only so many depths."""
+    if depth == A.depth:
+        return A
+    rows, cols, caps = A.rows.merged(depth), A.cols.merged(depth), A.caps[:depth]
+    leaves = _without_gaps(_without_gaps(diagonal_blocks(A, depth), A.rows).mT, A.cols).mT
+    B = Blocks.block_diagonal(leaves, rows, cols, A.structure)
+    sides = [(A.Uh, A.rows, rows), (A.Vh, A.cols, cols)]
+    sides = sides[:1] if len(A.factors) == 1 and A.rows == A.cols else sides
+    factors = (regrouped(x[:, : sum(caps)].mT, *axes).mT for x, *axes in sides if any(caps))
+    return B.with_factors(*factors, caps=caps)
+
+
+def depth_for(*matrices: Blocks, width: int | None, **use: bool) -> int:
+    """The `working_depth` of matrices that meet in one operation."""
+    axes = [axis for A in matrices for axis in (A.rows, A.cols)]
+    caps = [tuple(map(min, A.caps, A.full_ranks)) for A in matrices]
+    return working_depth(axes, caps, width, **use)
+
+
+def merged_for(A: Blocks, width: int | None, **use: bool) -> Blocks:
+    """A on the leaves that suit chains of this width."""
+    return merged(A, depth_for(A, width=width, **use))
+
+
+def quartered(
+    dense: Inexact[Array, "blocks m n"], times: int
+) -> tuple[Array, list[Inexact[Array, "_ _ _"]]]:
+    """Undo `diagonal_blocks`: the leaves, and each depth's blocks in the order of their rows."""
+    off_diagonal = []
+    for _ in range(times):
+        count, m, n = dense.shape[0], dense.shape[1] // 2, dense.shape[2] // 2
+        quarters = dense.reshape(count, 2, m, 2 * n).reshape(count, 2, m, 2, n)
+        pairs = (stack([quarters[:, 0, :, j], quarters[:, 1, :, 1 - j]], 1) for j in (0, 1))
+        dense, blocks = (pair.reshape(2 * count, m, n) for pair in pairs)
+        off_diagonal.append(blocks)
+    return dense, off_diagonal
+
+
+def split(
+    A: Blocks, rows: Axis, cols: Axis, write: Callable[[Array, int, slice], tuple[LowRank, Any]]
+) -> tuple[Blocks, Sequence[Any]]:
+    """A on these finer leaves, and what else `write` returns for each new depth.
+
+    `write(blocks, depth, stored)` factors dense blocks. They are the `stored` ones of their depth,
+    since a triangle has only every other.
+    """
+    dense = _with_gaps(_with_gaps(A.leaves, rows).mT, cols).mT
+    leaves, off_diagonal = quartered(dense, rows.depth - A.depth)
+    stored = {"full": slice(None), "upper": slice(0, None, 2), "lower": slice(1, None, 2)}
+    U, V = [regrouped(adj(A.Uh), A.rows, rows)], [regrouped(adj(A.Vh), A.cols, cols)]
+    results, own = [], stored[A.structure]
+    for depth, blocks in enumerate(off_diagonal, A.depth):
+        pair, result = write(blocks[own], depth, own)
+        u, v = (jnp.repeat(x, own.step or 1, 0) for x in pair)
+        U.append(regroup(u, rows.count))
+        V.append(regroup(swap_siblings(v), cols.count))
+        results.append(result)
+    B = Blocks.block_diagonal(leaves, rows, cols, A.structure)
+    caps = *A.caps, *(x.shape[-1] for x in U[1:])
+    return B.with_factors(*(adj(concatenate(x, -1)) for x in (U, V)), caps=caps), results
+
+
+def written_out(blocks: Array, depth: int, stored: slice, rows: Axis, cols: Axis) -> LowRank:
+    """These blocks of `split` against an identity, which is exact at their full rank."""
+    tall = rows.largest_siblings[depth] > cols.largest_siblings[depth]
+    present = (cols if tall else rows).mask.reshape(2 << depth, -1)
+    present = (swap_siblings(present) if tall else present)[stored]
+    place = jnp.asarray(np.where(present, present.cumsum(1) - 1, -1), np.int32)
+    rank = min(rows.largest_siblings[depth], cols.largest_siblings[depth])
+    identity = (place[..., None] == jnp.arange(rank)).astype(blocks.dtype)
+    if tall:
+        return LowRank(blocks @ identity, identity)
+    return LowRank(identity, adj(blocks) @ identity)
