@@ -203,7 +203,7 @@ def narrow_width(caps: Sequence[int]) -> int | None:
     For points along a line, the blocks of all depths share a few smooth directions.
     """
     cap = max(caps, default=0)
-    width = min(2 * cap + 6, max(cap + cap // 2 + 4, 28))
+    width = min(2 * cap + 6, max(7 * cap // 4, 28))
     return width if sum(caps) > max(2 * width, _WIDE) else None
 
 

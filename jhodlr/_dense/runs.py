@@ -14,8 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._jax.arrays import FORWARD, IN_BOUNDS, fused_sum, pick, put, vstack
-from .._jax.loops import scan, while_loop
+from .._jax.arrays import FORWARD, IN_BOUNDS, by_rows, fused_sum, pick, put, vstack
+from .._jax.loops import in_any_local_member, scan, while_loop
+from .._jax.platform import for_accelerator
 from .._jax.tracing import Tree, vary_like
 from . import lapack
 from .arrays import adj, halvings, length, pad_columns
@@ -23,18 +24,18 @@ from .householder import triangular_factor
 
 _SLAB, _MANY_SLABS = 2**16, 32  # entries that a core's cache holds, and how many are worth a loop
 
-_WIDTH = 8
+_NARROW, _BROAD = 8, 64  # the terms in a strip that is summed in one pass, and in a matrix product
 
 
 def by_slabs(function: Callable[[Any], Any], stacks: Any, always: bool = False) -> Any:
     """A function of stacks of 2^k tiles that treats each tile alone.
 
     Huge stacks go slab by slab, and others if `always`. Otherwise each step passes through main
-    memory, and each product asks the system for fresh pages.
+    memory, and each product asks the system for fresh pages. An accelerator takes all at once.
     """
     first = jax.tree.leaves(stacks)[0]
     count = min(len(first), 1 << halvings(first.size, _SLAB))
-    if count <= _MANY_SLABS and not always:
+    if for_accelerator() or (count <= _MANY_SLABS and not always):
         return function(stacks)
     slabs = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), stacks)
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2), lax.map(function, slabs))
@@ -156,21 +157,47 @@ class Strip(NamedTuple):
     ) -> Inexact[Array, "tiles m n"]:
         """`a @ b` over the strip's terms, which are fewer than its width if it is the first."""
         a = jnp.where(lax.broadcasted_iota(np.int32, a.shape, 0) < self.end, a, 0)
+        if self.width > _NARROW:
+            return by_rows(jnp.moveaxis(a, 0, 2)) @ by_rows(b.swapaxes(0, 1))
         return fused_sum(a[..., None] * b[:, :, None], 0)
 
 
+def strip_width(capacity: int, lines: int) -> int:
+    """For work that makes so many lines at once. Products pay if those and the terms are many."""
+    if for_accelerator():  # where each test of a loop has to wait
+        return capacity
+    return _BROAD if capacity > _BROAD and lines > _NARROW else min(capacity, _NARROW)
+
+
 def fold_strips(
-    step: Callable[[Tree, Strip], Tree], start: Tree, used: Array, capacity: int, reads: Any
+    step: Callable[[Tree, Strip], Tree],
+    start: Tree,
+    used: Array,
+    capacity: int,
+    width: int,
+    reads: Any,
 ) -> Tree:
     """Take `step` over the first `used` of `capacity` terms. It closes over `reads`."""
-    if capacity <= _WIDTH:
+    if capacity <= width:
         return step(start, Strip(capacity, capacity))
 
     def take(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
         end, total = state
-        return end - _WIDTH, step(total, Strip(end, _WIDTH))
+        return end - width, step(total, Strip(end, width))
 
     return while_loop(lambda state: state[0] > 0, take, (used, start), reads)[1]
+
+
+def at_size(work: Callable[[int], Tree], used: Int[Array, ""], capacity: int, reads: Any) -> Tree:
+    """`work(size)` for a size from `used` to `capacity`, whose results must not depend on it.
+
+    One cap for all depths is far too large for most of them. So a large one has three programs.
+    """
+    if capacity <= _BROAD or for_accelerator():
+        return work(capacity)
+    sizes = capacity // 3, 2 * capacity // 3, capacity
+    index = sum(in_any_local_member(used > size).astype(np.int32) for size in sizes[:-1])
+    return lax.switch(index, [lambda k=k: vary_like(work(k), reads, used) for k in sizes])
 
 
 def lower_grams(
@@ -179,7 +206,7 @@ def lower_grams(
     """The lower triangles of `x @ adj(x)`, square by square. Rows from `used` on must be zero."""
     k, tiles, _ = adjoints[0].shape
     size = max(x.shape[2] for x in adjoints)
-    width = min(k, _WIDTH * -(-k // 32))
+    width = k if for_accelerator() else min(k, _NARROW * -(-k // 32))
     corners = width * jnp.asarray(np.transpose(np.tril_indices(-(-k // width) + 1)), np.int32)
 
     def add_square(state: tuple[Array, Array]) -> tuple[Array, Array]:

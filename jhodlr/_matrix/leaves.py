@@ -45,11 +45,12 @@ def _with_gaps(x: Shaped[Array, "merged size ..."], fine: Axis) -> Array:
 
 def diagonal_blocks(A: Blocks, depth: int) -> Inexact[Array, "blocks m n"]:
     """The dense blocks on the diagonal at a depth, with the padding of each leaf where it was."""
-    A, dense = A.restrict("full"), A.leaves
+    dense = A.leaves
     for columns in map(A.columns.of_depth, reversed(range(depth, A.depth))):
         U, V = (regroup(adj(x[:, columns]), len(dense)) for x in (A.Uh, A.Vh))
-        coupling = U @ adj(swap_siblings(V))
-        dense = quadrants(dense[::2], coupling[::2], coupling[1::2], dense[1::2])
+        above = jnp.zeros_like(dense[::2]) if A.structure == "lower" else U[::2] @ adj(V[1::2])
+        below = jnp.zeros_like(above) if A.structure == "upper" else U[1::2] @ adj(V[::2])
+        dense = quadrants(dense[::2], above, below, dense[1::2])
     return dense
 
 

@@ -5,6 +5,7 @@ in U and orthogonal ones in V, largest first, and both zero beyond the rank kept
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -17,8 +18,8 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._accuracy.loss import NO_LOSS, Loss
 from .._arguments import roundoff
 from .._dense import lapack
-from .._dense.arrays import adj, diagonal_matrix, length, nonzero, pad_columns, probes
-from .._dense.runs import WHOLE, Runs, Stack, lower_grams
+from .._dense.arrays import adj, diagonal_matrix, length, nonzero, pad_columns, pad_rows, probes
+from .._dense.runs import WHOLE, Runs, Stack, at_size, lower_grams
 from .._jax.arrays import concatenate
 from .._jax.loops import scan
 from .._jax.rules import tangent_rule
@@ -114,18 +115,22 @@ def combinations(
     columns from `used` on must be zero.
     """
     grams = lower_grams((Uh, Vh), used, runs)
-    k = grams.shape[-1]
+    capacity = grams.shape[-1]
 
-    def leading(grams: Array, weights: Array) -> tuple[Array, Loss]:
+    def leading(grams: Array, weights: Array, k: int) -> tuple[Array, Loss]:
+        grams, weights = grams[:, :k, :k], weights[:k]
         shifted = jnp.where(grams == 0, 1, grams * (1 + k * roundoff(grams.dtype) / 4))
         a, b = map(lapack.cholesky, jnp.where(np.eye(k, dtype=bool), shifted, grams))
         u, s, v = lapack.svd(adj(a) * weights @ b)
         kept, loss = _select(s, cap, threshold)
         X = lapack.triangular_solve(a, (u * kept)[:, :columns], lower=True, adjoint=True)
         Y = lapack.triangular_solve(b, (v * (kept * s))[:, :columns], lower=True, adjoint=True)
-        return jnp.stack([X.T, Y.T]), loss
+        return pad_rows(pad_columns(jnp.stack([X.T, Y.T]), capacity), min(columns, capacity)), loss
 
-    return runs.once(leading, grams, weights)
+    def of_block(*given: Array) -> tuple[Array, Loss]:
+        return at_size(partial(leading, *given), used, capacity, given)
+
+    return runs.once(of_block, grams, weights)
 
 
 def projector(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._accuracy.scale import Goal
 from ..._dense.arrays import nonzero
-from ..._dense.runs import Runs, Strip, fold_strips
+from ..._dense.runs import Runs, Strip, fold_strips, strip_width
 from ..._jax.arrays import fused_sum, pick
 from ..._matrix.lowrank import LowRank
 from .source import Entries, at, positions
@@ -99,7 +99,8 @@ def residual(
         return E - strip.product(left, coefficients(strip.of(fit.right), cols))
 
     entries = blocks.entries(rows, cols)
-    return fold_strips(subtract, entries, fit.used, fit.capacity, (fit, rows, cols))
+    width = strip_width(fit.capacity, rows.shape[1])
+    return fold_strips(subtract, entries, fit.used, fit.capacity, width, (fit, rows, cols))
 
 
 def combine(fit: Crosses, mixtures: Inexact[Array, "tiles 2 k capacity"]) -> LowRank:
@@ -111,8 +112,9 @@ def combine(fit: Crosses, mixtures: Inexact[Array, "tiles 2 k capacity"]) -> Low
         return [x + strip.product(a, b) for x, a, b in zip(sums, shares, vectors, strict=True)]
 
     tiles, _, k, _ = mixtures.shape
+    width = strip_width(fit.capacity, k)
     zeros = [jnp.zeros((tiles, k, x.shape[2]), x.dtype) for x in (fit.left, fit.right)]
-    U, V = fold_strips(add, zeros, fit.used, fit.capacity, (fit, mixtures))
+    U, V = fold_strips(add, zeros, fit.used, fit.capacity, width, (fit, mixtures))
     return LowRank(U.mT, V.mT)
 
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from ..._accuracy.scale import Goal
 from ..._dense import lapack
 from ..._dense.arrays import adj, nonzero
-from ..._dense.runs import Stack, Strip, fold_strips
+from ..._dense.runs import Stack, Strip, at_size, fold_strips, strip_width
 from ..._jax.arrays import pick, put
 from ..._jax.rules import linear_solve, tangent_rule, unless_differentiated
 from ..._matrix.blocks import Blocks
@@ -54,6 +54,10 @@ class Pivots(NamedTuple):
         triangles = jnp.where(kept & kept.mT & ~identity, both, identity)
         flags = jnp.full((len(i), 1, 1), sloped)
         return cls(at(row_order, i), at(col_order, j), fit.weights, triangles, flags)
+
+    def leading(self, k: int) -> "Pivots":
+        by_cross = (x[:, :k] for x in (self.rows, self.cols, self.weights))
+        return Pivots(*by_cross, self.triangles[:, :k, :k], self.sloped)
 
     def inverses(self, runs: Stack) -> tuple[Array, Array]:
         """Those of `L D` and of U."""
@@ -182,8 +186,9 @@ class Depths(eqx.Module):
             U, V = combine(fit, strip.of(mixed, 2))
             return self.store(stored, tiles, LowRank(at(U, rows.place), at(V, cols.place)), strip)
 
-        width, reads = mixed.shape[2], (fit, mixed, rows, cols)
-        stored = fold_strips(store, state.stored, jnp.minimum(fit.used, width), width, reads)
+        cap, reads = mixed.shape[2], (fit, mixed, rows, cols)
+        used, width = jnp.minimum(fit.used, cap), strip_width(cap, fit.capacity)
+        stored = fold_strips(store, state.stored, used, cap, width, reads)
         worst = jnp.stack([loss.size, residual, surprised]).max(1)
         asymmetry = jax.tree.map(jnp.maximum, state.asymmetry, asymmetry)
         sampled = Sampled(stored, goal, put(state.findings, tiles.depth, worst), asymmetry)
@@ -216,8 +221,20 @@ class Depths(eqx.Module):
         self, total: Blocks, B: Blocks, tiles: Tiles, pivots: Pivots, read: Read
     ) -> Blocks:
         """Add B's blocks of one depth, which follow the source."""
-        entries = read(*self.source.sides(tiles), pivots.sloped)
-        C = entries(None, pivots.cols)
-        skeleton = Skeleton(C, entries(pivots.rows, None), at(C, pivots.rows))
-        kept = tiles.read(B, last_column_first=False)
-        return tiles.add(total, follow_skeleton(kept, skeleton, pivots, tiles.runs))
+        kept, capacity = tiles.read(B, last_column_first=False), pivots.weights.shape[1]
+
+        def moving(k: int) -> LowRank:
+            entries, first = read(*self.source.sides(tiles), pivots.sloped), pivots.leading(k)
+            C = entries(None, first.cols)
+            skeleton = Skeleton(C, entries(first.rows, None), at(C, first.rows))
+            block = kept if k == capacity else LowRank(kept.U[..., :k], kept.V[..., :k])
+            return follow_skeleton(block, skeleton, first, tiles.runs).with_cap(kept.cap)
+
+        used = jnp.maximum(_count(pivots.weights), _count(kept.V))
+        work = jax.checkpoint(moving, static_argnums=0)  # or all sizes would keep their residuals
+        return tiles.add(total, at_size(work, used, capacity, (B, pivots)))
+
+
+def _count(x: Array) -> Int[Array, ""]:
+    """How many columns there are up to the last that is not zero."""
+    return jnp.max(jnp.where(x != 0, np.arange(1, x.shape[-1] + 1, dtype=np.int32), 0), initial=0)

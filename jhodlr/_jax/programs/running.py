@@ -5,6 +5,8 @@ through it as further values.
 """
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -20,6 +22,7 @@ from ..tracing import vary_like
 from .program import WITH_RULES, Program, Source, Step, interpret
 
 _BOTH_MODES = "custom_vjp with a forward rule"  # the name of such a step
+_SHORT = 8
 _FEW_RESULTS = 64  # a forward derivative of a `custom_vjp` calls its rule once for each
 
 
@@ -101,6 +104,9 @@ def run_step(numbers: Sequence[Array], step: Step, args: list[Any]) -> list[Any]
         return _with_forward_rule(dataclasses.replace(step, name=step.kind), *args)
     if step.kind in WITH_RULES and _is_from_another_mesh(step):
         return _with_rule_on_this_mesh(step)(*args)
+    if _is_short_sum(step):
+        terms = jnp.unstack(functools.reduce(operator.mul, args))
+        return [functools.reduce(operator.add, terms)]
     if step.kind in ("plain", *WITH_RULES):
         return run_on_cells(step, args)
     bodies = [partial(run, body, numbers) for body in step.bodies]
@@ -119,6 +125,14 @@ def run_step(numbers: Sequence[Array], step: Step, args: list[Any]) -> list[Any]
         results, contents = _while(step, bodies, args, cells)
     cells.write(contents)
     return results
+
+
+def _is_short_sum(step: Step) -> bool:
+    """As over a point's coordinates. Unless it is written out, XLA hands it to a slow library."""
+    if step.name not in ("reduce_sum", "dot_general") or step.out_types[0].shape:
+        return False
+    dtype = step.out_types[0].dtype
+    return all(x.ndim == 1 and 1 < x.size <= _SHORT and x.dtype == dtype for x in step.in_types)
 
 
 def _while(step: Step, bodies: Sequence[Callable], args: list, cells: Cells) -> tuple[list, list]:
