@@ -279,11 +279,12 @@ def trial_widths(caps: Sequence[int]) -> list[int]:
     return sorted({min(2 * max(caps, default=0) + 16, sum(caps)), sum(caps)})
 
 
-def trial_caps(limits: Sequence[int]) -> Iterator[tuple[int, ...]]:
-    """Growing caps, the last of which are the `limits`."""
+def trial_caps(limits: Sequence[int], least: int) -> Iterator[tuple[int, ...]]:
+    """Growing caps of the `least` size or more, the last of which are the `limits`."""
     cap = _CHEAP
     while cap < max(limits, default=0):
-        yield tuple(min(cap, limit) for limit in limits)
+        if cap >= least:
+            yield tuple(min(cap, limit) for limit in limits)
         cap *= _GROWTH
     yield tuple(limits)
 

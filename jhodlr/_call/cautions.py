@@ -13,6 +13,7 @@ from .._accuracy.loss import DOMINANCE, Loss
 from .._accuracy.noise import NOTICEABLE
 from .._arguments import warn
 from .._matrix.blocks import Blocks
+from .._matrix.leaves import depth_for
 
 
 def warn_if_larger_than_dense(
@@ -32,11 +33,15 @@ def warn_if_larger_than_dense(
         )
 
 
-def warn_if_chains_are_costly(name: str, A: Blocks) -> None:
-    """Without a cap, a chain has a coordinate for each column of each depth."""
-    caps = 2 * np.cumsum(np.minimum(A.caps, A.full_ranks))
-    transitions = int(caps.max(initial=0)) ** 2 << len(caps)
-    warn_if_larger_than_dense(name, A, caps.tolist(), scratch=transitions)
+def warn_if_chains_are_costly(name: str, A: Blocks, writes: bool) -> None:
+    """Without a cap, a chain has a coordinate for each column of each depth that is not merged.
+
+    A solver holds only that chain. Other operations write it as blocks too.
+    """
+    caps, depth = 2 * np.cumsum(np.minimum(A.caps, A.full_ranks)), depth_for(A, width=None)
+    width = int(caps[:depth].max(initial=0))
+    stored = caps.tolist() if writes else [width // 2]
+    warn_if_larger_than_dense(name, A, stored, scratch=width**2 << depth)
 
 
 def harmed_below(losses: list[Loss]) -> float:

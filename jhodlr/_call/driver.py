@@ -47,6 +47,7 @@ class Operation:
         on_chains: Whether it works on chains, which without `max_rank` may be costly.
         truncates: Whether it truncates even if it is given neither `tol` nor `max_rank`.
         searches: The same, and it has no lossless caps, so they must be given or found by trial.
+        guess: A rank that the search can start from, given the first operand and the options.
         lossless_caps: For exact arithmetic, the caps that result from the operands' `Blocks`.
         caution: Warns of a concrete result, given the `Call`, that result and its losses.
         packed: Whether its `Blocks` are `packed` already, which saves a copy of them.
@@ -62,6 +63,7 @@ class Operation:
     on_chains: bool = False
     truncates: bool = False
     searches: bool = False
+    guess: Callable[[Any, Options], int] = lambda *_: 0
     lossless_caps: Callable[..., Sequence[int]] | None = None
     caution: Callable[["Call", Any, list[Loss]], None] | None = None
     packed: bool = False
@@ -110,7 +112,8 @@ class Operation:
                 remedy = "Lower `max_rank`: outside `jit`, a call without it shows what suffices."
                 require_memory_for_factors(*axes, options.caps, dtype, remedy)
         if options.caps is None and self.on_chains:
-            warn_if_chains_are_costly(name, max(matrices, key=lambda A: sum(A.caps)))
+            widest = max(matrices, key=lambda A: sum(A.caps))
+            warn_if_chains_are_costly(name, widest, writes=self.returns == "matrices")
         if options.caps is None and self.lossless_caps:
             warn_if_larger_than_dense(name, matrices[0], self.lossless_caps(*matrices))
         rounds = self._rounds(options)
@@ -153,7 +156,10 @@ class Call(NamedTuple):
         if operation.searches:
             require_caps(options, self.name)
         if operation.searches and options.caps is None:
-            (results, report, losses, _), options = _search_caps(attempt_at, self.axes, options)
+            with without_debugging():
+                least = operation.guess(self.operands[0], options)
+            attempt, options = _search_caps(attempt_at, self.axes, options, least)
+            results, report, losses, _ = attempt
         else:
             results, report, losses, _ = attempt_at(options)
         if is_traced(results, report):  # they hold NaN after a failure
@@ -172,7 +178,10 @@ def _trimmed(x: Any) -> Any:
 
 
 def _search_caps(
-    attempt_at: Callable[[Options], Attempt], axes: tuple[Axis, Axis], options: Options
+    attempt_at: Callable[[Options], Attempt],
+    axes: tuple[Axis, Axis],
+    options: Options,
+    least: int = 0,
 ) -> tuple[Attempt, Options]:
     """The first attempt whose caps suffice, and its options.
 
@@ -180,7 +189,7 @@ def _search_caps(
     caps as long as they help.
     """
     limits, adequate = full_ranks(*axes), None
-    for caps in trial_caps(limits):
+    for caps in trial_caps(limits, least):
         remedy = "Pass a smaller `max_rank`, loosen `tol`, or order points with `jhodlr.cluster`."
         require_memory_for_factors(*axes, caps, float, remedy)
         trial = dataclasses.replace(options, caps=caps, strict=options.strict or caps != limits)

@@ -20,7 +20,7 @@ from .._arguments import roundoff
 from .._dense.arrays import adj, length, nonzero, pad_columns, probes
 from .._dense.householder import basis, triangular_factor
 from .._jax.arrays import by_rows, hstack
-from .._jax.loops import only_if
+from .._jax.loops import each, only_if
 from .._jax.memory import frugal_scan
 from .._jax.tracing import compiled
 from .._matrix.blocks import Blocks, Columns, leaf_numbers
@@ -271,7 +271,7 @@ def widths_needed(A: Blocks, threshold: Float[Array, ""], trial: int) -> tuple[A
         before = _sketch_rows(chain, rows, trial + TEST_COLUMNS)[1:]
         x = probes((cols.count, cols.padded_size, size), A.dtype, seed=3)
         after = states(chain, cols.clear(x))[:-1]
-        R = lax.map(lambda x: triangular_factor(adj(x[0] @ x[1])), (before, after))
+        R = each(lambda x: triangular_factor(adj(x[0] @ x[1])), (before, after))
         squares = jnp.mean(jnp.abs(R[..., trial:] / threshold) ** 2, -1).sum(0)
         # Beyond k columns, the sketch has `size - k` dimensions left, and each sees the residual.
         missed = jnp.cumsum(squares[::-1])[::-1][:trial] / (size - jnp.arange(trial))

@@ -23,7 +23,7 @@ from .._arguments import roundoff
 from .._dense.arrays import adj, length, nonzero, pad_rows
 from .._dense.householder import triangular_factor
 from .._jax.arrays import FORWARD, concatenate, pick, put, vstack
-from .._jax.loops import scan
+from .._jax.loops import each, scan
 from .._jax.memory import in_sequence
 from .._matrix.blocks import Blocks, leaf_numbers
 from .._matrix.leaves import merged, regrouped, split, written_out
@@ -172,7 +172,7 @@ def _projectors(
     for band in bands(ranks, depths):
         rank = max(ranks[band[0]], columns)  # the factors of a small sibling end in rows of zeros
 
-        def truncate(boundary: tuple[Array, Array], rank: int = rank) -> tuple[tuple, Loss]:
+        def cut_block(boundary: tuple[Array, Array], rank: int = rank) -> tuple[tuple, Loss]:
             leaf, cap = boundary
             # JAX 0.10 would hoist half of a `pick` out of the loop, and with it its own mesh.
             take = partial(lax.dynamic_index_in_dim, keepdims=False, **FORWARD)
@@ -180,7 +180,7 @@ def _projectors(
             return projector(reduced, columns, cap, threshold)
 
         leaves = np.flatnonzero(np.isin(at, band))
-        found.append(lax.map(truncate, (leaves, np.array(caps)[at[leaves]])))
+        found.append(each(cut_block, (leaves, np.array(caps)[at[leaves]])))
         boundaries = np.append(boundaries, leaves)
     (X, Y), losses = jax.tree.map(lambda *x: concatenate(x), *found)
     errors = jnp.where(at[boundaries, None] == depths, losses.size[:, None], 0).max(0)

@@ -21,9 +21,10 @@ from .._jax.loops import only_if
 from .._jax.tracing import compiled
 from .._matrix.blocks import Blocks
 from .._ranks import Options
+from .guess import AT_ONCE
 
 _WORTH_A_WARNING = 200  # a smaller matrix costs next to nothing, whatever its ranks
-_AT_ONCE, _MOST = 16, 1024  # how many small rows, or columns, are compared with the true ones
+_MOST = 1024  # how many small rows, or columns, are compared with the true ones
 
 
 def constructor_findings(
@@ -75,8 +76,8 @@ def _harmed_line(A: Blocks, adjoint: bool, source: Any, bound: float) -> tuple[i
     peaks = _peaks(A.leaves, int(not adjoint))[(A.cols if adjoint else A.rows).mask]
     suspects = np.flatnonzero(peaks < bound)  # its part in a leaf is no larger than a row
     suspects = suspects[:: -(-len(suspects) // _MOST) or 1]
-    for start in range(0, len(suspects), _AT_ONCE):
-        index = jnp.asarray(np.resize(suspects[start : start + _AT_ONCE], _AT_ONCE))
+    for start in range(0, len(suspects), AT_ONCE):
+        index = jnp.asarray(np.resize(suspects[start : start + AT_ONCE], AT_ONCE))
         true = source.lines(index, adjoint=adjoint)
         sizes, changes = map(on_host, _compare(A, index, true, adjoint=adjoint))
         harmed = (sizes > 0) & (sizes < bound) & (changes > 16 * roundoff(A.dtype) * sizes)

@@ -21,6 +21,7 @@ from .._partition import Axis, Padded, Partition, parse_partition
 from .._ranks import MaxRank, Options
 from .common import constructor, constructor_findings
 from .derivatives import by_recovery
+from .guess import guess_rank
 
 _POWER_STEPS = 8
 
@@ -85,7 +86,7 @@ class _Array(Exact):
         return jnp.vdot(dense_of(Z), self.M).real
 
 
-@constructor(derivative=by_recovery)
+@constructor(derivative=by_recovery, guess=guess_rank)
 def _from_dense(given: _Array, *, options: Options) -> tuple[Blocks, Findings]:
     M, rows, cols = given.M, given.rows, given.cols
     magnitudes = rows.pad(jnp.abs(jnp.diagonal(M))) if rows == cols else None

@@ -1,7 +1,7 @@
 """Householder QR in compact WY form, `Q = I - Y T Y^H`, orthonormal bases, and their derivatives.
 
-LAPACK gets only narrow panels, and products do the rest. That yields T at no further cost, and it
-keeps OpenBLAS from starting threads, which spin against XLA's and against other processes.
+On a CPU, LAPACK gets only narrow panels, and products do the rest. That yields T at no further
+cost, and keeps OpenBLAS from starting threads, which spin against XLA's and other processes.
 """
 
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._arguments import roundoff
 from .._jax.arrays import by_rows, hstack, pick, put, vstack
 from .._jax.loops import not_recomputed, scan
+from .._jax.platform import for_accelerator
 from .._jax.rules import custom_jvp
 from .._jax.tracing import scoped
 from . import lapack
@@ -85,6 +86,8 @@ def eliminate(
 def _panels(A: Inexact[Array, "m n"]) -> tuple[int, int]:
     """How many panels to factor A in, and their number of columns."""
     m, n = A.shape
+    if for_accelerator():
+        return 1, n
     limit = min(_UNTHREADED_ENTRIES // m, _UNTHREADED_COLUMNS)
     panels = -(-n // (limit if m <= _TALLEST else _THREADED_COLUMNS))
     return panels, -(-n // panels)

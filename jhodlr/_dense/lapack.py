@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
@@ -38,6 +39,11 @@ def svd(a: Inexact[Array, "... m n"]) -> tuple[Array, Float[Array, "... k"], Arr
     finite = all_finite(a, a.ndim - 2)[..., None, None]
     u, s, vh = jnp.linalg.svd(jnp.where(finite, a, 0), full_matrices=False)
     return u, jnp.where(finite[..., 0], s, jnp.nan), adj(vh)
+
+
+def host_rank(a: np.ndarray, threshold: float) -> int:
+    """How many singular values of a finite array exceed the threshold. It compiles nothing."""
+    return int(np.linalg.matrix_rank(a, threshold))
 
 
 @functools.cache

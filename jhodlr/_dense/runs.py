@@ -14,16 +14,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._jax.arrays import FORWARD, IN_BOUNDS, by_rows, fused_sum, pick, put, vstack
+from .._jax.arrays import FORWARD, IN_BOUNDS, by_rows, fused_sum, hstack, pick, put, vstack
 from .._jax.loops import in_any_local_member, scan, while_loop
 from .._jax.platform import for_accelerator
 from .._jax.tracing import Tree, vary_like
 from . import lapack
-from .arrays import adj, halvings, length, pad_columns
+from .arrays import adj, halvings, length, pad_columns, pad_rows
 from .householder import triangular_factor
 
 _SLAB, _MANY_SLABS = 2**16, 32  # entries that a core's cache holds, and how many are worth a loop
 
+_GROUP, _BATCHED = 64, 32  # matrices in one call, and the largest that cuSOLVER takes at once
 _NARROW, _BROAD = 8, 64  # the terms in a strip that is summed in one pass, and in a matrix product
 
 
@@ -68,9 +69,10 @@ class Runs(Stack):
     size: Int[Array, ""]
     first: Int[Array, " tiles"]  # the first tile of each tile's run
 
-    @classmethod
-    def of(cls, size: Int[Array, ""], tiles: int) -> "Runs":
-        return cls(size, -size & np.arange(tiles, dtype=size.dtype))
+    @staticmethod
+    def of(size: Int[Array, ""], tiles: int) -> "Runs":
+        kind = _BatchedRuns if for_accelerator() else Runs
+        return kind(size, -size & np.arange(tiles, dtype=size.dtype))
 
     def sum(self, x: Array) -> Array:
         """Adds each run into its first tile, and copies the total back to all of them."""
@@ -124,16 +126,56 @@ class Runs(Stack):
             found = function(*(pick(x, last) for x in xs))
             return last + self.size, jax.tree.map(lambda a, b: put(a, last, b), results, found)
 
-        shapes, tiles = jax.eval_shape(function, *(x[0] for x in xs)), len(self.first)
-        empty = jax.tree.map(lambda x: jnp.zeros((tiles, *x.shape), x.dtype), shapes)
-        start = self.size - 1, vary_like(empty, xs)
+        start, tiles = (self.size - 1, self._zeros(function, xs)), len(self.first)
         _, results = lax.while_loop(lambda carry: carry[0] < tiles, fill, start)
         last = self.first + self.size - 1  # losses stay at that tile alone, with zeros elsewhere
         return jax.tree.map(lambda x: x if x.ndim == 1 else pick(x, last), results)
 
+    def _zeros(self, function: Callable[..., Any], xs: tuple[Array, ...]) -> Any:
+        """Room for a result of the function at each tile."""
+        shapes, tiles = jax.eval_shape(function, *(x[0] for x in xs)), len(self.first)
+        return vary_like(jax.tree.map(lambda x: jnp.zeros((tiles, *x.shape), x.dtype), shapes), xs)
+
     @property
     def _tiles(self) -> Int[np.ndarray, " tiles"]:
         return np.arange(len(self.first), dtype=self.size.dtype)
+
+
+class _BatchedRuns(Runs):
+    """The same for an accelerator: each LAPACK call takes many tiles, or many matrices."""
+
+    def qr(self, x: Inexact[Array, "tiles m k"]) -> tuple[Callable[[Array], Array], Array]:
+        """Each tile is factored, and then each R with its neighbour's, up to the whole run."""
+        k, tiles = x.shape[2], self._tiles
+
+        def join(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            bit, C, R = state
+            Q, R = lapack.qr(hstack([pick(R, tiles & -2 * bit), pick(R, tiles & -2 * bit | bit)]))
+            return 2 * bit, C @ jnp.where((tiles & bit)[:, None, None], Q[:, k:], Q[:, :k]), R
+
+        Q, R = lapack.qr(pad_rows(x, max(x.shape[1], k)))
+        identity = jnp.broadcast_to(jnp.eye(k, dtype=x.dtype), R.shape)
+        start = jnp.ones_like(self.size), identity, R
+        _, C, R = while_loop(lambda state: state[0] < self.size, join, start)
+        return lambda c: Q[:, : x.shape[1]] @ (C @ c), R
+
+    def triangular_factor(self, x: Inexact[Array, "tiles m k"]) -> Inexact[Array, "tiles k k"]:
+        return self.qr(x)[1][:, ::-1]
+
+    def once(self, function: Callable[..., Any], *xs: Array) -> Any:
+        """Matrices go in groups, of which the last is filled up with repeats."""
+        tiles = len(self.first)
+        group = np.arange(min(tiles, _GROUP if xs[0].shape[-1] <= _BATCHED else 1), dtype=np.int32)
+
+        def fill(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            number, results = carry
+            last = ((number + group + 1) * self.size - 1) % tiles
+            found = jax.vmap(function)(*(pick(x, last) for x in xs))
+            return number + len(group), jax.tree.map(lambda a, b: put(a, number, b), results, found)
+
+        start = jnp.zeros_like(self.size), self._zeros(function, xs)
+        _, results = lax.while_loop(lambda carry: carry[0] * self.size < tiles, fill, start)
+        return jax.tree.map(lambda x: pick(x, self.first // self.size), results)
 
 
 WHOLE = Stack()

@@ -21,7 +21,7 @@ from .._chain.chain import Chained, substitute
 from .._chain.compression import compress
 from .._chain.triangular import solve_lower, solve_upper
 from .._dense.arrays import length, nonzero
-from .._hodlr.matrix import HODLR, layout, require_inner_match, square_layout
+from .._hodlr.matrix import HODLR, for_product, layout, square_layout
 from .._matrix.blocks import Blocks
 from .._matrix.leaves import depth_for, merged, merged_for
 from .._partition import Padded, on_columns
@@ -75,7 +75,7 @@ def _inv(A: Blocks, *, options: Options) -> tuple[Chained, Findings]:
 
 def solve_for_matrix(A: HODLR, B: HODLR, *sources: HODLR, **options: Any) -> HODLR:
     """`A^-1 B`, for A with square leaves. It also fails if one of the `sources` has."""
-    require_inner_match(A, B, "solve")
+    A, B = for_product(A, B, "solve")
     return _solve(A, B, *sources, axes=(layout(B).rows, layout(B).cols), **options)
 
 
@@ -157,7 +157,7 @@ def solve_triangular(  # type: ignore[misc]
     form = _Form(bool(lower), as_trans(trans), bool(unit_diagonal))
     options = {"name": "solve_triangular", "tol": tol, "max_rank": max_rank, "strict": strict}
     if isinstance(B, HODLR):
-        require_inner_match(T, B, "solve")
+        T, B = for_product(T, B, "solve")
         return _for_matrix(T, B, axes=(layout(B).rows, layout(B).cols), form=form, **options)
     return _for_array(T, as_operand(B, "B", T.shape, 0, T.dtype), form=form, **options)
 

@@ -19,7 +19,7 @@ from .._chain import algebra
 from .._chain.chain import Chained, pivots
 from .._chain.writing import to_blocks
 from .._dense.arrays import nonzero
-from .._hodlr.matrix import HODLR, layout, square_layout
+from .._hodlr.matrix import HODLR, at_one_depth, layout, nests, square_layout
 from .._jax.arrays import concatenate
 from .._matrix.arithmetic import scale
 from .._matrix.blocks import Blocks
@@ -45,8 +45,8 @@ def solve_sylvester(
 
     Args:
         A: An m x m matrix with square leaves.
-        B: An n x n matrix with square leaves, of the same depth.
-        C: An m x n matrix with A's row partition and B's column partition.
+        B: An n x n matrix with square leaves.
+        C: An m x n matrix with A's row partition and B's column partition, or ones that nest.
         tol: The tolerance, relative to the norm of X.
         max_rank: As for `polar`.
         strict: Whether a cap too small for `tol` is a failure.
@@ -57,7 +57,7 @@ def solve_sylvester(
         >>> np.allclose(jhodlr.solve_sylvester(A, 3 * A, A, max_rank=2).diagonal(), 1 / 4)
         True
     """
-    _require_fit("solve_sylvester", A, B, C)
+    A, B, C = _fitted("solve_sylvester", A, B, C)
     larger = max(layout(A).rows, layout(B).rows, key=lambda x: x.size)  # which may need larger caps
     return _solve_sylvester(
         A, B, C, axes=(larger, larger), tol=tol, max_rank=max_rank, strict=strict
@@ -83,18 +83,19 @@ def solve_continuous_lyapunov(
         True
     """
     name = "solve_continuous_lyapunov"
-    _require_fit(name, A, A, C)
+    A, _, C = _fitted(name, A, A, C)
     return _solve_sylvester(A, C, name=name, tol=tol, max_rank=max_rank, strict=strict)
 
 
-def _require_fit(name: str, A: HODLR, B: HODLR, C: HODLR) -> None:
+def _fitted(name: str, A: HODLR, B: HODLR, C: HODLR) -> list[HODLR]:
     a, b, c = square_layout(A, name), square_layout(B, name, "B"), layout(C, "C")
-    if (c.rows, c.cols) != (a.rows, b.cols):
+    if not (nests(c.rows, a.rows) and nests(c.cols, b.cols)):
         raise ValueError(
             f"`{name}` needs a C of shape {(a.rows.size, b.cols.size)} with partition ({a.rows}, "
             f"{b.cols}), not of shape {C.shape} with ({c.rows}, {c.cols}). Pass that `partition` "
-            "when you build C. All matrices must have one depth."
+            "when you build C, or one that nests with it."
         )
+    return at_one_depth(A, B, C)
 
 
 @operation(searches=True, derivative=at_neighbour)

@@ -19,11 +19,13 @@ from .._call.driver import Operation
 from .._call.ladder import for_products, off_ladder, on_ladder, with_used_caps
 from .._call.result import Matrix, Report, public
 from .._jax.devices import gathered
+from .._jax.tracing import compiled
 from .._matrix import arithmetic, entries
 from .._matrix.arithmetic import product_caps
 from .._matrix.blocks import Blocks
+from .._matrix.leaves import merged
 from .._matrix.truncation import with_feasible_caps
-from .._partition import require_square_leaves
+from .._partition import Axis, require_square_leaves
 
 
 class HODLR(Matrix):
@@ -187,10 +189,10 @@ class HODLR(Matrix):
         if not isinstance(other, HODLR):
             x = as_operand(other, "x", self.shape, 1, self.dtype)
             return entries.apply(for_products(layout(self)), x)
-        require_inner_match(self, other)
-        caps = product_caps(self._blocks, other._blocks)
-        warn_if_larger_than_dense("A @ B", self._blocks, caps, "jhodlr.matmul")
-        return _multiply(self, other, name="A @ B")
+        A, B = for_product(self, other)
+        caps = product_caps(A._blocks, B._blocks)
+        warn_if_larger_than_dense("A @ B", A._blocks, caps, "jhodlr.matmul")
+        return _multiply(A, B, name="A @ B")
 
     def __rmatmul__(self, other: ArrayLike) -> Array:
         x = as_left_operand(other, self.shape, self.dtype)
@@ -202,8 +204,7 @@ class HODLR(Matrix):
                 f"Only a HODLR matrix can be added to one, not {type(other).__name__}: use "
                 "`add_diagonal`, `jhodlr.add_low_rank`, or `jhodlr.from_dense` with A's partition."
             )
-        require_same_partition(self, other, "add")
-        return _add(self, other, name="A + B")
+        return _add(*on_one_partition(self, other, "add"), name="A + B")
 
     __radd__ = __add__
 
@@ -276,16 +277,37 @@ def _as_hodlr(A: Blocks, report: Report) -> HODLR:
     return HODLR(A, report)
 
 
-def require_inner_match(A: HODLR, B: HODLR, verb: str = "multiply") -> None:
-    if layout(A).cols != layout(B, "B").rows:
+def at_one_depth(*matrices: HODLR) -> list[HODLR]:
+    """The matrices with their leaves merged until all have the least of their depths."""
+    depth = min(A.depth for A in matrices)
+    return [A if A.depth == depth else _merged(A, depth=depth) for A in matrices]
+
+
+@compiled
+def _merged(A: HODLR, *, depth: int) -> HODLR:
+    return A._holding(merged(A._blocks, depth))
+
+
+def nests(a: Axis, b: Axis) -> bool:
+    """Whether one of two partitions splits the leaves of the other evenly, or is the same."""
+    return a == b or a.merged(min(a.depth, b.depth)) == b.merged(min(a.depth, b.depth))
+
+
+def for_product(A: HODLR, B: HODLR, verb: str = "multiply") -> list[HODLR]:
+    """A and B on one partition of A's columns and B's rows."""
+    if not nests(layout(A).cols, layout(B, "B").rows):
         raise ValueError(
-            f"Cannot {verb}: A's column partition must be B's row partition. {_both(A, B)}"
+            f"Cannot {verb}: A's column partition must be B's row partition, or nest with it. "
+            + _both(A, B)
         )
+    return at_one_depth(A, B)
 
 
-def require_same_partition(A: HODLR, B: HODLR, verb: str) -> None:
-    if (layout(A).rows, layout(A).cols) != (layout(B, "B").rows, layout(B).cols):
-        raise ValueError(f"Cannot {verb}: the partitions differ. {_both(A, B)}")
+def on_one_partition(A: HODLR, B: HODLR, verb: str) -> list[HODLR]:
+    a, b = layout(A), layout(B, "B")
+    if not (nests(a.rows, b.rows) and nests(a.cols, b.cols)):
+        raise ValueError(f"Cannot {verb}: the partitions differ, and do not nest. {_both(A, B)}")
+    return at_one_depth(A, B)
 
 
 def _both(A: HODLR, B: HODLR) -> str:

@@ -20,7 +20,7 @@ from .._matrix.norms import column_norms, frobenius, two_norm
 from .._matrix.truncation import truncate_as_asked
 from .._partition import Axis
 from .._ranks import MaxRank, Options
-from .matrix import HODLR, layout, require_inner_match, require_same_partition
+from .matrix import HODLR, for_product, layout, on_one_partition
 
 
 def truncate(
@@ -59,7 +59,7 @@ def matmul(
     """The product of two HODLR matrices. Without `tol` or `max_rank` it is `A @ B`, and exact.
 
     Args:
-        A: A matrix whose column partition is B's row partition.
+        A: A matrix whose column partition is B's row partition, or nests with it.
         B: The right factor.
         tol: The tolerance, relative to the norm of the product.
         max_rank: The cap, or one per depth.
@@ -71,7 +71,7 @@ def matmul(
         >>> np.allclose(jhodlr.matmul(A, A, max_rank=2)[1], [-4, 6, -4, 1])
         True
     """
-    require_inner_match(A, B)
+    A, B = for_product(A, B)
     axes = layout(A).rows, layout(B).cols
     return _matmul(A, B, axes=axes, tol=tol, max_rank=max_rank, strict=strict)
 
@@ -88,7 +88,7 @@ def hadamard(
 
     Args:
         A: A matrix.
-        B: A matrix with the same partition.
+        B: A matrix with the same partition, or one that nests with it.
         tol: The tolerance, relative to the norm of the product.
         max_rank: The cap, or one per depth. The exact product is formed first in any case.
         strict: Whether a cap too small for `tol` is a failure.
@@ -99,7 +99,7 @@ def hadamard(
         >>> np.allclose(jhodlr.hadamard(A, A)[1, :3], [1, 4, 1])
         True
     """
-    require_same_partition(A, B, "multiply entry by entry")
+    A, B = on_one_partition(A, B, "multiply entry by entry")
     return _hadamard(A, B, tol=tol, max_rank=max_rank, strict=strict)
 
 

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .devices import with_automatic_axes
+from .platform import for_accelerator
 from .tracing import Tree, vary_like
 
 FORWARD = {"allow_negative_indices": False}  # for dynamic slices, as the next is for `x.at`
@@ -57,7 +58,7 @@ def by_rows(x: Array) -> Array:
     On the CPU, a small product with a transposed left factor takes up to three times as long.
     The barrier is flat, since XLA would choose a layout for a matrix there, and copy it twice.
     """
-    if not x.size:  # on an explicit mesh, JAX cannot reshape a batch of these
+    if for_accelerator() or not x.size:  # on an explicit mesh, JAX cannot reshape an empty batch
         return x
     return lax.optimization_barrier(x.ravel()).reshape(x.shape)
 

@@ -16,6 +16,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import AbstractMesh, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
+from .platform import for_accelerator
 from .tracing import OLD_JAX, Static, Tree, has_tracer, vary_like
 
 _KEEP_MARKED = jax.checkpoint_policies.save_only_these_names("jhodlr")
@@ -29,6 +30,11 @@ def scan(
     reads: Any = (),
 ) -> tuple[Tree, Any]:
     return lax.scan(step, vary_like(start, start, xs, reads), xs, reverse=reverse)
+
+
+def each(function: Callable[[Any], Tree], xs: Any) -> Tree:
+    """A map over independent inputs: in turn on a CPU, and as one batch on an accelerator."""
+    return jax.vmap(function)(xs) if for_accelerator() else lax.map(function, xs)
 
 
 def while_loop(

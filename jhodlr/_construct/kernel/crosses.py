@@ -1,7 +1,7 @@
 """A sum of crosses for each block of one depth, and the partial pivoting that adds to it."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,10 @@ from .source import Entries, at, positions
 # that is passed over for a larger pivot as one, since in roundoff those can go in a circle.
 _PATIENCE, _NEGLIGIBLE = 8, 4
 _DOMINANCE = 8  # a pivot this much smaller than the largest entry of its column is passed over
+
+
+# Unless it knows that the places differ, a GPU writes complex numbers one by one.
+_DISTINCT: dict[str, Any] = {"mode": "drop", "unique_indices": True, "wrap_negative_indices": False}
 
 
 class Sampler(NamedTuple):
@@ -74,8 +78,7 @@ class Crosses(NamedTuple):
         slot = jnp.where(where, self.rank, capacity) * tiles + np.arange(tiles, dtype=np.int32)
 
         def written(x: Array, new: Array) -> Array:
-            flat = lax.collapse(x, 0, 2).at[slot].set(new, mode="drop", wrap_negative_indices=False)
-            return flat.reshape(x.shape)
+            return lax.collapse(x, 0, 2).at[slot].set(new, **_DISTINCT).reshape(x.shape)
 
         taken = where[:, None] & (self.rank[:, None] == np.arange(capacity))
         weights = jnp.where(taken, weight[:, None], self.weights)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, Real
 
 from ..._dense.arrays import nonzero, pad_columns
 from ..._jax.arrays import IN_BOUNDS, concatenate, hstack, pick, vstack
+from ..._jax.platform import for_accelerator
 from ..._matrix.tiles import Tiles
 from .source import Side, Source, positions, rows_of_points
 
@@ -99,9 +100,10 @@ class Sorted(NamedTuple):
 
 
 def _argsort(group: Int[Array, " n"], groups: int, x: Float[Array, " n"]) -> Int[Array, " n"]:
-    """By group, and then by the leading bits of x. XLA sorts a lone key fifteen times faster."""
+    """By group, and then by the leading bits of x. A CPU sorts a lone key fifteen times faster."""
     low, high = (len(x) - 1).bit_length(), 63 - (groups - 1).bit_length()
-    if high - low < _LEADING_BITS or jax.dtypes.canonicalize_dtype(np.int64).itemsize < 8:
+    short = high - low < _LEADING_BITS or jax.dtypes.canonicalize_dtype(np.int64).itemsize < 8
+    if short or for_accelerator():
         return lax.sort((group, x, positions(x)), num_keys=2)[2]
     bits = x.astype(np.float64).view(np.int64)
     ordered = (bits ^ (bits >> 63 & 2**63 - 1)) >> 64 - (high - low)  # negatives count downward

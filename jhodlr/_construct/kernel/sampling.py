@@ -29,6 +29,7 @@ from ..._matrix.blocks import Blocks, exchange
 from ..._partition import Axis, full_ranks
 from ..._ranks import Options, cross_capacity
 from ..common import constructor, constructor_findings
+from ..guess import guess_rank
 from .coarse import CoarseDepths
 from .depths import Depths, Pivots, Sampled
 from .derivative import Crowding, Fit, unless_crowded, with_derivative
@@ -62,7 +63,7 @@ def _on_mesh(build: Callable[[Any], Any], operands: tuple[Source], static: dict[
     return automatically(build, (operands,), mesh, operands[0].rows.count)
 
 
-@constructor(scope=_on_mesh, packed=True, derivative=unless_crowded)
+@constructor(scope=_on_mesh, packed=True, derivative=unless_crowded, guess=guess_rank)
 def sample(
     source: Source, *, options: Options, verify_all: bool, parts: Parts
 ) -> tuple[tuple[Blocks, Crowding], Findings]:
