@@ -213,6 +213,7 @@ def working_depth(
     width: int | None,
     writes: bool = False,
     fixed: bool = False,
+    growth: int = 1,
 ) -> int:
     """How many depths to keep of matrices with these axes and caps. Finer ones merge into leaves.
 
@@ -224,13 +225,14 @@ def working_depth(
         axes: All have one depth.
         caps: Those of each matrix.
         width: What the chains are compressed to, or if `fixed`, padded to as well.
+        growth: How much wider the operation makes them, if its result is truncated.
     """
     if width == 0 or not (fixed or any(map(any, caps))):
         return axes[0].depth
     live = np.minimum(np.cumsum(caps, 1).max(0), width or math.inf)
     live = np.full_like(live, width) if fixed else live
     siblings = np.max([axis.largest_siblings for axis in axes], 0)
-    merges = (live > _WIDE) & (siblings <= live)
+    merges = (live > _WIDE) & (siblings <= growth * live)
     if for_accelerator() and not (writes and width is None):
         largest = min(_ACCELERATOR_LEAF, _ACCELERATOR_NUMBERS // max(axis.size for axis in axes))
         merges |= 2 * siblings <= largest

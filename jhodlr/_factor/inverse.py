@@ -1,5 +1,6 @@
 """`inv` and `solve_triangular`, and all solves whose right side is a HODLR matrix."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, overload
@@ -23,9 +24,18 @@ from .._chain.triangular import solve_lower, solve_upper
 from .._dense.arrays import length, nonzero
 from .._hodlr.matrix import HODLR, for_product, layout, square_layout
 from .._matrix.blocks import Blocks
-from .._matrix.leaves import depth_for, merged, merged_for
+from .._matrix.leaves import depth_for, merged
 from .._partition import Padded, on_columns
-from .._ranks import FACTOR_ROOM, MaxRank, Options, Widths, chain_width, operand_width, sweep_widths
+from .._ranks import (
+    FACTOR_ROOM,
+    OVERSAMPLING,
+    MaxRank,
+    Options,
+    Widths,
+    chain_width,
+    operand_width,
+    sweep_widths,
+)
 from .base import (
     pivot_sizes,
     singular,
@@ -66,10 +76,11 @@ def inv(
 @operation(on_chains=True, derivative=at_neighbour)
 def _inv(A: Blocks, *, options: Options) -> tuple[Chained, Findings]:
     widths = sweep_widths(chain_width(options, FACTOR_ROOM))
-    M = merged_for(A, widths.lower, writes=True)
+    M = merged(A, _depth(options, widths.lower, A))
     chained, loss = compress(M, widths)
     factors = sweep(chained)
-    X, pivots = factors.inverse(), unsolvable(A, pivot_sizes(factors.R, A.cols))
+    X = _at_true_width(factors.inverse(), chained.upper.width, options)
+    pivots = unsolvable(A, pivot_sizes(factors.R, A.cols))
     return X, [loss, pivots, quotient_error(X, M, None, factors.solver(), loss)]
 
 
@@ -82,14 +93,32 @@ def solve_for_matrix(A: HODLR, B: HODLR, *sources: HODLR, **options: Any) -> HOD
 @operation(on_chains=True, derivative=at_neighbour)
 def _solve(A: Blocks, B: Blocks, *_: Blocks, options: Options) -> tuple[Chained, Findings]:
     width = operand_width(options)
-    depth = depth_for(A, B, width=width, writes=True)
+    depth = _depth(options, width, A, B)
     M, B = merged(A, depth), merged(B, depth)
     chained, loss_A = compress(M, sweep_widths(width))
     right, loss_B = compress(B, Widths(width, width), orthonormal=False)
     Q, R = factors = sweep(chained)
     X, loss = solve_upper(R, algebra.multiply(Q.chained().H, right)), loss_A.worst(loss_B)
+    X = _at_true_width(X, chained.upper.width + right.upper.width, options)
     pivots = unsolvable(A, pivot_sizes(R, A.cols))
     return X, [loss, pivots, quotient_error(X, M, B, factors.solver(), loss)]
+
+
+def _depth(options: Options, width: int | None, *matrices: Blocks) -> int:
+    """A quotient's chains are wider than its operands', so they suit larger leaves."""
+    truncates = options.adaptive or options.caps is not None
+    return depth_for(*matrices, width=width, writes=True, growth=2 if truncates else 1)
+
+
+def _at_true_width(X: Chained, rank: int, options: Options) -> Chained:
+    """X with an upper chain that is hardly wider than the `rank` that it is known to have.
+
+    That makes it several times cheaper to write. Only `tol` alone asks for it, on merged leaves:
+    such a call has no derivative, which might need the other coordinates.
+    """
+    if not (options.adaptive and options.axes and X.rows.depth < options.axes[0].depth):
+        return X
+    return compress(X, Widths(upper=rank + OVERSAMPLING), math.inf, orthonormal=False)[0]
 
 
 def quotient_error(
@@ -185,7 +214,7 @@ def _for_matrix(T: Blocks, B: Blocks, *, form: _Form, options: Options) -> tuple
     T = T.conj() if form.trans == "T" else T
     upper = with_triangular_leaves((T.H if form.lower else T).restrict("upper"), False, form.unit)
     widths = Widths(operand_width(options), operand_width(options))
-    depth = depth_for(upper, B, width=widths.lower, writes=True)
+    depth = _depth(options, widths.lower, upper, B)
     upper, B = merged(upper, depth), merged(B, depth)
     R, loss_R = compress(upper, widths, orthonormal=False)
     right, loss_B = compress(B, widths, orthonormal=False)

@@ -72,14 +72,14 @@ def merged(A: Blocks, depth: int) -> Blocks:
     return B.with_factors(*factors, caps=caps)
 
 
-def depth_for(*matrices: Blocks, width: int | None, **use: bool) -> int:
+def depth_for(*matrices: Blocks, width: int | None, **use: Any) -> int:
     """The `working_depth` of matrices that meet in one operation."""
     axes = [axis for A in matrices for axis in (A.rows, A.cols)]
     caps = [tuple(map(min, A.caps, A.full_ranks)) for A in matrices]
     return working_depth(axes, caps, width, **use)
 
 
-def merged_for(A: Blocks, width: int | None, **use: bool) -> Blocks:
+def merged_for(A: Blocks, width: int | None, **use: Any) -> Blocks:
     """A on the leaves that suit chains of this width."""
     return merged(A, depth_for(A, width=width, **use))
 
