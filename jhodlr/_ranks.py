@@ -291,15 +291,15 @@ def trial_caps(limits: Sequence[int], least: int) -> Iterator[tuple[int, ...]]:
     yield tuple(limits)
 
 
-def bands(caps: Sequence[int], depths: Sequence[int]) -> list[list[int]]:
+def bands(caps: Sequence[int], depths: Sequence[int], fall: int = 2) -> list[list[int]]:
     """Split `depths` into runs, each of which one loop serves as if all had its largest cap.
 
-    Fine depths have many blocks, so a new run starts where all later caps are at most half of that.
+    Fine depths have many blocks, so a new run starts where all later caps `fall` by this factor.
     """
     runs: list[list[int]] = []
     for i, depth in enumerate(depths):
         largest = max(caps[d] for d in runs[-1]) if runs else math.inf
-        if largest >= 2 * max(_CHEAP, *(caps[d] for d in depths[i:])):
+        if largest >= fall * max(_CHEAP, *(caps[d] for d in depths[i:])):
             runs.append([])
         runs[-1].append(depth)
     return runs

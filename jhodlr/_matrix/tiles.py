@@ -157,13 +157,14 @@ def fold_depths(
     depths: Sequence[int],
     inputs: Sequence[Any] | None = None,
     reads: Any = (),
+    fall: int = 2,
 ) -> tuple[Any, list[Any]]:
     """A scan over these depths of a matrix laid out like A, for work on `caps` columns.
 
-    Its results are stacked for each band of depths, and so must its `inputs` be.
+    Its results are stacked for each of the `bands` of depths, and so must its `inputs` be.
     """
     results = []
-    for number, band in enumerate(bands(caps, depths)):
+    for number, band in enumerate(bands(caps, depths, fall)):
         # Leaves merge into taller tiles until those have as many rows as the cap, if blocks allow.
         wanted = halvings(max(caps[depth] for depth in band), A.rows.padded_size)
         merged = min(wanted, A.depth - 1 - band[-1])

@@ -30,6 +30,8 @@ from .source import Entries, Side, Source, at
 
 Read = Callable[[Side, Side, Array], Entries]  # as `Source.entries`, given `Pivots.sloped` too
 
+_FALL = 3  # of the caps, to the next band. Work follows the rank, and each band is slow to compile
+
 
 class Pivots(NamedTuple):
     """The rows and columns of a block's crosses, and the decomposition `L D U` of their core.
@@ -198,7 +200,7 @@ class Depths(eqx.Module):
 
     def fold(self, step: Any, carry: Any, inputs: Any, reads: Any) -> tuple[Any, list]:
         depths = range(len(self.capacities))
-        return fold_depths(step, carry, self.into, self.capacities, depths, inputs, reads)
+        return fold_depths(step, carry, self.into, self.capacities, depths, inputs, reads, _FALL)
 
     def _nothing(self) -> Any:
         return self.into.factors
