@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Two workers fill two cores, and OpenBLAS's idle threads would spin against them.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
 
-.PHONY: demo test test-slow coverage examples lint docs package benchmark scaling paper
+.PHONY: demo test test-slow coverage examples lint docs package benchmark scaling paper accelerator
 
 demo: $(VENV)/has-scipy  ## factor two matrices and print what happened
 	$(BIN)/python examples/demo.py
@@ -37,6 +37,13 @@ benchmark: $(VENV)/has-benchmarks  ## rewrites the targets in benchmarks/README.
 
 scaling: $(VENV)/has-benchmarks  ## rewrites the figures of docs/performance.md
 	$(BIN)/python benchmarks/scaling.py $(ARGS)
+	$(BIN)/python benchmarks/plane.py
+
+# It installs nothing, so that it runs with the JAX that knows the device, and without a network.
+accelerator: INSTALLED = PYTHONPATH=. $(firstword $(wildcard $(BIN)/python) $(PYTHON))
+accelerator:  ## the core tests and a benchmark beside dense JAX, on whatever device JAX finds
+	$(INSTALLED) -m pytest -m "not slow" tests/test_accelerator.py tests/test_merged_leaves.py
+	$(INSTALLED) benchmarks/accelerator.py
 
 paper: $(VENV)/has-paper  ## rewrites the figures of docs/paper.md
 	$(BIN)/python benchmarks/paper.py $(ARGS)

@@ -8,10 +8,11 @@ import sys
 import function_cases
 import jax
 import matplotlib.pyplot as plt
+import rank_cases
 import speed_cases
 from measure import BUILD, HERE, Row, hardware, peak_memory, publish, table
 
-CASES = speed_cases.CASES | function_cases.CASES
+CASES = speed_cases.CASES | rank_cases.CASES | function_cases.CASES
 RESULTS = BUILD / "speed.json"
 
 

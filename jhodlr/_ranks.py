@@ -211,7 +211,7 @@ def working_depth(
     axes: Sequence[Axis],
     caps: Sequence[Sequence[int]],
     width: int | None,
-    writes: bool = False,
+    exact: bool = False,
     fixed: bool = False,
     growth: int = 1,
 ) -> int:
@@ -219,7 +219,7 @@ def working_depth(
 
     A depth merges if the chain there is as wide as its blocks. Those then have full rank as far as
     lossless caps can tell, so no result needs larger caps for it. An accelerator gets large leaves
-    in any case, unless the operation `writes` its blocks at lossless caps.
+    in any case, unless the operation must write `exact` blocks at the merged depths.
 
     Args:
         axes: All have one depth.
@@ -233,7 +233,7 @@ def working_depth(
     live = np.full_like(live, width) if fixed else live
     siblings = np.max([axis.largest_siblings for axis in axes], 0)
     merges = (live > _WIDE) & (siblings <= growth * live)
-    if for_accelerator() and not (writes and width is None):
+    if for_accelerator() and not exact:
         largest = min(_ACCELERATOR_LEAF, _ACCELERATOR_NUMBERS // max(axis.size for axis in axes))
         merges |= 2 * siblings <= largest
     # A matrix that had blocks keeps some, since an empty chain says that it is triangular.

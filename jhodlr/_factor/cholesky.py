@@ -82,7 +82,7 @@ def cholesky_blocks(
     A: Blocks, *, options: Options, inherited: Array, width: int | None
 ) -> tuple[Blocks, Findings]:
     failure = unsymmetric(A, inherited, options.tol)
-    depth = depth_for(A, width=width, writes=True)
+    depth = depth_for(A, width=width, exact=options.caps is None)
     L, loss = _factor(A, depth, width, negligible_loss(options), failure.condition)
     blocks, written = _write_factor(L, options)
     return blocks, [failure, loss, Failure(~all_finite(pivots(L)), Cause.NOT_POSITIVE), written]

@@ -107,7 +107,7 @@ def _solve(A: Blocks, B: Blocks, *_: Blocks, options: Options) -> tuple[Chained,
 def _depth(options: Options, width: int | None, *matrices: Blocks) -> int:
     """A quotient's chains are wider than its operands', so they suit larger leaves."""
     truncates = options.adaptive or options.caps is not None
-    return depth_for(*matrices, width=width, writes=True, growth=2 if truncates else 1)
+    return depth_for(*matrices, width=width, exact=not truncates, growth=2 if truncates else 1)
 
 
 def _at_true_width(X: Chained, rank: int, options: Options) -> Chained:

@@ -66,7 +66,7 @@ def lu(
 @operation(on_chains=True, packed=True, derivative=at_neighbour)
 def _lu(A: Blocks, *, options: Options) -> tuple[tuple, Findings]:
     scale, width = scale_of(A), chain_width(options, FACTOR_ROOM)
-    M = merged_for(A, width, writes=True)
+    M = merged_for(A, width, exact=width is None)
     chained, loss = compress(M, Widths(width, width), negligible_loss(options), scale)
     order, lower, upper = _eliminate(chained, A.rows)
     p = M.rows.unpad(order + M.rows.index[:, :1])

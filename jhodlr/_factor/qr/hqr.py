@@ -208,7 +208,7 @@ def hqr(
     widths, plan = sweep_widths(chain_width(call.options)), None
     if adaptive := call.options.adaptive:  # the width of the lower chain becomes the cap of Y and T
         widths, needed = find_widths(layout(call.operands[0]), call.options.tol)
-    depth = depth_for(layout(call.operands[0]), width=widths.lower, writes=True)
+    depth = depth_for(layout(call.operands[0]), width=widths.lower, exact=True)  # for Q's sake
     if adaptive:
         plan = plan_within(layout(call.operands[0]), A.max_rank, depth, rung(needed), needed)
     Y, T, R, swept = call.finish(plan, widths=widths, depth=depth, keep_sweep=is_traced())

@@ -1,0 +1,177 @@
+"""Under a wide chain the finest depths are held dense, and results get their partition back."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from support import (
+    backward_error,
+    dense_from_factors,
+    derivatives,
+    distance,
+    draw,
+    eps,
+    qr_errors,
+    random_factors,
+    random_like,
+    random_pair,
+    scalar,
+    stack,
+    tree_distance,
+)
+
+import jhodlr
+from jhodlr._matrix.leaves import depth_for
+
+SIZES = (17, 16, 18, 15, 0, 19, 16, 17, 18, 18, 14, 17, 16, 1, 19, 18)
+SQUARE, TALL = (SIZES, SIZES), (tuple(n + i % 3 for i, n in enumerate(SIZES)), SIZES)
+RANKS = (34, 30, 6, 3)  # the chain is wider than the blocks of the last two depths
+N = sum(SIZES)
+
+
+def wide(partition=SQUARE, dtype=np.float64, seed=0):
+    A, M = random_pair(seed, partition, RANKS, dtype, shift=400)
+    assert depth_for(A._blocks, width=None) == 2
+    return A, M
+
+
+def definite(dtype=np.float64):
+    leaves, U, _ = random_factors(0, SQUARE, RANKS, dtype, shift=400)
+    factors = [D + D.conj().T for D in leaves], U, U
+    return jhodlr.from_factors(*factors), dense_from_factors(*factors)
+
+
+def smooth():
+    """Its ranks are low, so that small caps at the merged depths suffice."""
+    x = np.linspace(0, 3, N)
+    M = 1 / (1 + (x[:, None] - x) ** 2) + np.eye(N)
+    return jhodlr.from_dense(M, partition=SIZES, max_rank=(40, 30, 12, 12), tol=1e-14), M
+
+
+@pytest.mark.parametrize(("partition", "dtype"), [(SQUARE, np.complex64), (TALL, np.float64)])
+def test_hqr_has_the_reflectors_and_pivot_rows_of_the_users_leaves(partition, dtype):
+    A, M = wide(partition, dtype)
+    qr = jhodlr.hqr(A)
+    assert [x.partition for x in qr] == [partition, SQUARE, SQUARE]
+    assert max(qr_errors(qr, M)) < 100 * eps(dtype)
+    order = np.append(qr.pivots, np.setdiff1d(np.arange(len(M)), qr.pivots))
+    assert distance(qr.R, np.linalg.qr(M[order], mode="r")) < 100 * eps(dtype)
+    assert qr.R.max_rank[2:] == (35, 19)  # full ranks, as without merging
+
+
+def test_solvers_match_dense():
+    (A, M), (B, tall) = wide(dtype=np.complex128), wide(TALL)
+    b = draw(np.random.default_rng(1), len(tall))
+    assert backward_error(M, jhodlr.solve(A, b[:N]), b[:N]) < 1e-14
+    assert np.allclose(jhodlr.slogdet(A), np.linalg.slogdet(M), rtol=1e-12, atol=0)
+    assert distance(jhodlr.lstsq(B, b), np.linalg.lstsq(tall, b)[0]) < 1e-13
+    parts = jhodlr.parallel_qr(A, 2)
+    assert backward_error(M.conj().T, parts.solve(b[:N], trans="C"), b[:N]) < 1e-14
+
+
+def test_cholesky_factors_match_dense():
+    A, M = definite(np.complex128)
+    factor, L, b = jhodlr.cho_factor(A), np.linalg.cholesky(M), np.cos(np.arange(N))
+    assert distance(factor.solve(b), np.linalg.solve(M, b)) < 1e-13
+    assert distance(factor.whiten(b), np.linalg.solve(L, b)) < 1e-13
+    assert distance(factor.color(b), L @ b) < 1e-13
+    for blocks in factor.to_hodlr(), jhodlr.cholesky(A):
+        assert blocks.partition == SQUARE and distance(blocks, L) < 1e-13
+
+
+def test_lu_exchanges_rows_within_the_users_leaves_alone():
+    A, M = wide(dtype=np.complex128)
+    within = np.concatenate([np.arange(n)[::-1] for n in SIZES])
+    leaf = np.repeat(range(len(SIZES)), SIZES)
+    reverse = np.cumsum((0, *SIZES))[leaf] + within
+    leaves, U, V = A.to_factors()
+    A, M = jhodlr.from_factors([D[::-1] for D in leaves], [u[reverse] for u in U], V), M[reverse]
+    p, L, U = jhodlr.lu(A)
+    assert np.array_equal(p, reverse)
+    assert distance(L.to_dense() @ U.to_dense(), M[p]) < 1e-14
+
+
+@pytest.mark.parametrize("options", [{"tol": 1e-9}, {"max_rank": (70, 30, 9, 8)}])
+def test_an_inverse_is_truncated_at_the_merged_depths_too(options):
+    A, M = smooth()
+    X = jhodlr.inv(A, **options)
+    assert X.partition == SQUARE and max(X.max_rank[2:]) < 10
+    assert distance(X, np.linalg.inv(M)) < 4e-9
+
+
+def test_a_cap_that_is_too_small_at_a_merged_depth_overflows():
+    with pytest.raises(jhodlr.RankOverflowError):
+        jhodlr.cholesky(smooth()[0], max_rank=(70, 30, 9, 1))
+
+
+def test_a_triangle_stays_one_and_a_matrix_with_only_fine_blocks_does_not_become_one():
+    A, M = wide()
+    X = jhodlr.solve_triangular(A, jhodlr.tril(A), lower=True)
+    assert distance(X, np.eye(N)) < 1e-14
+    A, M = random_pair(0, ((70,) * 4,) * 2, (0, 70), shift=400)
+    assert distance(jhodlr.inv(A), np.linalg.inv(M)) < 1e-13
+
+
+@pytest.mark.slow
+def test_matrix_functions_match_dense():
+    (A, M), caps = smooth(), (30, 30, 14, 12)
+    assert depth_for(A._blocks, width=68, fixed=True) == 2
+    E = jhodlr.expm(-A / 50, max_rank=caps)
+    assert E.partition == SQUARE and distance(E, scipy.linalg.expm(-M / 50)) < 1e-9
+    X = jhodlr.solve_continuous_lyapunov(A, A @ A, max_rank=caps)
+    assert X.max_rank == caps and distance(X, M / 2) < 1e-9
+
+
+@pytest.mark.slow
+def test_a_determinant_and_a_solve_have_dense_derivatives_to_second_order():
+    factors, b = random_factors(0, SQUARE, RANKS, np.complex128, shift=400), np.cos(np.arange(N))
+
+    def ours(factors):
+        A = jhodlr.from_factors(*factors)
+        return scalar(jhodlr.solve(A, b), *jhodlr.slogdet(A))
+
+    def dense(factors):
+        M = dense_from_factors(*factors)
+        return scalar(jnp.linalg.solve(M, b), *jnp.linalg.slogdet(M))
+
+    got, expected = (
+        jax.jit(derivatives, static_argnums=0)(f, factors, random_like(1, factors))
+        for f in (ours, dense)
+    )
+    assert max(map(tree_distance, got, expected)) < 1e-10
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("without_neighbours")
+def test_a_batch_of_truncated_factors_and_likelihoods_has_dense_gradients():
+    (A, M), b = smooth(), np.cos(np.arange(N))
+
+    def ours(c):
+        B = (c * A).add_diagonal(1)
+        factor, L = jhodlr.cho_factor(B), jhodlr.cholesky(B, max_rank=(70, 30, 12, 12))
+        return scalar(factor.solve(b), factor.slogdet()[1], factor.whiten(b), L @ b)
+
+    def dense(c):
+        L = jnp.linalg.cholesky(c * M + np.eye(N))
+        z = jnp.linalg.solve(L, b)
+        return scalar(jnp.linalg.solve(L.T, z), 2 * jnp.log(L.diagonal()).sum(), z, L @ b)
+
+    got, expected = (jax.jit(jax.vmap(jax.grad(f)))(stack(1.0, 2.0)) for f in (ours, dense))
+    assert distance(got, expected) < 1e-9
+
+
+def test_operands_whose_partitions_nest_meet_on_the_coarser_one():
+    (A, M), (B, K) = random_pair(0, ((5, 1, 7, 4),) * 2, shift=9), random_pair(1, ((6, 11),) * 2)
+    results = {
+        "sum": (A - B, M - K),
+        "product": (B @ A, K @ M),
+        "truncated product": (jhodlr.matmul(A, B, max_rank=(6,)), M @ K),
+        "entrywise": (jhodlr.hadamard(A, B), M * K),
+        "solve": (jhodlr.solve(A, B), np.linalg.solve(M, K)),
+        "triangular": (jhodlr.solve_triangular(A, B), np.linalg.solve(np.triu(M), K)),
+    }
+    for name, (got, expected) in results.items():
+        assert got.partition == B.partition and distance(got, expected) < 1e-13, name
+    with pytest.raises(ValueError, match="do not nest"):
+        A + random_pair(1, ((7, 10),) * 2)[0]
