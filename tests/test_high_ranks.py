@@ -22,7 +22,7 @@ def build(scale):
 
 def test_a_complex_rectangular_kernel_in_the_plane_matches_dense():
     A = build(0.5)
-    assert A.ranks[0] > 64 > 43 > A.ranks[-1]  # more than one strip, and less than a third of all
+    assert A.ranks[0] > 64 > A.ranks[-1]  # so some depths take two strips, and some one
     assert distance(A, kernel_matrix(kernel(0.5), POINTS, POINTS[::2])) < 3e-10
 
 

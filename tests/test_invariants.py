@@ -56,7 +56,7 @@ def test_a_matrix_is_its_leaves_and_its_two_dense_chains():
     assert distance(scipy.linalg.block_diag(*A.leaves) + upper + lower.conj().T, M) < 10 * EPS
 
 
-@pytest.mark.parametrize("factor", [sweep, chain_cholesky, _eliminate])
+@pytest.mark.parametrize("factor", [sweep, chain_cholesky, lambda A: _eliminate(A, A.rows)])
 def test_a_factorization_takes_only_a_chain_that_is_known_to_be_orthonormal(factor):
     def trace(change):
         jax.eval_shape(

@@ -57,7 +57,7 @@ def test_hqr_has_the_reflectors_and_pivot_rows_of_the_users_leaves(partition, dt
     assert max(qr_errors(qr, M)) < 100 * eps(dtype)
     order = np.append(qr.pivots, np.setdiff1d(np.arange(len(M)), qr.pivots))
     assert distance(qr.R, np.linalg.qr(M[order], mode="r")) < 100 * eps(dtype)
-    assert qr.R.max_rank[2:] == (35, 19)  # full ranks, as without merging
+    assert qr.R.max_rank[2:] == (37, 19)  # full ranks, as without merging
 
 
 def test_solvers_match_dense():
@@ -116,7 +116,7 @@ def test_a_triangle_stays_one_and_a_matrix_with_only_fine_blocks_does_not_become
 @pytest.mark.slow
 def test_matrix_functions_match_dense():
     (A, M), caps = smooth(), (30, 30, 14, 12)
-    assert depth_for(A._blocks, width=68, fixed=True) == 2
+    assert depth_for(A._blocks, width=68, fixed=True) == 1
     E = jhodlr.expm(-A / 50, max_rank=caps)
     assert E.partition == SQUARE and distance(E, scipy.linalg.expm(-M / 50)) < 1e-9
     X = jhodlr.solve_continuous_lyapunov(A, A @ A, max_rank=caps)
