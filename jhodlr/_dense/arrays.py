@@ -54,7 +54,7 @@ def take_rows(
 ) -> Shaped[Array, "leaves p ..."]:
     """Row i of each matrix is its row `source[i]`, or zero where that is negative."""
     taken = jax.vmap(pick)(x, np.maximum(source, 0))
-    return jnp.where(np.expand_dims(source < 0, tuple(range(2, x.ndim))), 0, taken)
+    return jnp.where(jnp.expand_dims(source < 0, range(2, x.ndim)), 0, taken)
 
 
 def pad_rows(x: Inexact[Array, "... m k"], count: int) -> Inexact[Array, "... count k"]:

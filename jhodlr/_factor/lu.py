@@ -138,9 +138,9 @@ def _lu_by_leaves(
         p, unit, upper = lapack.lu(Leaves(pick(rows.T, place % n).T, own, own).read())
         right = lapack.triangular_solve(unit, rows[p] * later, lower=True)
         left = adj(lapack.triangular_solve(upper, jnp.conj(columns) * later, adjoint=True))
-        L = L.at[:, place].set(left.at[place[p]].set(unit, mode="drop"), mode="drop")
+        L = L.at[:, place].set(left.at[place].set(unit[jnp.argsort(p)], mode="drop"), mode="drop")
         U = U.at[place].set(right.at[:, place].set(upper, mode="drop"), mode="drop")
-        return (D - left @ right, order.at[place].set(place[p], mode="drop"), L, U), None
+        return (D - left @ right, order.at[place].set(start + p, mode="drop"), L, U), None
 
     identity = jnp.eye(n, dtype=D.dtype)
     leaves = jnp.cumsum(sizes, dtype=np.int32) - sizes, sizes
