@@ -103,7 +103,11 @@ class Axis:
 
     def clear(self, x: Shaped[Array, "leaves size ..."]) -> Array:
         """Set the padding to zero."""
-        return x if self.even else jnp.where(jnp.expand_dims(self.mask, range(2, x.ndim)), x, 0)
+        if self.even:
+            return x
+        # JAX 0.10 would hand a constant mask to reverse mode on the user's mesh, and not on ours.
+        present = jnp.arange(self.padded_size) < np.array(self.sizes)[:, None]
+        return jnp.where(jnp.expand_dims(present, range(2, x.ndim)), x, 0)
 
     def pad(self, x: Shaped[Array, "size ..."]) -> Shaped[Array, "leaves size ..."]:
         """Split the first axis into leaves."""

@@ -8,7 +8,7 @@ import abc
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -40,6 +40,7 @@ from .._matrix.norms import column_norms
 from .._partition import Axis, Padded, on_columns, require_square_leaves
 
 Matrix: TypeAlias = Blocks | Chained
+AnyMatrix = TypeVar("AnyMatrix", bound=Matrix)
 
 
 class Slogdet(NamedTuple):
@@ -258,7 +259,8 @@ def solve_triangle(T: Matrix, b: Padded, adjoint: bool, lower: bool, unit: bool 
     return implicit_solve(with_triangular_leaves(T, lower, unit), solve, T, b, adjoint=adjoint)
 
 
-def with_triangular_leaves(T: Matrix, lower: bool, unit: bool) -> Matrix:
+def with_triangular_leaves(T: AnyMatrix, lower: bool, unit: bool) -> AnyMatrix:
     """T with one triangle of each leaf, and with ones on the diagonal if `unit`."""
     leaves = jnp.tril(T.leaves) if lower else jnp.triu(T.leaves)
-    return T.with_leaves(jnp.where(np.eye(leaves.shape[1]), 1, leaves) if unit else leaves)
+    leaves = jnp.where(np.eye(leaves.shape[1]), 1, leaves) if unit else leaves
+    return cast(AnyMatrix, T.with_leaves(leaves))

@@ -206,8 +206,8 @@ def _cho_factor(
     else:
         factors, loss = _CholeskyFactors.narrow_or_lossless(A, narrow, depth), NO_LOSS
     finite, least = factors.use(lambda L: (all_finite(pivots(L)), pivot_sizes(L).min()))
-    findings = [failure, loss, Failure(~finite, Cause.NOT_POSITIVE), Noise(least**2, A)]
-    return Stored.of(factors), findings
+    indefinite = Failure(~finite, Cause.NOT_POSITIVE)
+    return Stored.of(factors), [failure, loss, indefinite, Noise(least**2, A)]
 
 
 class _CholeskyFactors(Factors):
@@ -228,7 +228,10 @@ class _CholeskyFactors(Factors):
         def zeros(factor: Callable[[], Chained]) -> Chained:
             return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(factor))
 
-        small, flag = partial(chain_cholesky, narrow.A), partial(jnp.full, (), dtype=A.dtype)
+        small, flag = (
+            partial(chain_cholesky, narrow.A),
+            partial(jnp.full, (), dtype=A.leaves.real.dtype),
+        )
         return either(
             narrow.fits,
             lambda: cls(zeros(lossless), small(), flag(1)),
@@ -238,10 +241,10 @@ class _CholeskyFactors(Factors):
 
     def use(self, work: Callable[[Chained], Tree], reads: Any = ()) -> Tree:
         """`work` on the factor that is not zero."""
-        if self.narrow is None:
+        if self.narrow is None or self.is_narrow is None:
             return work(self.L)
         branches = partial(work, self.narrow), partial(work, self.L)
-        return either(jnp.not_equal(self.is_narrow, 0), *branches, (self, reads))
+        return either(self.is_narrow != 0, *branches, (self, reads))
 
     def afresh(self, A: Blocks) -> Chained:
         """A factor like L, which unlike the stored one has a derivative."""

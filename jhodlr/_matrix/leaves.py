@@ -125,8 +125,8 @@ def split(
 def written_out(blocks: Array, depth: int, stored: slice, rows: Axis, cols: Axis) -> LowRank:
     """These blocks of `split` against an identity, which is exact at their full rank."""
     tall = rows.largest_siblings[depth] > cols.largest_siblings[depth]
-    present = (cols if tall else rows).mask.reshape(2 << depth, -1)
-    present = (swap_siblings(present) if tall else present)[stored]
+    siblings = np.arange(2 << depth)[stored] ^ tall  # a block's columns are the other sibling
+    present = (cols if tall else rows).mask.reshape(2 << depth, -1)[siblings]
     place = jnp.asarray(np.where(present, present.cumsum(1) - 1, -1), np.int32)
     rank = min(rows.largest_siblings[depth], cols.largest_siblings[depth])
     identity = (place[..., None] == jnp.arange(rank)).astype(blocks.dtype)

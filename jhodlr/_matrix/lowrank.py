@@ -127,8 +127,8 @@ def combinations(
         Y = lapack.triangular_solve(b, (v * (kept * s))[:, :columns], lower=True, adjoint=True)
         return pad_rows(pad_columns(jnp.stack([X.T, Y.T]), capacity), min(columns, capacity)), loss
 
-    def of_block(*given: Array) -> tuple[Array, Loss]:
-        return at_size(partial(leading, *given), used, capacity, given)
+    def of_block(grams: Array, weights: Array) -> tuple[Array, Loss]:
+        return at_size(partial(leading, grams, weights), used, capacity, (grams, weights))
 
     return runs.once(of_block, grams, weights)
 

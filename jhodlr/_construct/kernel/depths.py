@@ -58,8 +58,8 @@ class Pivots(NamedTuple):
         return cls(at(row_order, i), at(col_order, j), fit.weights, triangles, flags)
 
     def leading(self, k: int) -> "Pivots":
-        by_cross = (x[:, :k] for x in (self.rows, self.cols, self.weights))
-        return Pivots(*by_cross, self.triangles[:, :k, :k], self.sloped)
+        rows, cols, weights = (x[:, :k] for x in (self.rows, self.cols, self.weights))
+        return Pivots(rows, cols, weights, self.triangles[:, :k, :k], self.sloped)
 
     def inverses(self, runs: Stack) -> tuple[Array, Array]:
         """Those of `L D` and of U."""
