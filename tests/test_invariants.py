@@ -87,7 +87,7 @@ def test_a_basis_of_ill_conditioned_columns_moves_at_right_angles_to_itself():
     Q, mixing = (np.linalg.qr(draw(rng, shape, complex))[0] for shape in ((12, 4), (4, 4)))
     S = Q * np.logspace(0, -12, 4) @ mixing
     dS = Q @ draw(rng, (4, 4), complex) + 1e-12 * draw(rng, (12, 4), complex)
-    E, dE = jax.jit(lambda S, dS: jax.jvp(lambda S: basis(S, 4), (S,), (dS,)))(S, dS)
+    E, dE = jax.jit(lambda S, dS: jax.jvp(lambda S: basis(S, 4)[0], (S,), (dS,)))(S, dS)
     assert norm2(E.conj().T @ dE) < 20 * EPS * norm2(dE)
 
 
@@ -97,7 +97,7 @@ def test_reverse_mode_keeps_an_iterate_s_basis_though_roundoff_would_choose_anot
     def step(_, state):
         S = state[0] @ state[1]
         S += jax.pure_callback(lambda x: 0 * x + next(roundoff), S, jax.lax.stop_gradient(S))
-        return (E := basis(S, 1)), E.T @ S
+        return basis(S, 1)
 
     def total(c):
         start = jnp.array([[0.0], [0.6], [0.8]]), c * jnp.ones((1, 1))

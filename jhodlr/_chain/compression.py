@@ -123,12 +123,13 @@ def orthonormalize(
         else:
             exact = (order[:, None] == np.arange(chain.width)).astype(dtype)
             S = adj(by_rows(jnp.where(leaf.lossy, leaf.sketch, exact) @ stacked))
-        E = basis(S, leaf.size, leaf.present, leaf.weights)
+        E, R = basis(S, leaf.size, leaf.present, leaf.weights)
+        before = adj(R)[np.argsort(order)] if leaf.sketch is None else stacked @ E
         if leaf.sketch is not None:
             updated = seen.after(*lax.stop_gradient((E, S)), last)
             seen = jax.tree.map(partial(jnp.where, leaf.lossy), updated, seen)
         g = adj(by_rows(by_rows(adj(rho)) @ adj(link.g)))
-        return (stacked @ E, seen), Chain(g, adj(E[n:]), E[:n], since, orthonormal=True)
+        return (before, seen), Chain(g, adj(E[n:]), E[:n], since, orthonormal=True)
 
     rho = jnp.zeros((chain.width, k), dtype) if beyond is None else pad_columns(adj(beyond), k)
     start = rho, _Sketched(*jnp.zeros(2, jnp.finfo(dtype).dtype))

@@ -202,7 +202,7 @@ def _sketch(h: Array, m: int, n: int, size: int) -> tuple[LowRank, Float[Array, 
     """The m x n Hankel matrix of h in `size` columns, and the 2-norm of what that misses."""
     frozen = lax.stop_gradient(h)
     rough, _ = lapack.qr(_hankel_times(jnp.conj(frozen), probes((m, size), h.dtype)))
-    U = basis(_hankel_times(h, rough), size)
+    U, _ = basis(_hankel_times(h, rough), size)
     sketch = LowRank(U, _hankel_times(jnp.conj(h), U))
 
     def residual(h: Array, block: LowRank) -> Callable[[Array], Array]:

@@ -181,8 +181,8 @@ def basis(
     count: Int[Array, ""] | int,
     present: Bool[Array, " m"] | None = None,
     weights: Float[Array, " k"] | None = None,
-) -> Inexact[Array, "m k"]:
-    """`count` orthonormal columns that span the first `count` columns of S, then zero columns.
+) -> tuple[Inexact[Array, "m k"], Inexact[Array, "k k"]]:
+    """E and `E^H S`. E has `count` orthonormal columns that span as many of S, then zero columns.
 
     The derivative holds where the rank of S is locally constant, whatever that rank is.
 
@@ -196,30 +196,34 @@ def basis(
             tell which directions matter. Without them it would swing the basis to follow noise.
     """
     if not S.size:
-        return S
+        return S, adj(S) @ S
     weights = jnp.ones(S.shape[1], S.real.dtype) if weights is None else lax.stop_gradient(weights)
     if present is None:
         return _basis(S, count, weights)
     place = jnp.where(present, jnp.cumsum(present), jnp.sum(present) + jnp.cumsum(~present)) - 1
     moved = jnp.zeros_like(S).at[place].set(S, unique_indices=True)
-    return _basis(moved, count, weights)[place]
+    E, R = _basis(moved, count, weights)
+    return E[place], R
 
 
 @custom_jvp
-def _basis(S: Array, count: Array | int, weights: Array) -> Array:
-    k = S.shape[1]
-    return pad_columns(lapack.qr(S)[0], k) * (jnp.arange(k) < count)
+def _basis(S: Array, count: Array | int, weights: Array) -> tuple[Array, Array]:
+    (Q, R), k = lapack.qr(S), S.shape[1]
+    kept = jnp.arange(k) < count
+    return pad_columns(Q, k) * kept, pad_rows(R, k) * kept[:, None]
 
 
 @_basis.defjvp
-def _basis_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    E, weights = not_recomputed(_basis(*primals)), primals[2]
-    S, dS = primals[0] * weights, tangents[0] * weights
+def _basis_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[tuple, tuple]:
+    (S, _, weights), dS = primals, tangents[0]
+    E = not_recomputed(_basis(*primals)[0])
+    R, dR = adj(E) @ S, adj(E) @ dS
     # Only the span matters, so E moves at right angles to itself. Projecting first keeps the large
     # components of the tangent away from the small singular values, and projecting again removes
     # the roundoff that they amplify.
-    dE = (dS - E @ (adj(E) @ dS)) @ _pseudoinverse(adj(E) @ S)
-    return E, dE - E @ (adj(E) @ dE)
+    dE = (dS - E @ dR) * weights @ _pseudoinverse(R * weights)
+    dE -= E @ (adj(E) @ dE)
+    return (E, R), (dE, dR + adj(dE) @ S)
 
 
 @custom_jvp

@@ -14,7 +14,7 @@ from ..._accuracy.scale import Goal
 from ..._dense import lapack
 from ..._dense.arrays import adj, diagonal_matrix, length, nonzero, probes
 from ..._dense.householder import triangular_factor
-from ..._jax.arrays import fused_sum, vstack
+from ..._jax.arrays import vstack
 from ..._jax.loops import fori_loop, while_loop
 from ..._jax.tracing import Tree, vary_like
 from ..._matrix.lowrank import LowRank
@@ -25,6 +25,8 @@ from .crosses import Crosses, Sampler, add_crosses, residual
 from .depths import Pivots, solve_core
 from .fitting import SAMPLES, strata
 from .source import Entries, Side, Source, at, positions
+
+_AT_ONCE = 48  # columns, if all are read. XLA shares that many between its threads
 
 
 def slope_entries(slope: Slope, read: Callable[..., Entries], *sides: Side) -> Entries:
@@ -77,16 +79,15 @@ def _sampled(read: Callable[[Array], Tree], source: Source, tiles: Tiles, verify
     Unless all is verified, w has a few entries, which are densest at both ends of the block.
     """
     runs, n = tiles.runs, _sizes(source, source.sides(tiles))[1]
-    count = jnp.full((len(runs.first), 1), runs.size * n)
+    count, size = jnp.full((len(runs.first), 1), runs.size * n), min(n, _AT_ONCE)
 
     def combined(place: Array, weights: Array, seed: Any) -> Tree:
         cols, present = _placed(source, tiles, place)
-        w = (probes((SAMPLES,), source.dtype, seed) * weights).astype(source.dtype)
-        present, w = present[:, None], w[:, None]
-        return jax.tree.map(lambda x: fused_sum(jnp.where(present, x, 0) * w, 2), read(cols))
+        w = (probes(place.shape[-1:], source.dtype, seed) * weights).astype(source.dtype)
+        return jax.tree.map(lambda x: jnp.matvec(jnp.where(present[:, None], x, 0), w), read(cols))
 
     def in_batch(batch: Any) -> Tree:
-        place = batch * SAMPLES + np.arange(SAMPLES, dtype=np.int32)
+        place = batch * size + np.arange(size, dtype=np.int32)
         return combined(place, place < count, batch)
 
     if not verify_all:
@@ -97,7 +98,7 @@ def _sampled(read: Callable[[Array], Tree], source: Source, tiles: Tiles, verify
         return jax.tree.map(jnp.add, total, in_batch(batch))
 
     zeros = jax.tree.map(jnp.zeros_like, in_batch(jnp.int32(0)))
-    return fori_loop(0, -(-count[0, 0] // SAMPLES), add, zeros, reads=source)
+    return fori_loop(0, -(-count[0, 0] // size), add, zeros, reads=source)
 
 
 class _Round(NamedTuple):

@@ -191,7 +191,7 @@ def _hqr(H: _Column, limits: _Limits) -> _Factors:
     nothing = Loss(jnp.zeros_like(limits.scale.norm), jnp.array(False), limits.scale)
     count = jnp.any(B.U != 0, 0).sum()  # a truncated block's columns in use come first
     count = count if present_B is None else jnp.minimum(count, present_B.sum())
-    B_L = basis(B.U, count, present_B)  # line 3
+    B_L, _ = basis(B.U, count, present_B)  # line 3
     B_R = (adj(B_L) @ B.U) @ adj(B.V)
     below = vstack([B_R, C])  # line 5: the rows of H~ beneath A
 

@@ -293,7 +293,7 @@ def _reduce(carry: _Carry, leaf: _Leaf) -> tuple[_Carry, tuple]:
     spare, order = vstack([W[n:m], W[m + K :]]), np.argsort(later.since, kind="stable")
     L = spare[:, :0]
     if leaf.left_over is not None:
-        L = basis(spare[:, order], *leaf.left_over)[:, : len(C)]
+        L = basis(spare[:, order], *leaf.left_over)[0][:, : len(C)]
     carry = _Carry(W[m : m + K] - later.g[m:], adj(L) @ spare)
     return carry, ((y[:m], adj(y[m:]), T, L), R, Chain(W[:n], later.t, later.h, later.since))
 
