@@ -34,12 +34,12 @@ def kernel(logs, s, t):
 
 
 def factor(logs):
-    """The fastest way: sorted points, `hermitian=True`, and `cho_factor` at the same cap."""
+    """The fastest way: sorted points, `hermitian=True`, and `cho_factor`."""
     # The covariance's norm is 1e8 times the noise variance, so the tolerance must be tight.
     options = {"tol": 1e-13, "max_rank": 64}
     noise = jnp.exp(2 * logs[3])
     A = jhodlr.from_kernel(partial(kernel, logs), years, diag=noise, hermitian=True, **options)
-    return jhodlr.cho_factor(A, **options)
+    return jhodlr.cho_factor(A)
 
 
 @jax.jit

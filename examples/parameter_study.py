@@ -32,7 +32,7 @@ def loss(scale):
     A = jhodlr.from_kernel(
         lambda s, t: jnp.exp(-(((s - t) / scale) ** 2)), x, diag=0.09, leaf_size=250, max_rank=24
     )
-    qr = jhodlr.hqr(A, max_rank=40)
+    qr = jhodlr.hqr(A)
     return y @ qr.solve(y) + qr.slogdet()[1]
 
 

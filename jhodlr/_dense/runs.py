@@ -160,7 +160,7 @@ class _BatchedRuns(Runs):
         return lambda c: Q[:, : x.shape[1]] @ (C @ c), R
 
     def triangular_factor(self, x: Inexact[Array, "tiles m k"]) -> Inexact[Array, "tiles k k"]:
-        return self.qr(x)[1][:, ::-1]
+        return self.qr(jnp.pad(x, [(0, 0), (x.shape[2], 0), (0, 0)]))[1][:, ::-1]
 
     def once(self, function: Callable[..., Any], *xs: Array) -> Any:
         """Matrices go in groups, of which the last is filled up with repeats."""
@@ -175,7 +175,9 @@ class _BatchedRuns(Runs):
 
         start = jnp.zeros_like(self.size), self._zeros(function, xs)
         _, results = lax.while_loop(lambda carry: carry[0] * self.size < tiles, fill, start)
-        return jax.tree.map(lambda x: pick(x, self.first // self.size), results)
+        results = jax.tree.map(lambda x: pick(x, self.first // self.size), results)
+        once = self.first == self._tiles  # losses count for one tile alone
+        return jax.tree.map(lambda x: x * once if x.ndim == 1 else x, results)
 
 
 WHOLE = Stack()
@@ -199,7 +201,7 @@ class Strip(NamedTuple):
     ) -> Inexact[Array, "tiles m n"]:
         """`a @ b` over the strip's terms, which are fewer than its width if it is the first."""
         a = jnp.where(lax.broadcasted_iota(np.int32, a.shape, 0) < self.end, a, 0)
-        if self.width > _NARROW:
+        if min(self.width, a.shape[2]) > _NARROW:
             return by_rows(jnp.moveaxis(a, 0, 2)) @ by_rows(b.swapaxes(0, 1))
         return fused_sum(a[..., None] * b[:, :, None], 0)
 

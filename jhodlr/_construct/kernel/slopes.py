@@ -23,7 +23,7 @@ from ..._matrix.tiles import Tiles
 from ..derivatives import Slope
 from .crosses import Crosses, Sampler, add_crosses, residual
 from .depths import Pivots, solve_core
-from .fitting import SAMPLES, strata
+from .fitting import strata
 from .source import Entries, Side, Source, at, positions
 
 _AT_ONCE = 48  # columns, if all are read. XLA shares that many between its threads
