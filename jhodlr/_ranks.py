@@ -15,7 +15,6 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from ._arguments import as_count, roundoff, warn
-from ._jax.platform import for_accelerator
 from ._partition import Axis
 
 MaxRank: TypeAlias = int | Sequence[int] | None
@@ -26,10 +25,9 @@ _TINY = 256  # on a matrix no larger, even a cap of its whole side is cheap
 OVERSAMPLING = 10  # a sketch of a block has this many columns beyond the cap
 TEST_COLUMNS = 4  # further columns of a chain's sketch, which measure what the others missed
 FACTOR_ROOM = 8  # a cap is meant for A's inverse or factor, so A's own chains may be wider
+WIDE = 64  # a narrower chain is not worth merging leaves for, or a second program
 _UPPER_ROOM = 4  # only R depends on the upper chain, so it may be wider than the caps
 _CHEAP = 32  # up to this rank or width, overheads cost more than arithmetic
-_WIDE = 64  # a narrower chain is not worth merging leaves for, or a second program
-_ACCELERATOR_LEAF, _ACCELERATOR_NUMBERS = 1024, 2**28  # the size of its leaves, and of all of them
 _GROWTH = 3  # each try at finding caps is compiled, so few large steps beat many small ones
 
 
@@ -204,41 +202,7 @@ def narrow_width(caps: Sequence[int]) -> int | None:
     """
     cap = max(caps, default=0)
     width = min(2 * cap + 6, max(7 * cap // 4, 28))
-    return width if sum(caps) > max(2 * width, _WIDE) else None
-
-
-def working_depth(
-    axes: Sequence[Axis],
-    caps: Sequence[Sequence[int]],
-    width: int | None,
-    exact: bool = False,
-    fixed: bool = False,
-    growth: int = 1,
-) -> int:
-    """How many depths to keep of matrices with these axes and caps. Finer ones merge into leaves.
-
-    A depth merges if the chain there is as wide as its blocks. Those then have full rank as far as
-    lossless caps can tell, so no result needs larger caps for it. An accelerator gets large leaves
-    in any case, unless the operation must write `exact` blocks at the merged depths.
-
-    Args:
-        axes: All have one depth.
-        caps: Those of each matrix.
-        width: What the chains are compressed to, or if `fixed`, padded to as well.
-        growth: How much wider the operation makes them, if its result is truncated.
-    """
-    if width == 0 or not (fixed or any(map(any, caps))):
-        return axes[0].depth
-    live = np.minimum(np.cumsum(caps, 1).max(0), width or math.inf)
-    live = np.full_like(live, width) if fixed else live
-    siblings = np.max([axis.largest_siblings for axis in axes], 0)
-    merges = (live > _WIDE) & (siblings <= growth * live)
-    if for_accelerator() and not exact:
-        largest = min(_ACCELERATOR_LEAF, _ACCELERATOR_NUMBERS // max(axis.size for axis in axes))
-        merges |= 2 * siblings <= largest
-    # A matrix that had blocks keeps some, since an empty chain says that it is triangular.
-    first = max((np.flatnonzero(own)[0] for own in caps if any(own)), default=0)
-    return min(int(np.flatnonzero(~merges).max(initial=first)) + 1, axes[0].depth)
+    return width if sum(caps) > max(2 * width, WIDE) else None
 
 
 def cross_capacity(cap: int) -> int:

@@ -13,6 +13,7 @@ from .._ranks import Options
 AT_ONCE = 16  # rows that one call of `lines` reads
 _FEWEST, _MOST = 32, 512  # rows of the sample
 _COLUMNS = 2048
+_SCALED = 4  # at most. Scaled to the whole block, a sample would overstate noise in the entries
 
 
 def guess_rank(source: Any, options: Options) -> int:
@@ -36,6 +37,6 @@ def guess_rank(source: Any, options: Options) -> int:
                 return 0
             sample = np.append(sample, lines[:, cols], 0)
             norm = max(norm, np.abs(lines).sum(1, dtype=float).max())  # nearly a bound on it
-        stands_for = np.sqrt(m * n / sample.size)
+        stands_for = min(np.sqrt(m * n / sample.size), _SCALED)
         rank = lapack.host_rank(sample / (norm or 1), max(options.tol / stands_for, noise))
     return rank

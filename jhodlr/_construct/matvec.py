@@ -140,7 +140,7 @@ def peel(operator: Products, key: PRNGKeyArray, *, options: Options) -> tuple[Bl
         tests = draw(cols, min(cap + OVERSAMPLING, limit), depth)
         sketch = _blocks_times(operator, A, tests, depth)
         sketch, present = (regroup(x, 2 << depth) for x in (sketch, jnp.asarray(rows.mask)))
-        bases = jax.vmap(basis)(sketch, present.sum(1), None if rows.even else present)
+        bases, _ = jax.vmap(basis)(sketch, present.sum(1), None if rows.even else present)
         U[depth] = regroup(bases, rows.count)
         V[depth] = _blocks_times(operator.H, A.H, U[depth], depth)
         A = from_levels(zero, U, V, rows, cols)

@@ -13,11 +13,14 @@ from jaxtyping import Array, Inexact, Shaped
 
 from .._dense.arrays import adj, quadrants, take_rows
 from .._jax.arrays import concatenate, stack
+from .._jax.platform import for_accelerator
 from .._partition import Axis
-from .._ranks import working_depth
+from .._ranks import WIDE
 from .blocks import Blocks
 from .lowrank import LowRank
 from .tiles import regroup, swap_siblings
+
+_ACCELERATOR_LEAF, _ACCELERATOR_NUMBERS = 1024, 2**28  # the size of its leaves, and of all of them
 
 
 def regrouped(x: Shaped[Array, "leaves size ..."], source: Axis, target: Axis) -> Array:
@@ -72,16 +75,39 @@ def merged(A: Blocks, depth: int) -> Blocks:
     return B.with_factors(*factors, caps=caps)
 
 
-def depth_for(*matrices: Blocks, width: int | None, **use: Any) -> int:
-    """The `working_depth` of matrices that meet in one operation."""
-    axes = [axis for A in matrices for axis in (A.rows, A.cols)]
-    caps = [tuple(map(min, A.caps, A.full_ranks)) for A in matrices]
-    return working_depth(axes, caps, width, **use)
+def depth_for(
+    *matrices: Blocks, width: int | None, exact: bool = False, fixed: bool = False, growth: int = 1
+) -> int:
+    """How many depths an operation on these matrices should keep. Finer ones merge into leaves.
+
+    A depth merges if the chain there is as wide as its blocks. Those then have full rank as far as
+    lossless caps can tell, so no result needs larger caps for it.
+
+    Args:
+        matrices: All have one depth.
+        width: What their chains are compressed to.
+        exact: Whether results must not be truncated at the merged depths. Otherwise an accelerator
+            gets large leaves whatever the width.
+        fixed: Whether the chains are also padded to that width.
+        growth: How much wider the operation makes them.
+    """
+    axes, depth = [axis for A in matrices for axis in (A.rows, A.cols)], matrices[0].depth
+    caps = np.array([np.minimum(A.caps, A.full_ranks) for A in matrices], int)
+    if not depth or width == 0 or not (fixed or caps.any()):
+        return depth
+    live = np.full(depth, width) if fixed else np.minimum(caps.cumsum(1).max(0), width or np.inf)
+    siblings = np.max([axis.largest_siblings for axis in axes], 0)
+    merges = (live > WIDE) & (siblings <= growth * live)
+    if for_accelerator() and not exact:
+        largest = min(_ACCELERATOR_LEAF, _ACCELERATOR_NUMBERS // max(axis.size for axis in axes))
+        merges |= 2 * siblings <= largest
+    # A matrix that had blocks keeps some, since an empty chain says that it is triangular.
+    return int(np.flatnonzero(~merges).max(initial=np.argmax(caps > 0, 1).max())) + 1
 
 
-def merged_for(A: Blocks, width: int | None, **use: Any) -> Blocks:
+def merged_for(A: Blocks, width: int | None, exact: bool = False) -> Blocks:
     """A on the leaves that suit chains of this width."""
-    return merged(A, depth_for(A, width=width, **use))
+    return merged(A, depth_for(A, width=width, exact=exact))
 
 
 def quartered(

@@ -19,7 +19,8 @@ from .._accuracy.loss import NO_LOSS, Loss
 from .._arguments import roundoff
 from .._dense import lapack
 from .._dense.arrays import adj, diagonal_matrix, length, nonzero, pad_columns, pad_rows, probes
-from .._dense.runs import WHOLE, Runs, Stack, at_size, lower_grams
+from .._dense.runs import WHOLE, Runs, Stack
+from .._dense.strips import at_size, lower_grams
 from .._jax.arrays import concatenate
 from .._jax.loops import scan
 from .._jax.rules import tangent_rule

@@ -15,7 +15,8 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._dense.arrays import adj, halvings
-from .._dense.runs import Runs, Strip
+from .._dense.runs import Runs
+from .._dense.strips import Strip
 from .._jax.arrays import FORWARD, concatenate, pick
 from .._jax.loops import scan
 from .._partition import Axis, Padded

@@ -15,7 +15,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._dense.arrays import length, probes
-from ..._dense.runs import Runs, Stack, Strip
+from ..._dense.runs import Runs, Stack
+from ..._dense.strips import Strip
 from ..._jax.arrays import FORWARD, fused_sum, pick
 from ..._jax.devices import Parts
 from ..._matrix.blocks import Blocks, leaf_numbers

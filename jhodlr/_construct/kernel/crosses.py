@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._accuracy.scale import Goal
 from ..._dense.arrays import nonzero
-from ..._dense.runs import Runs, Strip, fold_strips, strip_width
+from ..._dense.runs import Runs
+from ..._dense.strips import Strip, fold_strips, strip_width
 from ..._jax.arrays import fused_sum, pick
 from ..._matrix.lowrank import LowRank
 from .source import Entries, at, positions

@@ -17,7 +17,8 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from ..._accuracy.scale import Goal
 from ..._dense import lapack
 from ..._dense.arrays import adj, nonzero
-from ..._dense.runs import Stack, Strip, at_size, fold_strips, strip_width
+from ..._dense.runs import Stack
+from ..._dense.strips import Strip, at_size, fold_strips, strip_width
 from ..._jax.arrays import pick, put
 from ..._jax.rules import linear_solve, tangent_rule, unless_differentiated
 from ..._matrix.blocks import Blocks
