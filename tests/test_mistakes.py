@@ -106,7 +106,7 @@ MISTAKES = [
     (TypeError, "add_diagonal", lambda A, B: 1 - A),
     (ValueError, "as many", lambda A, B: jhodlr.add_low_rank(A, np.ones(17), np.ones((17, 2)))),
     (ValueError, "fro", lambda A, B: jhodlr.norm(A, 1)),
-    (ValueError, "32 leaves", lambda A, B: jhodlr.eye(32, leaf_size=1) + jhodlr.eye(32)),
+    (ValueError, "32 leaves", lambda A, B: jhodlr.eye(32, leaf_size=1) + jhodlr.eye(33)),
     (ValueError, "number of parts", lambda A, B: shard_within_shard_map(A)),
     (TypeError, "to_hodlr", lambda A, B: jhodlr.hqr(A).Q @ jhodlr.hqr(A).Q),
     (ValueError, "as many rows", lambda A, B: jhodlr.baselines.cholqr(B.T)),
