@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -76,7 +77,9 @@ def at_size(work: Callable[[int], Tree], used: Int[Array, ""], capacity: int, re
         return work(capacity)
     sizes = capacity // 3, 2 * capacity // 3, capacity
     index = sum(in_any_local_member(used > size).astype(np.int32) for size in sizes[:-1])
-    return lax.switch(index, [lambda k=k: vary_like(work(k), reads, used) for k in sizes])
+    # Without a checkpoint, reverse mode would set aside the residuals of every size.
+    branches = [jax.checkpoint(lambda k=k: vary_like(work(k), reads, used)) for k in sizes]
+    return lax.switch(index, branches)
 
 
 def lower_grams(

@@ -234,8 +234,7 @@ class Depths(eqx.Module):
             return follow_skeleton(block, skeleton, first, tiles.runs).with_cap(kept.cap)
 
         used = jnp.maximum(_count(pivots.weights), _count(kept.V))
-        work = jax.checkpoint(moving, static_argnums=0)  # or all sizes would keep their residuals
-        return tiles.add(total, at_size(work, used, capacity, (B, pivots)))
+        return tiles.add(total, at_size(moving, used, capacity, (B, pivots)))
 
 
 def _count(x: Array) -> Int[Array, ""]:
