@@ -63,10 +63,8 @@ class CholeskyFactors(Factors):
         def zeros(factor: Callable[[], Chained]) -> Chained:
             return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(factor))
 
-        small, flag = (
-            partial(chain_cholesky, narrow.A),
-            partial(jnp.full, (), dtype=A.leaves.real.dtype),
-        )
+        small = partial(chain_cholesky, narrow.A)
+        flag = partial(jnp.full, (), dtype=A.leaves.real.dtype)
         return either(
             narrow.fits,
             lambda: cls(zeros(lossless), small(), flag(1)),
@@ -120,10 +118,8 @@ def times_factor(A: Blocks, factors: CholeskyFactors, power: int, adjoint: bool,
 
     def rule(given: Moving, tangents: list[Array]) -> tuple[Array, Array]:
         _, A, factors, x = given.tree
-        y, (_, dA, _, dx) = (
-            times_factor(A, factors, power, adjoint, x),
-            given.at(tangents, jnp.zeros_like),
-        )
+        y = times_factor(A, factors, power, adjoint, x)
+        _, dA, _, dx = given.at(tangents, jnp.zeros_like)
         L = _moving_factor(factors.holding_tangents(A), A)
         if not jax.tree.leaves(given.at(tangents, lambda _: None)[1]):
             return y, apply(L, dx)

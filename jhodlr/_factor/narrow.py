@@ -43,10 +43,12 @@ def try_narrow(call: Call, factored: Callable[..., Blocks] | None = None) -> Nar
 
     If it is not the first operand itself, it is `factored(*operands)`.
     """
+    if call.options.caps is not None or call.options.adaptive:
+        return None
     A, *others = call.operands
     blocks = layout(A)
     caps = tuple(map(min, blocks.caps, blocks.full_ranks))[: depth_for(blocks, width=None)]
-    if call.options.caps is not None or call.options.adaptive or not (width := narrow_width(caps)):
+    if not (width := narrow_width(caps)):
         return None
     with without_debugging():  # a matrix that is not finite fails later, with its cause
         narrow = _narrow(*on_current_mesh((blocks, others)), factored=factored, width=width)
