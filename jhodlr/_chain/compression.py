@@ -27,6 +27,7 @@ from .._matrix.blocks import Blocks, Columns, leaf_numbers
 from .._partition import Axis, Padded
 from .._ranks import TEST_COLUMNS, Options, Widths, rung, trial_widths
 from .chain import AnyChain, Chain, Chained, boundary_depths, live, states
+from .live import LiveWidths
 
 _NOISE = 8  # a pivot of the sketch within this many roundoffs means that it had room to spare
 
@@ -69,6 +70,7 @@ class _Step(NamedTuple):
     size: Int[Any, ""]  # this and the rest are for `basis`
     present: Bool[Any, " n+k"] | None
     weights: Float[Array, " k"]
+    case: Int[Any, ""] | None  # of the `LiveWidths`
 
 
 class _Sketched(NamedTuple):
@@ -117,23 +119,34 @@ def orthonormalize(
     def step(carry: tuple[Array, _Sketched], leaf: _Step) -> tuple[tuple, Chain]:
         """`rho^H` holds the old state's coordinates in the basis of the boundary after the leaf."""
         (rho, seen), link = carry, leaf.link.read()
-        stacked = hstack([adj(link.h), link.move(rho)])
+
+        def lossless(before: int, after: int) -> tuple[Array, ...]:
+            S = adj(stack(link, rho[:, :after])[order[:before]])
+            present = None if leaf.present is None else leaf.present[: n + after]
+            E, R = basis(S, leaf.size, present, leaf.weights[:before])
+            return R, rebased(link, rho[:, :after]), adj(E[n:]), E[:n]
+
         if leaf.sketch is None:
-            S = adj(stacked[order])
-        else:
-            exact = (order[:, None] == np.arange(chain.width)).astype(dtype)
-            S = adj(by_rows(jnp.where(leaf.lossy, leaf.sketch, exact) @ stacked))
-        E, R = basis(S, leaf.size, leaf.present, leaf.weights)
-        before = adj(R)[np.argsort(order)] if leaf.sketch is None else stacked @ E
-        if leaf.sketch is not None:
-            updated = seen.after(*lax.stop_gradient((E, S)), last)
-            seen = jax.tree.map(partial(jnp.where, leaf.lossy), updated, seen)
-        g = adj(by_rows(by_rows(adj(rho)) @ adj(link.g)))
-        return (before, seen), Chain(g, adj(E[n:]), E[:n], since, orthonormal=True)
+            R, g, t, h = widths.step(lossless, leaf.case, (rho, leaf))
+            return (adj(R)[np.argsort(order)], seen), Chain(g, t, h, since, orthonormal=True)
+        stacked, exact = stack(link, rho), (order[:, None] == np.arange(chain.width)).astype(dtype)
+        S = adj(by_rows(jnp.where(leaf.lossy, leaf.sketch, exact) @ stacked))
+        E, _ = basis(S, leaf.size, leaf.present, leaf.weights)
+        updated = seen.after(*lax.stop_gradient((E, S)), last)
+        seen = jax.tree.map(partial(jnp.where, leaf.lossy), updated, seen)
+        link = Chain(rebased(link, rho), adj(E[n:]), E[:n], since, orthonormal=True)
+        return (stacked @ E, seen), link
+
+    def stack(link: Chain, rho: Array) -> Array:
+        return hstack([adj(link.h), link.move(rho)])
+
+    def rebased(link: Chain, rho: Array) -> Array:
+        return adj(by_rows(by_rows(adj(rho)) @ adj(link.g)))
 
     rho = jnp.zeros((chain.width, k), dtype) if beyond is None else pad_columns(adj(beyond), k)
     start = rho, _Sketched(*jnp.zeros(2, jnp.finfo(dtype).dtype))
-    leaves = _Step(chain, sketches, lossy, sizes, present, weights)
+    widths = LiveWidths.of(since, cols.count) if beyond is None else LiveWidths([], None, k)
+    leaves = _Step(chain, sketches, lossy, sizes, present, weights, widths.cases)
     (_, seen), result = frugal_scan(step, start, leaves, reverse=True)
     if sketches is None:
         return result, NO_LOSS

@@ -32,6 +32,7 @@ from .._jax.tracing import Static, vary_like
 from .._partition import Axis, identity_leaves
 from .algebra import multiply
 from .chain import AnyChain, Chain, Chained, Leaves, boundary_depths, live
+from .live import LiveWidths
 
 
 class Boundary(NamedTuple):
@@ -231,15 +232,24 @@ def chain_cholesky(A: Chained) -> Chained:
     """
 
     def step(gram: Inexact[Array, "K K"], old: tuple[Array, Array], leaf: tuple) -> tuple:
-        (D, g), (t, h, present) = old, leaf
+        (D, g), (t, h, present, case) = old, leaf
+
+        def at_widths(k: int, r: int) -> tuple:
+            D_read = Leaves(D, present, present).read()
+            return eliminate(gram[:k, :k], D_read, g[:, :r], t[:k, :r], h[:, :k])
+
+        return widths.step(at_widths, case, (gram, old, leaf))
+
+    def eliminate(gram: Array, D: Array, g: Array, t: Array, h: Array) -> tuple:
         known = h @ gram
-        L = lapack.cholesky(Leaves(D, present, present).read() - known @ adj(h))
+        L = lapack.cholesky(D - known @ adj(h))
         g = lapack.triangular_solve(L, g - known @ t, lower=True)
         return by_rows(adj(t)) @ gram @ t + by_rows(adj(g)) @ g, (L, g)
 
     chain = A.orthonormal_lower()
-    start = jnp.zeros((chain.width,) * 2, A.dtype)
-    _, (L, g) = overwrite(step, start, (A.leaves, chain.g), (chain.t, chain.h, A.rows.present))
+    start, widths = jnp.zeros((chain.width,) * 2, A.dtype), LiveWidths.of(chain.since, A.rows.count)
+    leaves = chain.t, chain.h, A.rows.present, widths.cases
+    _, (L, g) = overwrite(step, start, (A.leaves, chain.g), leaves)
     return Chained(L, Chain.empty(L), chain.with_g(g), A.rows, A.cols)
 
 

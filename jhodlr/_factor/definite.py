@@ -41,6 +41,10 @@ def factor_chain(
     return chain_cholesky(after((reader, loss), lower)), loss
 
 
+def cho_solve(L: Chained, b: Padded) -> Padded:
+    return substitute(L, substitute(L, b, lower=True), adjoint=True, lower=True)
+
+
 def lower_triangle(A: Blocks) -> Blocks:
     return A.restrict("lower")
 
@@ -88,10 +92,7 @@ class CholeskyFactors(Factors):
         return self.L if self.narrow is None else self.afresh(lax.stop_gradient(A))
 
     def substitute(self, A: Blocks, b: Padded, adjoint: bool) -> Padded:
-        def solve(L: Chained, b: Padded) -> Padded:
-            return substitute(L, substitute(L, b, lower=True), adjoint=True, lower=True)
-
-        return self.use(lambda L: on_leaves_of(L, partial(solve, L), b, A.rows), b)
+        return self.use(lambda L: on_leaves_of(L, partial(cho_solve, L), b, A.rows), b)
 
     def sign_and_log(self) -> Slogdet:
         log = self.use(lambda L: jnp.log(pivots(L).real).sum())

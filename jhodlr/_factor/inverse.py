@@ -1,5 +1,6 @@
 """`inv` and `solve_triangular`, and all solves whose right side is a HODLR matrix."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from functools import partial
@@ -8,22 +9,28 @@ from typing import Any, NamedTuple, overload
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array
+from jaxtyping import Array, Bool
+from numpy.linalg import LinAlgError
 
-from .._accuracy.findings import Amplified, Findings, beyond_roundoff
+from .._accuracy.findings import Amplified, Failure, Findings, beyond_roundoff
 from .._accuracy.loss import NO_LOSS, Loss
-from .._accuracy.scale import Operator, power_norm, rough_norm, start_vector
-from .._arguments import as_operand, as_trans
+from .._accuracy.scale import Operator, power_norm, rough_norm, scale_of, start_vector
+from .._arguments import as_operand, as_trans, roundoff
 from .._call.driver import operation
 from .._call.neighbour import at_neighbour
 from .._causes import Cause
 from .._chain import algebra
-from .._chain.chain import Chained, substitute
+from .._chain.chain import Chained, pivots, substitute
 from .._chain.compression import compress
-from .._chain.triangular import solve_lower, solve_upper
-from .._dense.arrays import length, nonzero
+from .._chain.triangular import definite_inverse, solve_lower, solve_upper
+from .._chain.writing import to_blocks
+from .._dense import lapack
+from .._dense.arrays import adj, length, nonzero
 from .._hodlr.matrix import HODLR, for_product, layout, square_layout
+from .._jax.nans import all_finite
+from .._jax.tracing import compiled, without_debugging
 from .._matrix.blocks import Blocks
+from .._matrix.hermitian import hermitian
 from .._matrix.leaves import depth_for, merged
 from .._partition import Padded, on_columns
 from .._ranks import (
@@ -44,6 +51,7 @@ from .base import (
     with_trans,
     with_triangular_leaves,
 )
+from .definite import cho_solve, factor_chain
 from .qr.sweep import sweep
 
 _STEPS = 2
@@ -70,7 +78,11 @@ def inv(
         True
     """
     square_layout(A, "inv")
-    return _inv(A, tol=tol, max_rank=max_rank, strict=strict)
+    call = _inv.start(A, tol=tol, max_rank=max_rank, strict=strict)
+    if _suits_cholesky(layout(call.operands[0]), call.options):
+        with contextlib.suppress(LinAlgError), without_debugging():
+            return call._replace(operation=_definite_inv).finish()
+    return call.finish()
 
 
 @operation(on_chains=True, derivative=at_neighbour)
@@ -80,8 +92,34 @@ def _inv(A: Blocks, *, options: Options) -> tuple[Chained, Findings]:
     chained, loss = compress(M, widths)
     factors = sweep(chained)
     X = _at_true_width(factors.inverse(), chained.upper.width, options)
-    pivots = unsolvable(A, pivot_sizes(factors.R, A.cols))
-    return X, [loss, pivots, quotient_error(X, M, None, factors.solver(), loss)]
+    small = unsolvable(A, pivot_sizes(factors.R, A.cols))
+    return X, [loss, small, quotient_error(X, M, None, factors.solver(), loss)]
+
+
+def _suits_cholesky(A: Blocks, options: Options) -> bool:
+    """Whether A is concrete, of high rank, and seems to be a covariance."""
+    worthwhile = options.adaptive and _depth(options, None, A) < A.depth
+    with without_debugging():
+        return worthwhile and A.structure == "full" and bool(_seems_definite(A))
+
+
+@compiled
+def _seems_definite(A: Blocks) -> Bool[Array, ""]:
+    """Whether A is Hermitian as it is stored, and each of its leaves is positive definite."""
+    D = Chained.view(A).pivot_leaves.read()
+    symmetric = jnp.abs(D - adj(D)) <= roundoff(D.dtype) * jnp.abs(D)
+    return symmetric.all() & jnp.array_equal(A.Uh, A.Vh) & all_finite(lapack.cholesky(D))
+
+
+@operation()
+def _definite_inv(A: Blocks, *, options: Options) -> tuple[Blocks, Findings]:
+    """`L^-H L^-1`, whose chain is no wider than A's, and of which one triangle is written."""
+    L, _ = factor_chain(A, _depth(options, None, A), None)
+    X = definite_inverse(L)
+    error = quotient_error(X, merged(A, L.rows.depth), None, lambda b, _: cho_solve(L, b), NO_LOSS)
+    lower, loss = to_blocks(X.lower_part(), options, scale_of(X))
+    indefinite = Failure(~all_finite(pivots(L)), Cause.NOT_POSITIVE)
+    return hermitian(lower), [indefinite, unsolvable(A, pivot_sizes(L, A.cols) ** 2), error, loss]
 
 
 def solve_for_matrix(A: HODLR, B: HODLR, *sources: HODLR, **options: Any) -> HODLR:
@@ -100,8 +138,8 @@ def _solve(A: Blocks, B: Blocks, *_: Blocks, options: Options) -> tuple[Chained,
     Q, R = factors = sweep(chained)
     X, loss = solve_upper(R, algebra.multiply(Q.chained().H, right)), loss_A.worst(loss_B)
     X = _at_true_width(X, chained.upper.width + right.upper.width, options)
-    pivots = unsolvable(A, pivot_sizes(R, A.cols))
-    return X, [loss, pivots, quotient_error(X, M, B, factors.solver(), loss)]
+    small = unsolvable(A, pivot_sizes(R, A.cols))
+    return X, [loss, small, quotient_error(X, M, B, factors.solver(), loss)]
 
 
 def _depth(options: Options, width: int | None, *matrices: Blocks) -> int:

@@ -144,8 +144,8 @@ class Depths(eqx.Module):
         asymmetry = jnp.zeros((), goal.peak.dtype) if self.source.checks_symmetry else None
         return Sampled(self._nothing(), goal, findings, asymmetry)
 
-    def sample(self, state: Sampled, budget: Int[Array, ""]) -> tuple[Sampled, list[Pivots]]:
-        """Add all blocks to the state. The last check of each reads the rows of `budget` points."""
+    def sample(self, state: Sampled, budget: Int[Array, ""] | None) -> tuple[Sampled, list[Pivots]]:
+        """Add all blocks to the state. The `budget` is that of `cross_approximate`."""
 
         def step(state: Sampled, tiles: Tiles, _: None) -> tuple[Sampled, Pivots]:
             return self._sample_depth(state, tiles, budget)
@@ -166,7 +166,7 @@ class Depths(eqx.Module):
         factors, _ = self.fold(step, zeros, pivots, (reads, self.source, B))
         return B.with_factors(*unless_differentiated(B.factors, factors))
 
-    def _sample_depth(self, state: Sampled, tiles: Tiles, budget: Array) -> tuple[Sampled, Pivots]:
+    def _sample_depth(self, state: Sampled, tiles: Tiles, budget: Any) -> tuple[Sampled, Pivots]:
         """Fit one depth's blocks, with their points nearest first, and store their truncation."""
         source, runs = self.source, tiles.runs
         rows, cols, traits = arrange(self.geometry, source, tiles)

@@ -30,6 +30,7 @@ _LARGEST = 2.0**20  # an entry counts as no more units than this, so that fourth
 
 _NEAR, _FAR, _RANDOM = range(3)  # the kinds of tiles
 _SAMPLED, _UNUSUAL = -2, -1  # the batches of rows that come before those of the budget
+_BATCHES_AT_ONCE = 4  # if all rows are read. XLA shares that many between its threads
 
 # The edges of ranges that narrow toward both ends of a block.
 _EDGES = 1 / (1 + (1 / np.linspace(1e-9, 1, SAMPLES + 1) - 1) ** 3)
@@ -57,12 +58,12 @@ def cross_approximate(
     empty: Crosses,
     goal: Goal,
     traits: list[Float[Array, "tiles points dim"]],
-    budget: Int[Array, ""],
+    budget: Int[Array, ""] | None,
 ) -> Fitted:
     """Add crosses until the blocks meet the goal, or reach their capacity.
 
     Checks read the rows, and perhaps the columns, of points whose `traits` are unusual. The last
-    also reads the rows of `budget` other points in each block.
+    also reads the rows of `budget` other points in each block, or of all if that is None.
     """
     (_, tiles, m), runs = empty.left.shape, blocks.runs
     sizes = [x.shape[2] // points.shape[1] for x, points in zip(empty, traits, strict=False)]
@@ -82,8 +83,7 @@ def cross_approximate(
         found = _read_columns(blocks, fit, per_unit, seed, *unusual)
         found = _read_tiles(blocks, fit, found, seed)
         goes_on = jnp.any(unfilled & (found.residual > goal.for_crosses)) & (stalls == 0)
-        more = jnp.where(goes_on, 0, budget)  # the costly part waits for the last round
-        found = _read_rows(blocks, fit, found, rows, sizes[0], more, seed)
+        found = _read_rows(blocks, fit, found, rows, sizes[0], budget, ~goes_on, seed)
         found = found._replace(fourth=found.fourth + 0 * before.residual)  # a NaN stays, once seen
         residual = found.residual
         surprised = unfilled & (residual > _SURPRISE * goal.for_crosses)
@@ -136,7 +136,8 @@ class _Checked(NamedTuple):
 
     def suspecting(self, rows: Int[Array, "tiles a"], peaks: Float[Array, "tiles a"]) -> Array:
         """`suspicion`, raised to these `peaks` in these rows."""
-        return self.suspicion.ravel().at[rows].max(peaks, **IN_BOUNDS).reshape(self.suspicion.shape)
+        raised = self.suspicion.ravel().at[rows].max(peaks.reshape(rows.shape), **IN_BOUNDS)
+        return raised.reshape(self.suspicion.shape)
 
 
 def _asymmetry_at(
@@ -160,7 +161,7 @@ def _in_units(E: Array, per_unit: Float[Array, ""]) -> Array:
     return jnp.clip(E * per_unit, -_LARGEST, _LARGEST) + 0 * E  # clipping must not hide an Inf
 
 
-def _measure_lines(E: Inexact[Array, "tiles a n"], per_unit: Array, axis: int) -> tuple[Array, ...]:
+def _measure_lines(E: Inexact[Array, "... a n"], per_unit: Array, axis: int) -> tuple[Array, ...]:
     """A residual's largest entries along an axis, and its Gram matrix in units, for each tile."""
 
     def measure(E: Array) -> tuple[Array, Array]:
@@ -203,16 +204,16 @@ def _within(runs: Runs, size: int, count: Array, place: Array) -> Int[Array, "ti
     return runs.first[:, None] * size + jnp.maximum(jnp.minimum(place, count - 1), 0)
 
 
-def _fourth_power(runs: Runs, gram: Inexact[Array, "tiles a a"], weights: Array) -> Array:
-    """The fourth power of a block's 2-norm, from the Gram matrix of some of its rows or columns.
+def _fourth_power(runs: Runs, gram: Inexact[Array, "tiles *batches a a"], weights: Array) -> Array:
+    """The fourth power of a block's 2-norm, from Gram matrices of some of its rows or columns.
 
     Each sampled line stands for `weights` many. Only parallel lines add to the 2-norm, so the
     weights scale the products of different lines, and not that of a line with itself.
     """
     products = jnp.abs(runs.sum(gram)) ** 2
-    own, mutual = jnp.minimum(weights, 1)[:, None], weights[:, None] * weights[..., None]
-    pairs = jnp.where(np.eye(gram.shape[1], dtype=bool), own, mutual)
-    return fused_sum(products * pairs.astype(products.dtype), 1, 2)
+    own, mutual = jnp.minimum(weights, 1)[..., None], weights[..., None, :] * weights[..., None]
+    pairs = jnp.where(np.eye(gram.shape[-1], dtype=bool), own, mutual)
+    return fused_sum(products * pairs.astype(products.dtype), *range(1, gram.ndim))
 
 
 def _read_columns(
@@ -284,18 +285,20 @@ def _read_rows(
     found: _Checked,
     unusual: Int[Array, "tiles samples"],
     point_size: int,
-    budget: Int[Array, ""],
+    budget: Int[Array, ""] | None,
+    last: Bool[Array, ""],
     seed: Array,
 ) -> _Checked:
     """Add the whole rows of points from near to far, of the `unusual` ones, and of `budget` more.
 
     If that is not all of a block's, a quarter are the nearest, a quarter the farthest, and the rest
-    lie evenly between.
+    lie evenly between. Those are costly, and wait for the `last` round.
     """
     runs, size = blocks.runs, fit.left.shape[2] // point_size
+    at_once = np.arange(_BATCHES_AT_ONCE if budget is None else 1, dtype=np.int32)
+    budget = jnp.where(last, runs.size * size if budget is None else budget, 0)
 
-    def read(state: tuple) -> tuple:
-        batch, found, rest = state
+    def choose(batch: Array) -> tuple[Int[Array, "tiles a"], Float[Array, "tiles a"]]:
         count = lax.div(blocks.counts[0][:, None], np.int32(point_size))
         sampled, weights = strata(count, seed + batch)
         k = batch * SAMPLES + np.arange(SAMPLES, dtype=np.int32)
@@ -306,12 +309,18 @@ def _read_rows(
         rows = rows_of_points(jnp.where(batch == _UNUSUAL, unusual, points), point_size)
         counted = k < jnp.minimum(count, budget)
         weights = jnp.where(batch == _SAMPLED, jnp.maximum(weights, 1), counted)
+        return rows, jnp.repeat(weights, point_size, 1)
 
-        peaks, gram = _measure_lines(residual(blocks, fit, rows), found.per_unit, 2)
-        rest += _fourth_power(runs, gram, jnp.repeat(weights, point_size, 1))
+    def read(state: tuple) -> tuple:
+        batch, found, rest = state
+        rows, weights = jax.vmap(choose, out_axes=1)(batch + at_once)
+        rows = lax.collapse(rows, 1)
+        E = residual(blocks, fit, rows).reshape(*weights.shape, -1)
+        peaks, grams = _measure_lines(E, found.per_unit, 3)
+        rest += _fourth_power(runs, grams, weights)
         asymmetry = _asymmetry_at(blocks, rows, None, found.asymmetry)
         found = found._replace(suspicion=found.suspecting(rows, peaks), asymmetry=asymmetry)
-        return batch + 1, found, rest
+        return batch + len(at_once), found, rest
 
     most = jnp.minimum(budget, runs.size * size)
     start = np.int32(_SAMPLED), found, jnp.zeros_like(found.fourth)

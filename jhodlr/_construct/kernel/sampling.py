@@ -230,7 +230,7 @@ def _sample(
         return spend + budget, sample_all(cleared, spend)
 
     if verify_all:
-        return sample_all(start, jnp.int32(count(source.x)))
+        return sample_all(start, None)
     start = vary_like(start, loops, goal)
     shapes = jax.eval_shape(sample_all, start, np.int32(0))[1]
     first = jnp.int32(0), (start, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
