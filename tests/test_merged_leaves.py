@@ -108,6 +108,37 @@ def test_an_inverse_is_truncated_at_the_merged_depths_too(options):
     assert distance(X, np.linalg.inv(M)) < 4e-9
 
 
+def covariance(noise):
+    """Its matrix is complex and Hermitian as it is stored. Its smallest eigenvalue is the noise."""
+
+    def kernel(s, t):
+        return jnp.exp(-((s - t) ** 2) + 1j * (s - t))
+
+    options = {"partition": SIZES, "max_rank": (40, 30, 12, 12), "tol": 1e-14, "hermitian": True}
+    return jhodlr.from_kernel(kernel, np.linspace(0, 3, N), **options).add_diagonal(noise)
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-8])
+def test_the_inverse_of_a_covariance_is_hermitian_and_as_accurate_as_dense(noise):
+    M = np.asarray((A := covariance(noise)).to_dense())
+    X = jhodlr.inv(A, tol=1e-13)
+    error = distance(X, np.linalg.inv(M))
+    assert X.partition == SQUARE and error < 4e-13 + 30 * eps(M.dtype) * np.linalg.cond(M)
+    assert error < 10 * X.error + 1e-13
+    assert distance(X, X.H.to_dense()) < 1e-15  # which QR would not give
+
+
+def test_an_inverse_takes_qr_if_only_the_leaves_are_definite_or_only_the_blocks_hermitian():
+    A, skew = covariance(1.0), jhodlr.from_banded((0, 1), np.full((2, N), 1e-9), partition=SIZES)
+    B, M = definite(np.complex128)
+    shift = -1.01 * np.linalg.eigvalsh(M)[0]
+    assert np.linalg.eigvalsh(M[:17, :17])[0] + shift > 0
+    for C in B.add_diagonal(shift), A.add_diagonal(1e-9j), A + skew:
+        with jax.debug_nans():
+            X = jhodlr.inv(C, tol=1e-13)
+        assert distance(X, np.linalg.inv(C.to_dense())) < 2e-12
+
+
 def test_a_cap_that_is_too_small_at_a_merged_depth_overflows():
     with pytest.raises(jhodlr.RankOverflowError):
         jhodlr.cholesky(smooth()[0], max_rank=(70, 30, 9, 1))

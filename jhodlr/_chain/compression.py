@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -116,40 +116,39 @@ def orthonormalize(
     weights = length(_sketch_rows(lax.stop_gradient(chain), rows, TEST_COLUMNS), -2)
     weights = jnp.where(lossy[:, None], 1, weights[:, order])
 
-    def step(carry: tuple[Array, _Sketched], leaf: _Step) -> tuple[tuple, Chain]:
+    def stack(link: Chain, rho: Array) -> Array:
         """`rho^H` holds the old state's coordinates in the basis of the boundary after the leaf."""
-        (rho, seen), link = carry, leaf.link.read()
+        return hstack([adj(link.h), link.move(rho)])
 
-        def lossless(before: int, after: int) -> tuple[Array, ...]:
+    def in_basis(link: Chain, rho: Array, E: Array) -> tuple[Array, Array, Array]:
+        return adj(by_rows(by_rows(adj(rho)) @ adj(link.g))), adj(E[n:]), E[:n]
+
+    def lossless(rho: Array, leaf: _Step) -> tuple[Array, Chain]:
+        def at_widths(before: int, after: int) -> tuple[Array, ...]:
+            link, present = leaf.link.read(), jax.tree.map(lambda x: x[: n + after], leaf.present)
             S = adj(stack(link, rho[:, :after])[order[:before]])
-            present = None if leaf.present is None else leaf.present[: n + after]
             E, R = basis(S, leaf.size, present, leaf.weights[:before])
-            return R, rebased(link, rho[:, :after]), adj(E[n:]), E[:n]
+            return R, *in_basis(link, rho[:, :after], E)
 
-        if leaf.sketch is None:
-            R, g, t, h = widths.step(lossless, leaf.case, (rho, leaf))
-            return (adj(R)[np.argsort(order)], seen), Chain(g, t, h, since, orthonormal=True)
+        R, g, t, h = widths.step(at_widths, leaf.case, (rho, leaf))
+        return adj(R)[np.argsort(order)], Chain(g, t, h, since, orthonormal=True)
+
+    def sketched(carry: tuple[Array, _Sketched], leaf: _Step) -> tuple[tuple, Chain]:
+        (rho, seen), link = carry, leaf.link.read()
         stacked, exact = stack(link, rho), (order[:, None] == np.arange(chain.width)).astype(dtype)
-        S = adj(by_rows(jnp.where(leaf.lossy, leaf.sketch, exact) @ stacked))
+        S = adj(by_rows(jnp.where(leaf.lossy, cast(Array, leaf.sketch), exact) @ stacked))
         E, _ = basis(S, leaf.size, leaf.present, leaf.weights)
         updated = seen.after(*lax.stop_gradient((E, S)), last)
         seen = jax.tree.map(partial(jnp.where, leaf.lossy), updated, seen)
-        link = Chain(rebased(link, rho), adj(E[n:]), E[:n], since, orthonormal=True)
-        return (stacked @ E, seen), link
-
-    def stack(link: Chain, rho: Array) -> Array:
-        return hstack([adj(link.h), link.move(rho)])
-
-    def rebased(link: Chain, rho: Array) -> Array:
-        return adj(by_rows(by_rows(adj(rho)) @ adj(link.g)))
+        return (stacked @ E, seen), Chain(*in_basis(link, rho, E), since, orthonormal=True)
 
     rho = jnp.zeros((chain.width, k), dtype) if beyond is None else pad_columns(adj(beyond), k)
-    start = rho, _Sketched(*jnp.zeros(2, jnp.finfo(dtype).dtype))
-    widths = LiveWidths.of(since, cols.count) if beyond is None else LiveWidths([], None, k)
+    widths = LiveWidths.of(since, cols.count) if beyond is None else LiveWidths(k)
     leaves = _Step(chain, sketches, lossy, sizes, present, weights, widths.cases)
-    (_, seen), result = frugal_scan(step, start, leaves, reverse=True)
     if sketches is None:
-        return result, NO_LOSS
+        return frugal_scan(lossless, rho, leaves, reverse=True)[1], NO_LOSS
+    start = rho, _Sketched(*jnp.zeros(2, jnp.finfo(dtype).dtype))
+    (_, seen), result = frugal_scan(sketched, start, leaves, reverse=True)
     return result, Loss(seen.missed, seen.missed > 0, Scale.plain(seen.largest))
 
 

@@ -231,20 +231,20 @@ def chain_cholesky(A: Chained) -> Chained:
     the scan carries could be far larger than A, and cancel.
     """
 
-    def step(gram: Inexact[Array, "K K"], old: tuple[Array, Array], leaf: tuple) -> tuple:
-        (D, g), (t, h, present, case) = old, leaf
-
-        def at_widths(k: int, r: int) -> tuple:
-            D_read = Leaves(D, present, present).read()
-            return eliminate(gram[:k, :k], D_read, g[:, :r], t[:k, :r], h[:, :k])
-
-        return widths.step(at_widths, case, (gram, old, leaf))
-
     def eliminate(gram: Array, D: Array, g: Array, t: Array, h: Array) -> tuple:
         known = h @ gram
         L = lapack.cholesky(D - known @ adj(h))
         g = lapack.triangular_solve(L, g - known @ t, lower=True)
         return by_rows(adj(t)) @ gram @ t + by_rows(adj(g)) @ g, (L, g)
+
+    def step(gram: Inexact[Array, "K K"], old: tuple[Array, Array], leaf: tuple) -> tuple:
+        (D, g), (t, h, present, case) = old, leaf
+
+        def at_widths(before: int, after: int) -> tuple:
+            link = g[:, :after], t[:before, :after], h[:, :before]
+            return eliminate(gram[:before, :before], Leaves(D, present, present).read(), *link)
+
+        return widths.step(at_widths, case, (gram, old, leaf))
 
     chain = A.orthonormal_lower()
     start, widths = jnp.zeros((chain.width,) * 2, A.dtype), LiveWidths.of(chain.since, A.rows.count)

@@ -60,7 +60,7 @@ _STEPS = 2
 def inv(
     A: HODLR, *, tol: float | None = None, max_rank: MaxRank = None, strict: bool = True
 ) -> HODLR:
-    """The inverse, as `R^-1 Q^H`. It is stable for any invertible A, whatever its leaves are.
+    """The inverse. It is stable for any invertible A, whatever its leaves are.
 
     Its `error` is measured, and so includes what the condition number makes of roundoff. It is a
     failure if that leaves no digit. To apply the inverse to arrays, `solve` is faster.
@@ -79,7 +79,7 @@ def inv(
     """
     square_layout(A, "inv")
     call = _inv.start(A, tol=tol, max_rank=max_rank, strict=strict)
-    if _suits_cholesky(layout(call.operands[0]), call.options):
+    if _suits_cholesky(layout(call.operands[0]), call.options):  # QR decides whatever that fails on
         with contextlib.suppress(LinAlgError), without_debugging():
             return call._replace(operation=_definite_inv).finish()
     return call.finish()
