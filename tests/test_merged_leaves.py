@@ -139,6 +139,17 @@ def test_an_inverse_takes_qr_if_only_the_leaves_are_definite_or_only_the_blocks_
         assert distance(X, np.linalg.inv(C.to_dense())) < 2e-12
 
 
+def test_an_ill_conditioned_quotient_has_the_residual_of_a_dense_one():
+    x = np.linspace(0, 30, 600)
+    M = np.exp(-((x[:, None] - x) ** 2) / 500 - np.sin(3 * (x[:, None] - x)) ** 2)
+    A = jhodlr.from_dense(M + 1e-7 * np.eye(600), leaf_size=75, tol=1e-14)
+    assert depth_for(A._blocks, width=None, growth=2) < A.depth
+    M, identity = np.asarray(A.to_dense()), jhodlr.eye(600, leaf_size=75)
+    dense = distance(M @ np.linalg.inv(M), np.eye(600))
+    for X in jhodlr.inv(A, tol=1e-15), jhodlr.solve(A, identity, tol=1e-15):
+        assert distance(M @ X.to_dense(), np.eye(600)) < 100 * dense
+
+
 def test_a_cap_that_is_too_small_at_a_merged_depth_overflows():
     with pytest.raises(jhodlr.RankOverflowError):
         jhodlr.cholesky(smooth()[0], max_rank=(70, 30, 9, 1))

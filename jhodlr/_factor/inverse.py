@@ -1,7 +1,6 @@
 """`inv` and `solve_triangular`, and all solves whose right side is a HODLR matrix."""
 
 import contextlib
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, overload
@@ -35,7 +34,6 @@ from .._matrix.leaves import depth_for, merged
 from .._partition import Padded, on_columns
 from .._ranks import (
     FACTOR_ROOM,
-    OVERSAMPLING,
     MaxRank,
     Options,
     Widths,
@@ -91,7 +89,7 @@ def _inv(A: Blocks, *, options: Options) -> tuple[Chained, Findings]:
     M = merged(A, _depth(options, widths.lower, A))
     chained, loss = compress(M, widths)
     factors = sweep(chained)
-    X = _at_true_width(factors.inverse(), chained.upper.width, options)
+    X = factors.inverse()
     small = unsolvable(A, pivot_sizes(factors.R, A.cols))
     return X, [loss, small, quotient_error(X, M, None, factors.solver(), loss)]
 
@@ -137,7 +135,6 @@ def _solve(A: Blocks, B: Blocks, *_: Blocks, options: Options) -> tuple[Chained,
     right, loss_B = compress(B, Widths(width, width), orthonormal=False)
     Q, R = factors = sweep(chained)
     X, loss = solve_upper(R, algebra.multiply(Q.chained().H, right)), loss_A.worst(loss_B)
-    X = _at_true_width(X, chained.upper.width + right.upper.width, options)
     small = unsolvable(A, pivot_sizes(R, A.cols))
     return X, [loss, small, quotient_error(X, M, B, factors.solver(), loss)]
 
@@ -146,17 +143,6 @@ def _depth(options: Options, width: int | None, *matrices: Blocks) -> int:
     """A quotient's chains are wider than its operands', so they suit larger leaves."""
     truncates = options.adaptive or options.caps is not None
     return depth_for(*matrices, width=width, exact=not truncates, growth=2 if truncates else 1)
-
-
-def _at_true_width(X: Chained, rank: int, options: Options) -> Chained:
-    """X with an upper chain that is hardly wider than the `rank` that it is known to have.
-
-    That makes it several times cheaper to write. Only `tol` alone asks for it, on merged leaves:
-    such a call has no derivative, which might need the other coordinates.
-    """
-    if not (options.adaptive and options.axes and X.rows.depth < options.axes[0].depth):
-        return X
-    return compress(X, Widths(upper=rank + OVERSAMPLING), math.inf, orthonormal=False)[0]
 
 
 def quotient_error(
