@@ -80,6 +80,13 @@ def dense_from_factors(leaves, U, V):
     return A
 
 
+def random_definite(partition, ranks, dtype, shift):
+    """A Hermitian matrix whose U and V are the same, and its dense form."""
+    leaves, U, _ = random_factors(0, partition, ranks, dtype, shift=shift)
+    factors = [D + D.conj().T for D in leaves], U, U
+    return jhodlr.from_factors(*factors), dense_from_factors(*factors)
+
+
 def random_pair(seed, partition=UNEVEN, rank=2, dtype=np.float64, shift=0.0):
     """A random HODLR matrix and the same matrix in NumPy."""
     factors = random_factors(seed, partition, rank, dtype, shift)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import backward_error, dense_from_factors, distance, eps, random_factors
+from support import backward_error, distance, eps, random_definite
 
 import jhodlr
 from jhodlr._chain.live import LiveWidths
@@ -23,11 +23,9 @@ def as_on_a_cpu():
 
 
 def definite(dtype):
-    leaves, U, _ = random_factors(0, (SIZES, SIZES), RANKS, dtype, shift=2000)
-    factors = [D + D.conj().T for D in leaves], U, U
-    A = jhodlr.from_factors(*factors)
+    A, M = random_definite((SIZES, SIZES), RANKS, dtype, shift=2000)
     assert A.max_rank == RANKS and depth_for(A._blocks, width=None) == 3
-    return A, dense_from_factors(*factors)
+    return A, M
 
 
 def widths_of(caps):

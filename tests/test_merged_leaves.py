@@ -13,6 +13,7 @@ from support import (
     draw,
     eps,
     qr_errors,
+    random_definite,
     random_factors,
     random_like,
     random_pair,
@@ -45,9 +46,7 @@ def wide(partition=SQUARE, dtype=np.float64, seed=0):
 
 
 def definite(dtype=np.float64):
-    leaves, U, _ = random_factors(0, SQUARE, RANKS, dtype, shift=400)
-    factors = [D + D.conj().T for D in leaves], U, U
-    return jhodlr.from_factors(*factors), dense_from_factors(*factors)
+    return random_definite(SQUARE, RANKS, dtype, shift=400)
 
 
 def smooth():

@@ -17,13 +17,12 @@ from .._call.driver import Call, operation
 from .._call.neighbour import at_neighbour
 from .._call.result import Stored
 from .._causes import Cause
-from .._chain.chain import Chained, pivots
+from .._chain.chain import Chained
 from .._chain.compression import find_widths, negligible_loss
 from .._chain.writing import to_blocks
 from .._dense.arrays import diagonal
 from .._hodlr.matrix import HODLR, layout, square_layout
 from .._jax.devices import on_host
-from .._jax.nans import all_finite
 from .._jax.rules import under_derivative
 from .._jax.tracing import has_tracer
 from .._matrix.blocks import Blocks
@@ -31,7 +30,7 @@ from .._matrix.hermitian import hermitian, unsymmetric
 from .._matrix.leaves import depth_for
 from .._ranks import MaxRank, Options, cho_factor_width, cholesky_width
 from .base import Factorization, Opened, pivot_sizes
-from .definite import CholeskyFactors, factor_chain, lower_triangle, times_factor
+from .definite import CholeskyFactors, factor_chain, indefinite, lower_triangle, times_factor
 from .narrow import Narrow, try_narrow
 
 
@@ -75,7 +74,7 @@ def cholesky_blocks(
     depth = depth_for(A, width=width, exact=options.caps is None)
     L, loss = factor_chain(A, depth, width, negligible_loss(options), failure.condition)
     blocks, written = _write_factor(L, options)
-    return blocks, [failure, loss, Failure(~all_finite(pivots(L)), Cause.NOT_POSITIVE), written]
+    return blocks, [failure, loss, indefinite(L), written]
 
 
 def _write_factor(L: Chained, options: Options) -> tuple[Blocks, Findings]:
@@ -183,9 +182,9 @@ def _cho_factor(
         factors = CholeskyFactors(L)
     else:
         factors, loss = CholeskyFactors.narrow_or_lossless(A, narrow, depth), NO_LOSS
-    finite, least = factors.use(lambda L: (all_finite(pivots(L)), pivot_sizes(L).min()))
-    indefinite = Failure(~finite, Cause.NOT_POSITIVE)
-    return Stored.of(factors), [failure, loss, indefinite, Noise(least**2, A)]
+    failed, least = factors.use(lambda L: (indefinite(L).condition, pivot_sizes(L).min()))
+    not_positive = Failure(failed, Cause.NOT_POSITIVE)
+    return Stored.of(factors), [failure, loss, not_positive, Noise(least**2, A)]
 
 
 @operation(returns="arrays")

@@ -10,7 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._accuracy.findings import Failure
 from .._accuracy.loss import Loss
+from .._causes import Cause
 from .._chain.algebra import multiply
 from .._chain.chain import Chained, pivots, substitute
 from .._chain.compression import compress
@@ -20,7 +22,7 @@ from .._dense.arrays import lower_half
 from .._jax.loops import either
 from .._jax.memory import after
 from .._jax.moving import Moving, with_rule
-from .._jax.nans import nan_if
+from .._jax.nans import all_finite, nan_if
 from .._jax.rules import under_derivative
 from .._jax.tracing import Tree
 from .._matrix.blocks import Blocks
@@ -39,6 +41,11 @@ def factor_chain(
     """L as a chain no wider than `width`. It may overwrite A once another `reader` is done."""
     lower, loss = compress(merged(lower_triangle(A), depth), Widths(lower=width), negligible)
     return chain_cholesky(after((reader, loss), lower)), loss
+
+
+def indefinite(L: Chained) -> Failure:
+    """A pivot that is not positive has left NaN in the factor."""
+    return Failure(~all_finite(pivots(L)), Cause.NOT_POSITIVE)
 
 
 def cho_solve(L: Chained, b: Padded) -> Padded:

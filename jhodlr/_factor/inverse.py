@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 from numpy.linalg import LinAlgError
 
-from .._accuracy.findings import Amplified, Failure, Findings, beyond_roundoff
+from .._accuracy.findings import Amplified, Findings, beyond_roundoff
 from .._accuracy.loss import NO_LOSS, Loss
 from .._accuracy.scale import Operator, power_norm, rough_norm, scale_of, start_vector
 from .._arguments import as_operand, as_trans, roundoff
@@ -19,7 +19,7 @@ from .._call.driver import operation
 from .._call.neighbour import at_neighbour
 from .._causes import Cause
 from .._chain import algebra
-from .._chain.chain import Chained, pivots, substitute
+from .._chain.chain import Chained, substitute
 from .._chain.compression import compress
 from .._chain.triangular import definite_inverse, solve_lower, solve_upper
 from .._chain.writing import to_blocks
@@ -49,7 +49,7 @@ from .base import (
     with_trans,
     with_triangular_leaves,
 )
-from .definite import cho_solve, factor_chain
+from .definite import cho_solve, factor_chain, indefinite
 from .qr.sweep import sweep
 
 _STEPS = 2
@@ -90,8 +90,8 @@ def _inv(A: Blocks, *, options: Options) -> tuple[Chained, Findings]:
     chained, loss = compress(M, widths)
     factors = sweep(chained)
     X = factors.inverse()
-    small = unsolvable(A, pivot_sizes(factors.R, A.cols))
-    return X, [loss, small, quotient_error(X, M, None, factors.solver(), loss)]
+    pivots = unsolvable(A, pivot_sizes(factors.R, A.cols))
+    return X, [loss, pivots, quotient_error(X, M, None, factors.solver(), loss)]
 
 
 def _suits_cholesky(A: Blocks, options: Options) -> bool:
@@ -116,8 +116,8 @@ def _definite_inv(A: Blocks, *, options: Options) -> tuple[Blocks, Findings]:
     X = definite_inverse(L)
     error = quotient_error(X, merged(A, L.rows.depth), None, lambda b, _: cho_solve(L, b), NO_LOSS)
     lower, loss = to_blocks(X.lower_part(), options, scale_of(X))
-    indefinite = Failure(~all_finite(pivots(L)), Cause.NOT_POSITIVE)
-    return hermitian(lower), [indefinite, unsolvable(A, pivot_sizes(L, A.cols) ** 2), error, loss]
+    pivots = unsolvable(A, pivot_sizes(L, A.cols) ** 2)
+    return hermitian(lower), [indefinite(L), pivots, error, loss]
 
 
 def solve_for_matrix(A: HODLR, B: HODLR, *sources: HODLR, **options: Any) -> HODLR:
@@ -135,8 +135,8 @@ def _solve(A: Blocks, B: Blocks, *_: Blocks, options: Options) -> tuple[Chained,
     right, loss_B = compress(B, Widths(width, width), orthonormal=False)
     Q, R = factors = sweep(chained)
     X, loss = solve_upper(R, algebra.multiply(Q.chained().H, right)), loss_A.worst(loss_B)
-    small = unsolvable(A, pivot_sizes(R, A.cols))
-    return X, [loss, small, quotient_error(X, M, B, factors.solver(), loss)]
+    pivots = unsolvable(A, pivot_sizes(R, A.cols))
+    return X, [loss, pivots, quotient_error(X, M, B, factors.solver(), loss)]
 
 
 def _depth(options: Options, width: int | None, *matrices: Blocks) -> int:

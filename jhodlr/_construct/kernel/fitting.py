@@ -136,8 +136,7 @@ class _Checked(NamedTuple):
 
     def suspecting(self, rows: Int[Array, "tiles a"], peaks: Float[Array, "tiles a"]) -> Array:
         """`suspicion`, raised to these `peaks` in these rows."""
-        raised = self.suspicion.ravel().at[rows].max(peaks.reshape(rows.shape), **IN_BOUNDS)
-        return raised.reshape(self.suspicion.shape)
+        return self.suspicion.ravel().at[rows].max(peaks, **IN_BOUNDS).reshape(self.suspicion.shape)
 
 
 def _asymmetry_at(
@@ -319,8 +318,8 @@ def _read_rows(
         peaks, grams = _measure_lines(E, found.per_unit, 3)
         rest += _fourth_power(runs, grams, weights)
         asymmetry = _asymmetry_at(blocks, rows, None, found.asymmetry)
-        found = found._replace(suspicion=found.suspecting(rows, peaks), asymmetry=asymmetry)
-        return batch + len(at_once), found, rest
+        suspicion = found.suspecting(rows, lax.collapse(peaks, 1))
+        return batch + len(at_once), found._replace(suspicion=suspicion, asymmetry=asymmetry), rest
 
     most = jnp.minimum(budget, runs.size * size)
     start = np.int32(_SAMPLED), found, jnp.zeros_like(found.fourth)
