@@ -7,6 +7,8 @@ import jax
 import pytest
 from support import HASTY
 
+from jhodlr._jax.platform import shaped_for
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 # Compilation dominates the suite, and tiny matrices gain nothing from optimized code.
@@ -24,6 +26,13 @@ def data():
     if not folder:
         pytest.skip("JHODLR_TEST_DATA is not set")
     return Path(folder)
+
+
+@pytest.fixture
+def as_on_a_cpu():
+    """For tests of a small matrix's leaves and chains, which an accelerator would merge."""
+    with shaped_for("cpu"):
+        yield
 
 
 @pytest.fixture

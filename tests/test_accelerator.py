@@ -1,12 +1,24 @@
 """Programs as they are shaped for an accelerator, on whatever device there is."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import backward_error, distance, eps, kernel_matrix, qr_errors, random_pair
+from support import (
+    backward_error,
+    distance,
+    draw,
+    eps,
+    kernel_matrix,
+    qr_errors,
+    random_definite,
+    random_pair,
+)
 
 import jhodlr
+from jhodlr._dense import lapack
 from jhodlr._jax.platform import shaped_for
 
 X = np.sort(np.random.default_rng(0).uniform(0, 10, 2100))  # four merged leaves, of 32 each
@@ -75,3 +87,59 @@ def test_small_uneven_matrices_match_dense(dtype):
     assert qr.Y.max_rank == (2, 4, 6) and max(qr_errors(qr, M)) < allowed
     twice = jhodlr.truncate(A + A)
     assert twice.max_rank == (2, 2, 2) and distance(twice, 2 * M) < allowed
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [((40, 40), np.float64), ((36, 50), np.complex128), ((70, 33), np.float32)],
+)
+def test_an_svd_is_as_accurate_as_lapacks(shape, dtype):
+    rng, k, unit = np.random.default_rng(0), min(shape), eps(dtype)
+    u, v = (np.linalg.qr(draw(rng, (n, k), dtype))[0] for n in shape)
+    graded = (np.geomspace(1, unit**power, k) for power in (0, 0.5, 1, 3))
+    cases = [u * s @ v.conj().T for s in graded]
+    short = np.pad(draw(rng, (5, shape[1]), dtype), [(0, shape[0] - 5), (0, 0)])
+    cases += [cases[1] * np.finfo(dtype).max ** x for x in (0.9, -0.8)]
+    cases = np.array([*cases, np.eye(*shape), np.ones(shape), 0 * short, short], dtype)
+    U, S, V = map(np.asarray, jax.jit(jax.vmap(lapack.svd))(cases))
+    for M, u, s, v in zip(cases, U, S, V, strict=True):
+        size = abs(M).max() or 1
+        assert distance(u * (s / size) @ v.conj().T, M / size) < 50 * unit
+        assert max(distance(x.conj().T @ x, np.eye(k)) for x in (u, v)) < 50 * unit
+        assert s.min() >= 0 and (np.diff(s) <= 0).all()
+    assert not S[-2].any() and not S[-1, 5:].any() and not U[-1, 5:, :5].any()
+    assert np.isnan(lapack.svd(np.where(short == 0, short, np.inf))[1]).all()
+
+
+@pytest.mark.parametrize(("batch", "in_turn"), [((2, 2), True), ((2, 3), False)])
+def test_a_few_large_matrices_are_factored_in_turn_also_under_nested_vmap(batch, in_turn):
+    M = draw(np.random.default_rng(0), (*batch, 80, 64))
+    program = jax.jit(jax.vmap(jax.vmap(lapack.qr))).trace(M)
+    text = program.lower(lowering_platforms=("cuda",)).as_text()
+    shape = re.search(r"geqrf.*: \(tensor<(\w+)xf64>\)", text)[1]
+    assert shape == ("80x64" if in_turn else "2x3x80x64")
+    Q, R = map(np.asarray, program.lower().compile()(M))
+    assert np.allclose(Q @ R, M, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize(("dtype", "scale"), [(np.float32, 1e30), (np.complex128, 1e-200)])
+def test_a_cholesky_factor_is_backward_stable_at_any_scale_and_fails_if_indefinite(dtype, scale):
+    A, M = random_definite(((5, 1, 7, 4),) * 2, 2, dtype, shift=0)
+    least, largest = np.linalg.eigvalsh(M.astype(complex))[[0, -1]].tolist()
+    margin = 1000 * eps(dtype) * (largest - least)
+    B, N = scale * A.add_diagonal(margin - least), M + (margin - least) * np.eye(17)
+    L = np.asarray(jhodlr.cholesky(B).to_dense()) / scale**0.5
+    assert distance(L @ L.conj().T, N) < 20 * eps(dtype)
+    with pytest.raises(np.linalg.LinAlgError, match="not positive definite"):
+        jhodlr.cholesky(B.add_diagonal(-2 * margin * scale))
+
+
+def test_siblings_are_joined_in_groups_as_they_are_one_by_one():
+    A = jhodlr.gallery.random(0, 2048, rank=1, leaf_size=4)  # two groups at the finest depth
+
+    def truncated(A):
+        return jhodlr.hqr(A, max_rank=6, strict=False).R @ np.ones(2048)
+
+    with shaped_for("cpu"):
+        expected = jax.jit(truncated)(A)
+    assert distance(jax.jit(truncated)(A), expected) < 1e-6

@@ -8,18 +8,13 @@ from support import backward_error, distance, eps, random_definite
 
 import jhodlr
 from jhodlr._chain.live import LiveWidths
-from jhodlr._jax.platform import shaped_for
 from jhodlr._matrix.blocks import Columns
 from jhodlr._matrix.leaves import depth_for
 
 SIZES, RANKS = (140, 7, 133, 0, 90, 139, 1, 120), (60, 36, 35)
 N = sum(SIZES)
 
-
-@pytest.fixture(autouse=True)
-def as_on_a_cpu():
-    with shaped_for("cpu"):
-        yield
+pytestmark = pytest.mark.usefixtures("as_on_a_cpu")
 
 
 def definite(dtype):

@@ -23,7 +23,6 @@ from support import (
 )
 
 import jhodlr
-from jhodlr._jax.platform import shaped_for
 from jhodlr._matrix.leaves import depth_for
 
 SIZES = (17, 16, 18, 15, 0, 19, 16, 17, 18, 18, 14, 17, 16, 1, 19, 18)
@@ -31,12 +30,7 @@ SQUARE, TALL = (SIZES, SIZES), (tuple(n + i % 3 for i, n in enumerate(SIZES)), S
 RANKS = (34, 30, 6, 3)  # the chain is wider than the blocks of the last two depths
 N = sum(SIZES)
 
-
-@pytest.fixture(autouse=True)
-def as_on_a_cpu():
-    """An accelerator would merge all depths of so small a matrix."""
-    with shaped_for("cpu"):
-        yield
+pytestmark = pytest.mark.usefixtures("as_on_a_cpu")
 
 
 def wide(partition=SQUARE, dtype=np.float64, seed=0):

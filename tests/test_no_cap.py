@@ -1,5 +1,7 @@
 """Solvers without a cap take narrow chains where those lose only roundoff."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,8 @@ import jhodlr
 from jhodlr._call import driver
 from jhodlr._factor.narrow import try_narrow
 from jhodlr._factor.solve import _slogdet
+
+pytestmark = pytest.mark.usefixtures("as_on_a_cpu")
 
 N, CAP = 2620, 14  # 32 uneven leaves, which are too large to merge
 X = np.linspace(0, 10, N)
@@ -123,7 +127,8 @@ def test_a_program_that_reads_no_factor_of_hqr_computes_none():
         return qr.solve(b), qr.ok
 
     alone, both = (jax.jit(f).lower(A).compile() for f in (solve, with_factors))
-    assert "gesdd" in both.as_text() and "gesdd" not in alone.as_text()  # which truncates R
+    svd = re.compile("gesdd|gesvd|syevd")  # which truncates R, on any device
+    assert svd.search(both.as_text()) and not svd.search(alone.as_text())
     assert backward_error(M, alone(A), b) < 1e-10
 
 

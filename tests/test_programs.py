@@ -3,12 +3,14 @@
 import re
 from pathlib import Path
 
+import catalogue
 import jax
 import numpy as np
 import pytest
 from support import count_equations, run
 
 import jhodlr
+from jhodlr._jax.platform import shaped_for
 
 CALLS = [
     "truncate(A, max_rank=12)",
@@ -144,3 +146,24 @@ def test_one_file_reads_jaxprs():
     fields = r"\.(eqns|invars|outvars|constvars|consts|aval|params|primitive)\b|extend import"
     sources = Path(jhodlr.__file__).parent.rglob("*.py")
     assert [path.name for path in sources if re.search(fields, path.read_text())] == ["jaxprs.py"]
+
+
+@pytest.mark.parametrize("name", ["entries", "hqr", "inv", "cho_factor", "from_kernel"])
+def test_on_an_accelerator_no_strided_slice_can_be_fused_into_a_product(name):
+    """The compiler for GPUs would abort the process, which no run on a CPU shows."""
+
+    def guarded(jaxpr):
+        barred = [e.invars[0] for e in jaxpr.eqns if e.primitive.name == "optimization_barrier"]
+        for e in jaxpr.eqns:
+            stride = max(e.params.get("strides") or [1])
+            if e.primitive.name == "slice" and stride > 1 and e.outvars[0].aval.dtype.kind == "f":
+                yield any(x is e.outvars[0] for x in barred)
+            for inner in jax.extend.core.jaxprs_in_params(e.params):
+                yield from guarded(inner)
+
+    def call(A, x):
+        return catalogue.CALLS[name](A, x, max_rank=2), A.diagonal()
+
+    with shaped_for("gpu"):
+        A, x, _ = catalogue.operands(((5, 1, 7, 4, 2, 6, 3, 3),) * 2)
+        assert set(guarded(jax.make_jaxpr(call)(A, x).jaxpr)) == {True}

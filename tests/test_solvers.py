@@ -10,11 +10,11 @@ from support import (
     TALL,
     UNEVEN,
     WIDE,
+    backward_error,
     dense_from_factors,
     distance,
     draw,
     eps,
-    norm2,
     random_factors,
     random_pair,
 )
@@ -34,7 +34,7 @@ def test_solve_is_backward_stable_and_slogdet_agrees(dtype):
         b, qr = draw(np.random.default_rng(seed), (17, 2), dtype), jhodlr.hqr(A)
         for x in jhodlr.solve(A, b), qr.solve(b):
             assert x.dtype == dtype
-            assert norm2(M @ x - b) < 10 * eps(dtype) * norm2(M) * norm2(x)
+            assert backward_error(M, x, b) < 10 * eps(dtype)
         for sign, log in jhodlr.slogdet(A), qr.slogdet():
             assert (sign.dtype, log.dtype) == (dtype, np.finfo(dtype).dtype)
             expected = np.linalg.slogdet(M.astype(complex))

@@ -20,11 +20,13 @@ from .._accuracy.loss import NO_LOSS, Loss, Scale
 from .._accuracy.scale import scale_of
 from .._accuracy.tangents import watched
 from .._arguments import roundoff
+from .._dense import lapack
 from .._dense.arrays import adj, length, nonzero, pad_rows
 from .._dense.householder import triangular_factor
-from .._jax.arrays import FORWARD, concatenate, pick, put, vstack
+from .._jax.arrays import FORWARD, IN_BOUNDS, concatenate, pick, put, strided
 from .._jax.loops import each, scan
 from .._jax.memory import in_sequence
+from .._jax.platform import for_accelerator
 from .._matrix.blocks import Blocks, leaf_numbers
 from .._matrix.leaves import merged, regrouped, split, written_out
 from .._matrix.lowrank import LowRank, projector, truncate
@@ -123,7 +125,7 @@ def _split_leaves(B: Blocks, matrix: Unwritten, threshold: ArrayLike) -> tuple[B
         w = jnp.ones((1, 1), scale.norm.dtype)
         if weights is not None:
             w = swap_siblings(nonzero(regrouped(weights, A.cols, cols)).reshape(2 << depth, -1))
-            w = w[stored]
+            w = strided(w, stored.start, stored.step)
         blocks *= w[:, None]
         noise = roundoff(blocks.dtype) / 2 * length(lax.collapse(blocks, 1), 1)[:, None]
         (U, V), loss = truncate(blocks, caps[depth], jnp.maximum(threshold, noise))
@@ -192,31 +194,40 @@ def _projectors(
 def _triangular_factors(chain: Chain, reverse: bool = False) -> Inexact[Array, "leaves K K"]:
     """For each leaf but the last, R of the G of the largest sibling that ends with it.
 
-    The scan keeps a stack with one entry for each level of the tree: a finished first sibling, as
-    its R and the product of its t. When the second sibling is complete, the two merge one level up.
+    A sibling's R and the product of its t stand at its last leaf, until those of its parent replace
+    them. An accelerator joins many pairs of siblings at once.
     """
-    (count, m, K), dtype = chain.g.shape, chain.g.dtype
-    height = max(m, 2 * K)  # a leaf and a merge share one compiled decomposition
+    count, m, K = chain.g.shape
+    together = min(count // 2, lapack.GROUP) if for_accelerator() else 1
+    together = together if lapack.qr_batch_pays(together, 2 * K, K) else 1
 
-    def step(waiting: Array, leaf: tuple[Array, Chain]) -> tuple[Array, Array]:
-        levels, link = leaf
+    def join(nodes: tuple[Array, Array], pairs: tuple[Array, ...]) -> tuple[tuple, None]:
+        (R, t), (first, second, rows) = nodes, pairs
+        carried, product = (pick(x, first) @ pick(t, second) for x in nodes)
+        # Rows of zeros must come last to stay zero.
+        G = lax.dynamic_update_slice_in_dim(pad_rows(carried, 2 * K), pick(R, second), rows, 1)
+        R = R.at[second].set(triangular_factor(G), **IN_BOUNDS)
+        return (R, t.at[second].set(product, **IN_BOUNDS)), None
 
-        def stack(level: Array, second: Array) -> tuple[Array, Array]:
-            R, t = pick(waiting, level) @ second[1]
-            rows = jnp.minimum(m << level, K)  # rows of zeros must come last to stay zero
-            return lax.dynamic_update_slice_in_dim(pad_rows(R, height), second[0], rows, 0), t
+    R = each(lambda g: triangular_factor(pad_rows(g, max(m, K))), chain.g)
+    if count <= 2:
+        return R
+    span, last = _joins(count, together)
+    leaves = np.arange(count, dtype=np.int32)[:: -1 if reverse else 1]
+    pairs = leaves[last - span], leaves[last], np.minimum(m * span[:, 0], K)
+    return scan(join, (R, chain.transitions), pairs)[0][0]
 
-        def merge(level: Array, second: Array) -> Array:
-            alone = pad_rows(link.g, height), link.transitions
-            G, t = lax.cond(level < 0, lambda *_: alone, stack, level, second)
-            return vstack([triangular_factor(G)[None], t[None]])
 
-        node = lax.fori_loop(np.int32(-1), levels, merge, waiting[0])
-        return put(waiting, jnp.maximum(levels, 0), node), node[0]
+def _joins(leaves: int, together: int) -> tuple[np.ndarray, np.ndarray]:
+    """The span and the last leaves of pairs of siblings, from the finest up, but for the root's.
 
-    merges = np.append(count.bit_length() - 2 - boundary_depths(count)[1:], -1).astype(np.int32)
-    start = jnp.zeros((count.bit_length(), 2, K, K), dtype)
-    return scan(step, start, (merges[:: -1 if reverse else 1], chain), reverse)[1]
+    Each step has so many pairs of one depth, with repeats if there are fewer.
+    """
+    spans = 1 << np.arange(leaves.bit_length() - 2, dtype=np.int32)
+    steps = np.maximum(leaves // (2 * spans * together), 1)
+    span = np.repeat(spans, steps)[:, None]
+    number = np.arange(len(span) * together).reshape(-1, together)
+    return span, ((number + 1) * 2 * span - 1) % leaves
 
 
 def _expand(B: Blocks, chain: Chain, cut: Bool[np.ndarray, " depth"], found: _Projectors) -> Blocks:

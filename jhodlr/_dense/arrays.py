@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, Int, Shaped
 
-from .._jax.arrays import concatenate, fused_sum, pick
+from .._jax.arrays import concatenate, fused_sum, pick, strided
 
 
 def adj(x: Inexact[Array, "... m n"]) -> Inexact[Array, "... n m"]:
@@ -37,7 +37,7 @@ def pad_columns(x: Inexact[Array, "... k"], count: int) -> Inexact[Array, "... c
 def diagonal(x: Inexact[Array, "... n n"]) -> Inexact[Array, "... n"]:
     """A strided slice, which unlike `jnp.diagonal` needs no indices."""
     m, n = x.shape[-2:]
-    return lax.slice_in_dim(lax.collapse(x, x.ndim - 2), 0, min(m * n, n * n), n + 1, -1)
+    return strided(lax.collapse(x[..., : min(m, n), :], x.ndim - 2), 0, n + 1, -1)
 
 
 def diagonal_matrix(d: Array) -> Array:

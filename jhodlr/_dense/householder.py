@@ -56,9 +56,9 @@ def householder(A: Inexact[Array, "m n"], B: Inexact[Array, "m k"]) -> tuple[WY,
     return _reduce(A, B)
 
 
-def triangular_factor(A: Inexact[Array, "m n"]) -> Inexact[Array, "k n"]:
+def triangular_factor(A: Inexact[Array, "... m n"]) -> Inexact[Array, "... k n"]:
     """R of the QR decomposition alone. It has no derivative."""
-    return jnp.triu(lapack.packed_qr(A)[0][: A.shape[1]])
+    return jnp.triu(lapack.packed_qr(A)[0][..., : A.shape[-1], :])
 
 
 def eliminate(

@@ -1,6 +1,6 @@
 """Every LAPACK call of the library, made safe to batch and safe on Inf.
 
-All but `lu` take stacks of matrices. `triangular_solve`, `cholesky` and `lu` are differentiable.
+Most take stacks of matrices. Triangular solves, Cholesky factors and `lu` are differentiable.
 The others are for values whose gradient was stopped, or that have a derivative rule of their own.
 """
 
@@ -12,13 +12,30 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._jax.loops import one_at_a_time
+from .._jax.arrays import stack
+from .._jax.loops import in_turn_unless, one_at_a_time
 from .._jax.nans import all_finite
-from .._jax.rules import custom_jvp, linear_solve, tangent_rule
+from .._jax.platform import for_accelerator
+from .._jax.rules import custom_jvp, linear_solve, tangent_rule, under_derivative
 from .._jax.tracing import compiled
-from .arrays import adj, lower_half
+from .arrays import adj, diagonal, lower_half, nonzero, quadrants
+
+GROUP = 128  # a GPU factors so many small matrices in the time of one
+_ENTRIES_PER_MEMBER = 1024  # the two ways to make a batch of QRs break even there, on an H100
+
+# Beyond this size, cuSOLVER's SVD takes a batch one by one, and errs by hundreds of roundoffs.
+_LARGEST_JACOBI = 32
 
 
+def qr_batch_pays(count: int, m: int, n: int) -> bool:
+    """Whether a GPU factors so many matrices faster at once than in turn.
+
+    A batch gives each matrix one block of threads, and so takes seconds for a few large ones.
+    """
+    return count * _ENTRIES_PER_MEMBER >= m * n
+
+
+@functools.partial(in_turn_unless, qr_batch_pays)
 @one_at_a_time
 def packed_qr(a: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m n"], Array]:
     """Householder QR as LAPACK packs it: R, the reflectors beneath it, and their `tau`."""
@@ -26,6 +43,7 @@ def packed_qr(a: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m n"], 
     return transposed.mT, tau
 
 
+@functools.partial(in_turn_unless, qr_batch_pays)
 @one_at_a_time
 def qr(a: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m k"], Inexact[Array, "... k n"]]:
     """The economy-size QR decomposition."""
@@ -33,12 +51,45 @@ def qr(a: Inexact[Array, "... m n"]) -> tuple[Inexact[Array, "... m k"], Inexact
     return q, r
 
 
-@one_at_a_time
 def svd(a: Inexact[Array, "... m n"]) -> tuple[Array, Float[Array, "... k"], Array]:
     """`(u, s, v)` with `a = u diag(s) v^H`. LAPACK can hang on Inf, so it never sees one."""
     finite = all_finite(a, a.ndim - 2)[..., None, None]
-    u, s, vh = jnp.linalg.svd(jnp.where(finite, a, 0), full_matrices=False)
-    return u, jnp.where(finite[..., 0], s, jnp.nan), adj(vh)
+    by_eigh = for_accelerator() and max(a.shape[-2:]) > _LARGEST_JACOBI and a.size
+    u, s, v = (_svd_by_eigh if by_eigh else _svd)(jnp.where(finite, a, 0))
+    return u, jnp.where(finite[..., 0], s, jnp.nan), v
+
+
+@one_at_a_time
+def _svd(a: Array) -> tuple[Array, Array, Array]:
+    u, s, vh = jnp.linalg.svd(a, full_matrices=False)
+    return u, s, adj(vh)
+
+
+_eigh = one_at_a_time(lambda a: lax.linalg.eigh(a, symmetrize_input=False))
+
+
+def _svd_by_eigh(a: Inexact[Array, "... m n"]) -> tuple[Array, Array, Array]:
+    """From the eigenpairs `([u; v], s)` of `[[0, a], [a^H, 0]]`, which a GPU finds in one batch.
+
+    Columns i and j of u are orthogonal only to `eps s[0] / (s[i] + s[j])`. A QR decomposition mends
+    the one of the smaller s, and so changes the product by no more than roundoff. As in LAPACK,
+    trailing rows and columns of zeros stay exact.
+    """
+    m, n = a.shape[-2:]
+    if m < n:
+        return _svd_by_eigh(adj(a))[::-1]
+    if m > n:
+        Q, R = qr(a)
+        u, s, v = svd(R)
+        return Q @ u, s, v
+    scale, zeros = nonzero(jnp.abs(a).max((-2, -1), keepdims=True)), jnp.zeros_like(a)
+    vectors, values = _eigh(quadrants(zeros, a / scale, adj(a / scale), zeros))
+    vectors, values = (x[..., n:][..., ::-1] for x in (vectors, values))
+    used = stack([jnp.any(a != 0, axis) for axis in (-1, -2)])
+    Q, R = qr(stack(jnp.split(vectors, 2, -2)) * used[..., None])
+    u, v = Q * nonzero(jnp.sign(diagonal(R)))[..., None, :]
+    within_rank = jnp.arange(n) < used.sum(-1, keepdims=True).min(0)
+    return u, jnp.where(within_rank, jnp.maximum(values, 0) * scale[..., 0], 0), v
 
 
 def host_rank(a: np.ndarray, threshold: float) -> int:
@@ -96,6 +147,21 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     rate = triangular_solve(factor, adj(left), lower=True)
     # The solves' errors aren't Hermitian, and one triangle alone would spoil Schur complements.
     return factor, factor @ lower_half((rate + adj(rate)) / 2)
+
+
+def cholesky_and_solve(a: Inexact[Array, "n n"], b: Inexact[Array, "n k"]) -> tuple[Array, Array]:
+    """`L = cholesky(a)`, and `L^-1 b`.
+
+    On a GPU that solve takes as long as the factor. So it is read from the factor of
+    `[[a, b], [b^H, c]]`, with a c so large that it stays definite unless the solution overflows.
+    """
+    L, (n, k) = cholesky(a), b.shape
+    apart = L, triangular_solve(L, b, lower=True)
+    if not for_accelerator():
+        return apart
+    c = jnp.eye(k, dtype=a.dtype) * (jnp.finfo(a.dtype).max / 4)
+    joint = cholesky(lax.stop_gradient(quadrants(a, b, adj(b), c)))
+    return under_derivative(apart, otherwise=(joint[:n, :n], adj(joint[n:, :n])))
 
 
 def lu(a: Inexact[Array, "n n"]) -> tuple[Int[Array, " n"], Array, Array]:

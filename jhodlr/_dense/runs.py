@@ -23,8 +23,7 @@ from .arrays import halvings, length, pad_rows
 from .householder import triangular_factor
 
 _SLAB, _MANY_SLABS = 2**16, 32  # entries that a core's cache holds, and how many are worth a loop
-
-_GROUP, _BATCHED = 64, 32  # matrices in one call, and the largest that cuSOLVER takes at once
+_BATCHED = 128  # larger matrices keep a GPU too busy for repeats
 
 
 def by_slabs(function: Callable[[Any], Any], stacks: Any, always: bool = False) -> Any:
@@ -164,7 +163,8 @@ class _BatchedRuns(Runs):
     def once(self, function: Callable[..., Any], *xs: Array) -> Any:
         """Matrices go in groups, of which the last is filled up with repeats."""
         tiles = len(self.first)
-        group = np.arange(min(tiles, _GROUP if xs[0].shape[-1] <= _BATCHED else 1), dtype=np.int32)
+        together = min(tiles, lapack.GROUP) if xs[0].shape[-1] <= _BATCHED else 1
+        group = np.arange(together, dtype=np.int32)
 
         def fill(carry: tuple[Array, Any]) -> tuple[Array, Any]:
             number, results = carry

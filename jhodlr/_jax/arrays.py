@@ -63,6 +63,15 @@ def by_rows(x: Array) -> Array:
     return lax.optimization_barrier(x.ravel()).reshape(x.shape)
 
 
+def strided(x: Array, start: int, step: int, axis: int = 0) -> Array:
+    """`x[start::step]` along an axis.
+
+    Before JAX 0.12, the compiler for GPUs aborts the process if it fuses that into a product.
+    """
+    x = lax.slice_in_dim(x, start, None, step, axis)
+    return lax.optimization_barrier(x) if step > 1 and for_accelerator() else x
+
+
 def fused_sum(x: Tree, *axes: int) -> Tree:
     """A sum in one pass with whatever makes its terms, also of several arrays of one shape.
 

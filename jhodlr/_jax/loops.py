@@ -4,6 +4,7 @@ A loop's carry must vary over the same devices as all that its body closes over.
 those values as `reads`.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
@@ -143,6 +144,28 @@ def _or_batched(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 
 
 _or_batched.def_vmap(lambda _size, _batched, _flag: (jnp.array(True), False))
+
+
+def in_turn_unless(pays: Callable[[int, int, int], bool], call: Callable) -> Callable:
+    """On an accelerator, make `call` on a stack at once only if that `pays(count, rows, columns)`.
+
+    A user's `vmap` adds to the count. A batch that is spread over devices stays one call.
+    """
+
+    @custom_vmap
+    def on_stack(x: Array) -> Any:
+        batch, mesh = x.shape[:-2], jax.typeof(x).sharding.mesh
+        if math.prod(batch) < 2 or not mesh.empty or pays(math.prod(batch), *x.shape[-2:]):
+            return call(x)
+        found = lax.map(on_stack, lax.collapse(x, 0, len(batch)))
+        return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:]), found)
+
+    @on_stack.def_vmap
+    def batched(_size: int, _is_batched: list[bool], x: Array) -> tuple[Any, Any]:
+        result = on_stack(x)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return lambda x: on_stack(x) if for_accelerator() else call(x)
 
 
 def one_at_a_time(call: Callable[..., Any]) -> Callable[..., Any]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Inexact, Shaped
 
 from .._dense.arrays import adj, quadrants, take_rows
-from .._jax.arrays import concatenate, stack
+from .._jax.arrays import concatenate, stack, strided
 from .._jax.platform import for_accelerator
 from .._partition import Axis
 from .._ranks import WIDE
@@ -51,9 +51,10 @@ def diagonal_blocks(A: Blocks, depth: int) -> Inexact[Array, "blocks m n"]:
     dense = A.leaves
     for columns in map(A.columns.of_depth, reversed(range(depth, A.depth))):
         U, V = (regroup(adj(x[:, columns]), len(dense)) for x in (A.Uh, A.Vh))
-        above = jnp.zeros_like(dense[::2]) if A.structure == "lower" else U[::2] @ adj(V[1::2])
-        below = jnp.zeros_like(above) if A.structure == "upper" else U[1::2] @ adj(V[::2])
-        dense = quadrants(dense[::2], above, below, dense[1::2])
+        (D0, D1), (U0, U1), (V0, V1) = ([strided(x, i, 2) for i in (0, 1)] for x in (dense, U, V))
+        above = jnp.zeros_like(D0) if A.structure == "lower" else U0 @ adj(V1)
+        below = jnp.zeros_like(D0) if A.structure == "upper" else U1 @ adj(V0)
+        dense = quadrants(D0, above, below, D1)
     return dense
 
 
@@ -134,12 +135,12 @@ def split(
     """
     dense = _with_gaps(_with_gaps(A.leaves, rows).mT, cols).mT
     leaves, off_diagonal = quartered(dense, rows.depth - A.depth)
-    stored = {"full": slice(None), "upper": slice(0, None, 2), "lower": slice(1, None, 2)}
+    stored = {"full": slice(0, None, 1), "upper": slice(0, None, 2), "lower": slice(1, None, 2)}
     U, V = [regrouped(adj(A.Uh), A.rows, rows)], [regrouped(adj(A.Vh), A.cols, cols)]
     results, own = [], stored[A.structure]
     for depth, blocks in enumerate(off_diagonal, A.depth):
-        pair, result = write(blocks[own], depth, own)
-        u, v = (jnp.repeat(x, own.step or 1, 0) for x in pair)
+        pair, result = write(strided(blocks, own.start, own.step), depth, own)
+        u, v = (jnp.repeat(x, own.step, 0) for x in pair)
         U.append(regroup(u, rows.count))
         V.append(regroup(swap_siblings(v), cols.count))
         results.append(result)
