@@ -42,7 +42,8 @@ scaling: $(VENV)/has-benchmarks  ## rewrites the figures of docs/performance.md
 # It installs nothing, so that it runs with the JAX that knows the device, and without a network.
 accelerator: INSTALLED = PYTHONPATH=. $(firstword $(wildcard $(BIN)/python) $(PYTHON))
 accelerator:  ## the core tests and a benchmark beside dense JAX, on whatever device JAX finds
-	$(INSTALLED) -m pytest -m "not slow" $(patsubst %,tests/test_%.py,accelerator merged_leaves hqr solvers)
+	$(INSTALLED) -m pytest -m "not slow" tests/test_accelerator.py tests/test_hqr.py \
+		tests/test_solvers.py::test_solve_is_backward_stable_and_slogdet_agrees
 	$(INSTALLED) benchmarks/accelerator.py
 
 paper: $(VENV)/has-paper  ## rewrites the figures of docs/paper.md

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from support import DTYPES, UNEVEN, distance, draw, eps, random_pair
+from support import DTYPES, UNEVEN, distance, draw, eps, random_pair, stack
 
 import jhodlr
 
@@ -184,3 +184,12 @@ def test_a_lyapunov_equation_blames_its_spectrum_only_if_that_is_the_cause():
     for shift, cap, cause in (1e-8, 24, "roundoff"), (1e-6, 1, "overflow"), (-0.5, 1, "opposite"):
         with pytest.raises((np.linalg.LinAlgError, jhodlr.RankOverflowError), match=cause):
             jhodlr.solve_continuous_lyapunov(K.add_diagonal(shift), K, max_rank=cap)
+
+
+def test_the_gradient_of_the_two_norm_keeps_its_digits_where_lanczos_repeats_a_value():
+    pairs = [random_pair(seed) for seed in range(200)]
+    slope = jax.grad(lambda t, A: jhodlr.norm(A.add_diagonal(t)))
+    got = jax.jit(jax.vmap(slope, (None, 0)))(0.0, stack(*(A for A, _ in pairs)))
+    u, s, vh = np.linalg.svd([M for _, M in pairs])
+    errors = abs(got - np.vecdot(u[..., 0], vh[:, 0]))[s[:, 1] < 0.7 * s[:, 0]]
+    assert len(errors) > 20 and errors.max() < 1e-10

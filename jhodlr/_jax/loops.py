@@ -133,9 +133,7 @@ def in_any_local_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 
 @in_any_local_member.def_vmap
 def _(_size: int, _batched: Any, flag: Array) -> tuple[Array, bool]:
-    mesh = jax.typeof(flag).sharding.mesh
-    spread = mesh.auto_axes or mesh.explicit_axes
-    return jnp.array(True) if spread else in_any_local_member(flag.any(0)), False
+    return in_any_local_member(flag.any(0)) if _is_local(flag) else jnp.array(True), False
 
 
 @custom_vmap
@@ -149,23 +147,29 @@ _or_batched.def_vmap(lambda _size, _batched, _flag: (jnp.array(True), False))
 def in_turn_unless(pays: Callable[[int, int, int], bool], call: Callable) -> Callable:
     """On an accelerator, make `call` on a stack at once only if that `pays(count, rows, columns)`.
 
-    A user's `vmap` adds to the count. A batch that is spread over devices stays one call.
+    A user's `vmap` adds to the count. A batch that may be spread over devices stays one call.
     """
 
     @custom_vmap
     def on_stack(x: Array) -> Any:
-        batch, mesh = x.shape[:-2], jax.typeof(x).sharding.mesh
-        if math.prod(batch) < 2 or not mesh.empty or pays(math.prod(batch), *x.shape[-2:]):
+        batch = x.shape[:-2]
+        if math.prod(batch) < 2 or pays(math.prod(batch), *x.shape[-2:]):
             return call(x)
         found = lax.map(on_stack, lax.collapse(x, 0, len(batch)))
         return jax.tree.map(lambda y: y.reshape(batch + y.shape[1:]), found)
 
     @on_stack.def_vmap
     def batched(_size: int, _is_batched: list[bool], x: Array) -> tuple[Any, Any]:
-        result = on_stack(x)
+        result = on_stack(x) if _is_local(x) else jax.vmap(call)(x)
         return result, jax.tree.map(lambda _: True, result)
 
-    return lambda x: on_stack(x) if for_accelerator() else call(x)
+    return lambda x: on_stack(x) if for_accelerator() and _is_local(x) else call(x)
+
+
+def _is_local(x: Array) -> bool:
+    """Whether x is sure to lie on one device."""
+    mesh = jax.typeof(x).sharding.mesh
+    return not (mesh.auto_axes or mesh.explicit_axes)
 
 
 def one_at_a_time(call: Callable[..., Any]) -> Callable[..., Any]:

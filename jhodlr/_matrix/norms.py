@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._accuracy.scale import start_vector
+from .._arguments import roundoff
 from .._dense import lapack
 from .._dense.arrays import adj, length, nonzero
 from .._jax.arrays import concatenate
@@ -16,6 +17,7 @@ from .lowrank import LowRank
 from .tiles import Tiles, map_depths
 
 _LANCZOS_STEPS = 40
+_COPIES = 100  # values within so many roundoffs count as one
 
 
 def frobenius(x: Array, axis: int | None = None) -> Array:
@@ -47,7 +49,10 @@ def two_norm(A: Blocks) -> Float[Array, ""]:
     start = jnp.zeros((A.rows.count, A.rows.padded_size), A.dtype), v / frobenius(v), 0 * length(v)
     steps = min(_LANCZOS_STEPS, min(A.shape) + 1)
     _, (vectors, alpha, beta) = scan(step, start, np.arange(steps), reads=A)
-    weights = lapack.svd(jnp.diag(alpha) + jnp.diag(beta[:-1], 1))[2][:, 0]
+    _, s, right = lapack.svd(jnp.diag(alpha) + jnp.diag(beta[:-1], 1))
+    # Roundoff repeats a value that has converged, and the vector of one copy may have half of its
+    # digits. So the start is projected on all of them.
+    weights = right @ jnp.where(s >= (1 - _COPIES * roundoff(s.dtype)) * s[0], right[0], 0)
     ritz = jnp.tensordot(weights.astype(A.dtype), vectors, 1)
     A = to_first_order(A, 'The 2-norm has first derivatives only. `jhodlr.norm(A, "fro")` has all.')
     return frobenius(A.apply(ritz / frobenius(ritz)))
