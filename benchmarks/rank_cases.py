@@ -80,20 +80,18 @@ def quasi_periodic():
 
 def lapack_calls():
     """Each call of a batch counts once, as an accelerator would make it."""
-    made, within = [], jax.make_user_context(False)
+    made = []
 
     def counting(call, weight):
         def counted(*args, **options):
-            if not within.value:
-                jax.debug.callback(lambda: made.append(weight))
-            with within(True):
-                return call(*args, **options)
+            jax.debug.callback(lambda: made.append(weight))
+            return call(*args, **options)
 
         return counted
 
     calls = dict.fromkeys(["packed_qr", "svd", "cholesky", "triangular_solve", "packed_lu"], 1)
     with contextlib.ExitStack() as stack, shaped_for("gpu"):
-        for name, weight in (calls | {"qr": 2, "cholesky_and_solve": 1}).items():
+        for name, weight in (calls | {"qr": 2}).items():
             stack.enter_context(
                 mock.patch.object(lapack, name, counting(getattr(lapack, name), weight))
             )

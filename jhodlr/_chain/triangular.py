@@ -233,7 +233,8 @@ def chain_cholesky(A: Chained) -> Chained:
 
     def eliminate(gram: Array, D: Array, g: Array, t: Array, h: Array) -> tuple:
         known = h @ gram
-        L, g = lapack.cholesky_and_solve(D - known @ adj(h), g - known @ t)
+        L = lapack.cholesky(D - known @ adj(h))
+        g = lapack.triangular_solve(L, g - known @ t, lower=True)
         return by_rows(adj(t)) @ gram @ t + by_rows(adj(g)) @ g, (L, g)
 
     def step(gram: Inexact[Array, "K K"], old: tuple[Array, Array], leaf: tuple) -> tuple:

@@ -1,6 +1,6 @@
 """Every LAPACK call of the library, made safe to batch and safe on Inf.
 
-Most take stacks of matrices. Triangular solves, Cholesky factors and `lu` are differentiable.
+All but `lu` take stacks of matrices. `triangular_solve`, `cholesky` and `lu` are differentiable.
 The others are for values whose gradient was stopped, or that have a derivative rule of their own.
 """
 
@@ -16,7 +16,7 @@ from .._jax.arrays import stack
 from .._jax.loops import in_turn_unless, one_at_a_time
 from .._jax.nans import all_finite
 from .._jax.platform import for_accelerator
-from .._jax.rules import custom_jvp, linear_solve, tangent_rule, under_derivative
+from .._jax.rules import custom_jvp, linear_solve, tangent_rule
 from .._jax.tracing import compiled
 from .arrays import adj, diagonal, lower_half, nonzero, quadrants
 
@@ -147,21 +147,6 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     rate = triangular_solve(factor, adj(left), lower=True)
     # The solves' errors aren't Hermitian, and one triangle alone would spoil Schur complements.
     return factor, factor @ lower_half((rate + adj(rate)) / 2)
-
-
-def cholesky_and_solve(a: Inexact[Array, "n n"], b: Inexact[Array, "n k"]) -> tuple[Array, Array]:
-    """`L = cholesky(a)`, and `L^-1 b`.
-
-    On a GPU that solve takes as long as the factor. So it is read from the factor of
-    `[[a, b], [b^H, c]]`, with a c so large that it stays definite unless the solution overflows.
-    """
-    L, (n, k) = cholesky(a), b.shape
-    apart = L, triangular_solve(L, b, lower=True)
-    if not for_accelerator():
-        return apart
-    c = jnp.eye(k, dtype=a.dtype) * (jnp.finfo(a.dtype).max / 4)
-    joint = cholesky(lax.stop_gradient(quadrants(a, b, adj(b), c)))
-    return under_derivative(apart, otherwise=(joint[:n, :n], adj(joint[n:, :n])))
 
 
 def lu(a: Inexact[Array, "n n"]) -> tuple[Int[Array, " n"], Array, Array]:
