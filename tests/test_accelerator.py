@@ -111,6 +111,15 @@ def test_an_svd_is_as_accurate_as_lapacks(shape, dtype):
     assert np.isnan(lapack.svd(np.where(short == 0, short, np.inf))[1]).all()
 
 
+@pytest.mark.parametrize("fault", [1e-9, np.nan])
+def test_an_svd_whose_eigenvalues_are_off_is_made_again(monkeypatch, fault):
+    eigh = lapack._eigh
+    monkeypatch.setattr(lapack, "_eigh", lambda a: (eigh(a)[0], eigh(a)[1] + fault))
+    M = draw(np.random.default_rng(0), (2, 40, 36))
+    u, s, v = map(np.asarray, jax.jit(jax.vmap(lambda a: lapack.svd(a)))(M))
+    assert np.allclose(u * s[:, None] @ v.mT, M, rtol=0, atol=1e-11)
+
+
 @pytest.mark.parametrize(("batch", "in_turn"), [((2, 2), True), ((2, 3), False)])
 def test_a_few_large_matrices_are_factored_in_turn_also_under_nested_vmap(batch, in_turn):
     M = draw(np.random.default_rng(0), (*batch, 80, 64))

@@ -13,11 +13,11 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._jax.arrays import stack
-from .._jax.loops import in_turn_unless, one_at_a_time
+from .._jax.loops import in_turn_unless, one_at_a_time, only_if
 from .._jax.nans import all_finite
 from .._jax.platform import for_accelerator
 from .._jax.rules import custom_jvp, linear_solve, tangent_rule
-from .._jax.tracing import compiled
+from .._jax.tracing import compiled, scoped
 from .arrays import adj, diagonal, lower_half, nonzero, quadrants
 
 GROUP = 128  # a GPU factors so many small matrices in the time of one
@@ -25,6 +25,7 @@ _ENTRIES_PER_MEMBER = 1024  # the two ways to make a batch of QRs break even the
 
 # Beyond this size, cuSOLVER's SVD takes a batch one by one, and errs by hundreds of roundoffs.
 _LARGEST_JACOBI = 32
+_CHECKED = 64  # the roundoffs by which an entry may be off in the test of another SVD
 
 
 def qr_batch_pays(count: int, m: int, n: int) -> bool:
@@ -55,7 +56,7 @@ def svd(a: Inexact[Array, "... m n"]) -> tuple[Array, Float[Array, "... k"], Arr
     """`(u, s, v)` with `a = u diag(s) v^H`. LAPACK can hang on Inf, so it never sees one."""
     finite = all_finite(a, a.ndim - 2)[..., None, None]
     by_eigh = for_accelerator() and max(a.shape[-2:]) > _LARGEST_JACOBI and a.size
-    u, s, v = (_svd_by_eigh if by_eigh else _svd)(jnp.where(finite, a, 0))
+    u, s, v = (_checked_svd if by_eigh else _svd)(jnp.where(finite, a, 0))
     return u, jnp.where(finite[..., 0], s, jnp.nan), v
 
 
@@ -66,6 +67,19 @@ def _svd(a: Array) -> tuple[Array, Array, Array]:
 
 
 _eigh = one_at_a_time(lambda a: lax.linalg.eigh(a, symmetrize_input=False))
+
+
+@scoped
+def _checked_svd(a: Inexact[Array, "... m n"]) -> tuple[Array, Array, Array]:
+    """`_svd_by_eigh`, unless it fails its test, as it can on a GPU for degenerate matrices."""
+    scale = nonzero(jnp.abs(a).max((-2, -1), keepdims=True))
+    a, identity = a / scale, jnp.eye(min(a.shape[-2:]), dtype=a.dtype)
+    u, s, v = found = _svd_by_eigh(a)
+    residual = (u * s[..., None, :] @ adj(v) - a) / nonzero(s[..., :1, None])
+    errors = residual, adj(u) @ u - identity, adj(v) @ v - identity
+    right = stack([jnp.all(jnp.abs(x) <= _CHECKED * jnp.finfo(a.dtype).eps) for x in errors]).all()
+    u, s, v = only_if(~right, _svd, a, otherwise=found, in_batches="on one device")
+    return u, s * scale[..., 0], v
 
 
 def _svd_by_eigh(a: Inexact[Array, "... m n"]) -> tuple[Array, Array, Array]:
@@ -80,16 +94,15 @@ def _svd_by_eigh(a: Inexact[Array, "... m n"]) -> tuple[Array, Array, Array]:
         return _svd_by_eigh(adj(a))[::-1]
     if m > n:
         Q, R = qr(a)
-        u, s, v = svd(R)
+        u, s, v = _svd_by_eigh(R)
         return Q @ u, s, v
-    scale, zeros = nonzero(jnp.abs(a).max((-2, -1), keepdims=True)), jnp.zeros_like(a)
-    vectors, values = _eigh(quadrants(zeros, a / scale, adj(a / scale), zeros))
+    vectors, values = _eigh(quadrants(jnp.zeros_like(a), a, adj(a), jnp.zeros_like(a)))
     vectors, values = (x[..., n:][..., ::-1] for x in (vectors, values))
     used = stack([jnp.any(a != 0, axis) for axis in (-1, -2)])
     Q, R = qr(stack(jnp.split(vectors, 2, -2)) * used[..., None])
     u, v = Q * nonzero(jnp.sign(diagonal(R)))[..., None, :]
     within_rank = jnp.arange(n) < used.sum(-1, keepdims=True).min(0)
-    return u, jnp.where(within_rank, jnp.maximum(values, 0) * scale[..., 0], 0), v
+    return u, jnp.where(within_rank, jnp.maximum(values, 0), 0), v
 
 
 def host_rank(a: np.ndarray, threshold: float) -> int:
