@@ -284,7 +284,9 @@ def _widened(A: Blocks, other: Blocks, dropped: Array, seen: Array) -> tuple[Blo
     if not A.factors:
         return A, jnp.array(False), jnp.array(False)
     norm, of_blocks = nonzero(rough_norm(A)), _norm_of_blocks(A)
-    B, _ = truncate_blocks(A, A.caps, dropped * of_blocks, orthonormal=False)
+    # Blocks may be all roundoff, as those of `A^-1 A` are. Keeping that costs the gradient digits.
+    noise = jnp.maximum(dropped * of_blocks, _DROPPED * roundoff(A.dtype) * unit_of(A))
+    B, _ = truncate_blocks(A, A.caps, noise, orthonormal=False)
     shrink = negligible(A.dtype) * unit_of(A) / norm
     B, added, no_room = extended(B, other, jnp.maximum(seen / 100, 2 * dropped) * norm, shrink)
     return B, added > seen * norm, no_room > seen * norm
