@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias
 
@@ -18,6 +19,8 @@ from ._limits import require_leaf_count, require_memory_for_leaves, require_size
 Partition: TypeAlias = Sequence[int] | tuple[Sequence[int], Sequence[int]] | None
 Padded: TypeAlias = Inexact[Array, "leaves size k"]  # columns by leaf, with zeros in the padding
 
+_LARGEST_SHIFT = 64  # of a boundary between leaves. Each row or column that passes it raises a cap
+
 
 def default_leaf_size(n: int) -> int:
     """128 suits low and high ranks alike. For a large matrix, saving memory matters more."""
@@ -33,7 +36,7 @@ class Axis:
 
     @classmethod
     def split(cls, size: int, depth: int) -> "Axis":
-        """As `numpy.array_split` into `2**depth` leaves."""
+        """As `numpy.array_split` into `2**depth` leaves, which saved matrices have too."""
         small, larger = divmod(size, 1 << depth)
         return cls((small + 1,) * larger + (small,) * ((1 << depth) - larger))
 
@@ -85,6 +88,11 @@ class Axis:
         """The index that each stored position holds. Padding repeats the last one before it."""
         return np.maximum(np.cumsum(self.mask) - 1, 0).reshape(self.count, self.padded_size)
 
+    @property
+    def owners(self) -> Int[np.ndarray, " size"]:
+        """The leaf that holds each index."""
+        return np.repeat(np.arange(self.count), self.sizes)
+
     @functools.cached_property
     def largest_siblings(self) -> tuple[int, ...]:
         return tuple(int(self.sibling_sizes(depth).max()) for depth in range(self.depth))
@@ -119,6 +127,17 @@ class Axis:
         """Undo `pad`."""
         flat = x.reshape(self.count * self.padded_size, *x.shape[2:])
         return flat if self.even else flat[np.flatnonzero(self.mask)]
+
+
+def shared_axis(a: Axis, b: Axis) -> Axis | None:
+    """The coarser of two partitions, if they nest, or are both the default and nearly do."""
+    coarse, fine = sorted((a, b), key=lambda axis: axis.depth)
+    if a == b or fine.merged(coarse.depth) == coarse:
+        return coarse
+    point = math.gcd(*a.sizes, *b.sizes)  # a kernel's point may have several rows
+    default = (axis.per_point(point) == Axis.split(a.size // point, axis.depth) for axis in (a, b))
+    shifts = np.cumsum(np.subtract(fine.merged(coarse.depth).sizes, coarse.sizes))
+    return coarse if all(default) and np.abs(shifts).max() <= _LARGEST_SHIFT else None
 
 
 class Partitioned(Protocol):

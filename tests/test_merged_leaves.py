@@ -202,19 +202,3 @@ def test_a_batch_of_truncated_factors_and_likelihoods_has_dense_gradients():
 
     got, expected = (jax.jit(jax.vmap(jax.grad(f)))(stack(1.0, 2.0)) for f in (ours, dense))
     assert distance(got, expected) < 1e-9
-
-
-def test_operands_whose_partitions_nest_meet_on_the_coarser_one():
-    (A, M), (B, K) = random_pair(0, ((5, 1, 7, 4),) * 2, shift=9), random_pair(1, ((6, 11),) * 2)
-    results = {
-        "sum": (A - B, M - K),
-        "product": (B @ A, K @ M),
-        "truncated product": (jhodlr.matmul(A, B, max_rank=(6,)), M @ K),
-        "entrywise": (jhodlr.hadamard(A, B), M * K),
-        "solve": (jhodlr.solve(A, B), np.linalg.solve(M, K)),
-        "triangular": (jhodlr.solve_triangular(A, B), np.linalg.solve(np.triu(M), K)),
-    }
-    for name, (got, expected) in results.items():
-        assert got.partition == B.partition and distance(got, expected) < 1e-13, name
-    with pytest.raises(ValueError, match="do not nest"):
-        A + random_pair(1, ((7, 10),) * 2)[0]

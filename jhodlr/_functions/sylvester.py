@@ -19,10 +19,11 @@ from .._chain import algebra
 from .._chain.chain import Chained, pivots
 from .._chain.writing import to_blocks
 from .._dense.arrays import nonzero
-from .._hodlr.matrix import HODLR, at_one_depth, layout, nests, square_layout
+from .._hodlr.matrix import HODLR, layout, on_axes, square_layout
 from .._jax.arrays import concatenate
 from .._matrix.arithmetic import scale
 from .._matrix.blocks import Blocks
+from .._partition import shared_axis
 from .._ranks import MaxRank, Options
 from .iteration import inverse, narrowed
 from .newton import Converged, Sign, newton, rounding_error
@@ -46,7 +47,7 @@ def solve_sylvester(
     Args:
         A: An m x m matrix with square leaves.
         B: An n x n matrix with square leaves.
-        C: An m x n matrix with A's row partition and B's column partition, or ones that nest.
+        C: An m x n matrix whose partitions are those of A and B, or nearly nest with them.
         tol: The tolerance, relative to the norm of X.
         max_rank: As for `polar`.
         strict: Whether a cap too small for `tol` is a failure.
@@ -89,13 +90,15 @@ def solve_continuous_lyapunov(
 
 def _fitted(name: str, A: HODLR, B: HODLR, C: HODLR) -> list[HODLR]:
     a, b, c = square_layout(A, name), square_layout(B, name, "B"), layout(C, "C")
-    if not (nests(c.rows, a.rows) and nests(c.cols, b.cols)):
+    rows, cols = shared_axis(a.rows, c.rows), shared_axis(b.cols, c.cols)
+    if rows is None or cols is None:
         raise ValueError(
             f"`{name}` needs a C of shape {(a.rows.size, b.cols.size)} with partition ({a.rows}, "
             f"{b.cols}), not of shape {C.shape} with ({c.rows}, {c.cols}). Pass that `partition` "
             "when you build C, or one that nests with it."
         )
-    return at_one_depth(A, B, C)
+    rows, cols = (axis.merged(min(rows.depth, cols.depth)) for axis in (rows, cols))
+    return [on_axes(A, rows, rows), on_axes(B, cols, cols), on_axes(C, rows, cols)]
 
 
 @operation(searches=True, derivative=at_neighbour)

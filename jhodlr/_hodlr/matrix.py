@@ -23,9 +23,10 @@ from .._jax.tracing import compiled
 from .._matrix import arithmetic, entries
 from .._matrix.arithmetic import product_caps
 from .._matrix.blocks import Blocks
+from .._matrix.boundaries import moved
 from .._matrix.leaves import merged
 from .._matrix.truncation import with_feasible_caps
-from .._partition import Axis, require_square_leaves
+from .._partition import Axis, require_square_leaves, shared_axis
 
 
 class HODLR(Matrix):
@@ -277,37 +278,36 @@ def _as_hodlr(A: Blocks, report: Report) -> HODLR:
     return HODLR(A, report)
 
 
-def at_one_depth(*matrices: HODLR) -> list[HODLR]:
-    """The matrices with their leaves merged until all have the least of their depths."""
-    depth = min(A.depth for A in matrices)
-    return [A if A.depth == depth else _merged(A, depth=depth) for A in matrices]
+def on_axes(A: HODLR, rows: Axis, cols: Axis) -> HODLR:
+    """A on partitions that are no finer than its own."""
+    same = (rows, cols) == (A._blocks.rows, A._blocks.cols)
+    return A if same else _on_axes(A, rows=rows, cols=cols)
 
 
 @compiled
-def _merged(A: HODLR, *, depth: int) -> HODLR:
-    return A._holding(merged(A._blocks, depth))
-
-
-def nests(a: Axis, b: Axis) -> bool:
-    """Whether one of two partitions splits the leaves of the other evenly, or is the same."""
-    return a == b or a.merged(min(a.depth, b.depth)) == b.merged(min(a.depth, b.depth))
+def _on_axes(A: HODLR, *, rows: Axis, cols: Axis) -> HODLR:
+    return A._holding(moved(merged(A._blocks, rows.depth), rows, cols))
 
 
 def for_product(A: HODLR, B: HODLR, verb: str = "multiply") -> list[HODLR]:
-    """A and B on one partition of A's columns and B's rows."""
-    if not nests(layout(A).cols, layout(B, "B").rows):
+    """A and B on one partition of A's columns and B's rows. Square leaves stay square."""
+    a, b = layout(A), layout(B, "B")
+    if (inner := shared_axis(a.cols, b.rows)) is None:
         raise ValueError(
             f"Cannot {verb}: A's column partition must be B's row partition, or nest with it. "
             + _both(A, B)
         )
-    return at_one_depth(A, B)
+    rows = inner if a.rows == a.cols else a.rows.merged(inner.depth)
+    cols = inner if b.rows == b.cols else b.cols.merged(inner.depth)
+    return [on_axes(A, rows, inner), on_axes(B, inner, cols)]
 
 
 def on_one_partition(A: HODLR, B: HODLR, verb: str) -> list[HODLR]:
     a, b = layout(A), layout(B, "B")
-    if not (nests(a.rows, b.rows) and nests(a.cols, b.cols)):
+    rows, cols = shared_axis(a.rows, b.rows), shared_axis(a.cols, b.cols)
+    if rows is None or cols is None:
         raise ValueError(f"Cannot {verb}: the partitions differ, and do not nest. {_both(A, B)}")
-    return at_one_depth(A, B)
+    return [on_axes(X, rows, cols) for X in (A, B)]
 
 
 def _both(A: HODLR, B: HODLR) -> str:

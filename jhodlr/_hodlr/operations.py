@@ -59,7 +59,7 @@ def matmul(
     """The product of two HODLR matrices. Without `tol` or `max_rank` it is `A @ B`, and exact.
 
     Args:
-        A: A matrix whose column partition is B's row partition, or nests with it.
+        A: A matrix whose column partition is B's row partition, or nearly nests with it.
         B: The right factor.
         tol: The tolerance, relative to the norm of the product.
         max_rank: The cap, or one per depth.
@@ -88,7 +88,7 @@ def hadamard(
 
     Args:
         A: A matrix.
-        B: A matrix with the same partition, or one that nests with it.
+        B: A matrix with the same partition, or one that nearly nests with it.
         tol: The tolerance, relative to the norm of the product.
         max_rank: The cap, or one per depth. The exact product is formed first in any case.
         strict: Whether a cap too small for `tol` is a failure.
