@@ -297,3 +297,20 @@ def test_a_filling_holds_only_the_tangent_that_the_other_columns_cannot():
     P, Q = (np.eye(20) - x @ x.T for x in (left, right))
     assert distance(dU @ block.V.T + block.U @ dV.T, change - P @ change @ Q) < 1e-13
     assert np.linalg.norm(right[:, :2].T @ dV[:, 2]) < 1e-13 * np.linalg.norm(dV[:, 2])
+
+
+@pytest.mark.slow
+def test_a_gradient_in_which_the_leaves_and_the_new_terms_nearly_cancel():
+    x = np.linspace(0, 10, 364)
+    u, v = draw(np.random.default_rng(2), (2, len(x)))
+    T = jhodlr.from_toeplitz(np.pad([3.0, 1], (0, len(x) - 2)), leaf_size=91)
+
+    def ours(weight):
+        A = jhodlr.from_kernel(two_scales(weight), x, diag=1e-3, leaf_size=91, max_rank=16)
+        return u @ (jhodlr.cholesky(T @ A @ T, max_rank=30) @ v)
+
+    def dense(weight):
+        M = two_scales(weight)(x[:, None], x) + 1e-3 * np.eye(len(x))
+        return u @ jnp.linalg.cholesky(T.to_dense() @ M @ T.to_dense()) @ v
+
+    assert np.isclose(jax.jit(jax.grad(ours))(0.0), jax.grad(dense)(0.0), rtol=2e-5, atol=0)

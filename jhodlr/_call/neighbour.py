@@ -3,8 +3,8 @@
 They are differentiated through their own orthonormal bases. Where a block's rank is about to grow,
 those have no direction to follow. So reverse mode then runs a second time at a *neighbour*: the
 operands after a tiny random step, where ranks have grown already. That gradient errs by the step,
-so it replaces only the entries of the usual one that differ from it by more. The value stays that
-of the operands themselves, and gets the neighbour's new directions in its spare columns.
+so unless an operand awaits a term, it replaces only the entries of the usual one that differ by
+more. The value stays that of the operands, and gets the neighbour's directions in spare columns.
 
 The more a step moves, the more tangents it serves, but the higher the neighbour's ranks are. So the
 first of `_STEPS` that the caps have room for is taken. If none will do, the gradient in a term that
@@ -118,7 +118,7 @@ class _Found(NamedTuple):
     taken: Bool[Array, ""]  # whether to step
     size: Float[Array, ""]
     kind: Int[Array, ""]  # of the step that would do, if any
-    error: Float[Array, ""]  # of the gradient there
+    ignored: Float[Array, ""]  # the relative change of the gradient that is put down to the step
     results: list[Blocks]  # at the operands themselves, with the neighbour's directions
 
 
@@ -167,7 +167,9 @@ def _search(run: Run, options: Options, given: Moving, plain: Attempt, again: Ar
     wide, grown, crowded = _only_if(end.fits, widen, results, end, otherwise=unchanged)
     fits = end.fits & ~crowded
     kind = jnp.where(fits, end.kind, _NONE)
-    return _Found(fits & (grown | awaited), end.size, kind, _ERRS_BY * end.change, wide)
+    # An awaited term's gradient may nearly cancel that of the leaves, so both must be of one run.
+    ignored = jnp.where(awaited, 0, _ERRS_BY * end.change)
+    return _Found(fits & (grown | awaited), end.size, kind, ignored, wide)
 
 
 def _correction(run: Run, options: Options, known: Moving, cotangents: tuple) -> list[Array]:
@@ -199,7 +201,7 @@ def _corrected(A: Blocks, usual: Blocks, stepped: Blocks, found: _Found) -> Bloc
 
     def where_clear(old: Array, new: Array, axes: tuple[int, ...], whole: Any = False) -> Array:
         typical = jnp.abs(new).mean(axes, keepdims=True)
-        clear = jnp.abs(new - old) > found.error * jnp.maximum(jnp.abs(new), typical)
+        clear = jnp.abs(new - old) > found.ignored * jnp.maximum(jnp.abs(new), typical)
         return jnp.where(found.taken & (clear | whole), new - old, 0)
 
     def of_factor(old: Array, new: Array, n: Lengths, random: Array) -> Array:
