@@ -30,11 +30,11 @@ X = np.linspace(0, 10, N)
 FINE, COARSE = ((Axis.split(N, depth).sizes,) * 2 for depth in (3, 2))  # which do not nest
 
 
-def meet(A, M, B, K):
+def meet(A, M, B, K, **truncation):
     results = {
         "sum": (A - B, M - K),
         "product": (B @ A, K @ M),
-        "truncated product": (jhodlr.matmul(A, B, tol=1e-14), M @ K),
+        "truncated product": (jhodlr.matmul(A, B, **truncation), M @ K),
         "entrywise": (jhodlr.hadamard(A, B), M * K),
         "solve": (jhodlr.solve(A, B), np.linalg.solve(M, K)),
         "triangular": (jhodlr.solve_triangular(A, B), np.linalg.solve(np.triu(M), K)),
@@ -44,12 +44,15 @@ def meet(A, M, B, K):
 
 
 def test_operands_whose_partitions_nest():
-    meet(*random_pair(0, ((5, 1, 7, 4),) * 2, shift=9), *random_pair(1, ((6, 11),) * 2))
+    A, M = random_pair(0, ((5, 1, 7, 4),) * 2, shift=9)
+    meet(A, M, *random_pair(1, ((6, 11),) * 2), max_rank=(6,))
+    with pytest.raises(ValueError, match="do not nest"):
+        A + random_pair(1, ((7, 10),) * 2)[0]
 
 
 def test_operands_on_two_default_partitions():
     assert Axis(FINE[0]).merged(2) != Axis(COARSE[0])
-    meet(*random_pair(0, FINE, shift=20), *random_pair(1, COARSE))
+    meet(*random_pair(0, FINE, shift=20), *random_pair(1, COARSE), tol=1e-14)
 
 
 def test_other_partitions_are_refused():

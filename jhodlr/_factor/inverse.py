@@ -192,7 +192,7 @@ def solve_triangular(  # type: ignore[misc]
 
     Args:
         T: A matrix with square leaves.
-        B: A vector, an array, or a HODLR matrix with T's row partition. X is of the same kind.
+        B: A vector, an array, or a HODLR matrix whose rows nearly nest with T's. So is X.
         lower: Whether to read the lower triangle instead of the upper one.
         trans: "N" or 0 solves with T, "T" or 1 with its transpose, "C" or 2 with its adjoint.
         unit_diagonal: Whether to take the diagonal as ones.

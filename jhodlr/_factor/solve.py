@@ -57,7 +57,7 @@ def solve(  # type: ignore[misc]
 
     Args:
         A: A matrix with square leaves.
-        b: A vector, an array, or a HODLR matrix with A's row partition. So is the result.
+        b: A vector, an array, or a HODLR matrix whose rows nearly nest with A's. So is the result.
         tol: As for `hqr`. For a HODLR b, it is relative to the norm of the result.
         max_rank: As for `hqr`, but rarely needed. For a HODLR b, it is the cap of the result.
         strict: As for `hqr`.

@@ -72,7 +72,7 @@ def solve_continuous_lyapunov(
 
     Args:
         A: A matrix with square leaves, whose spectrum lies in the left or the right half plane.
-        C: A matrix with the same partition. It need not be Hermitian.
+        C: A matrix whose partition nearly nests with A's. It need not be Hermitian.
         tol: The tolerance, relative to the norm of X.
         max_rank: As for `polar`.
         strict: Whether a cap too small for `tol` is a failure.

@@ -59,7 +59,7 @@ def _cluster(given: tuple[Any, Traced | None], *, axis: Axis) -> tuple[Array, Fa
     [places] = coordinates(points)
     on_a_line = places.shape[1] == 1
     rates = 1 if kernel is None or on_a_line else decay_rates(kernel, points, places)
-    leaf = jnp.asarray(np.repeat(np.arange(axis.count, dtype=np.int32), axis.sizes))
+    leaf = jnp.asarray(axis.owners, np.int32)
 
     def split(order: Array, height: Array) -> tuple[Array, None]:
         node, members = leaf >> height, places[order]
