@@ -45,7 +45,6 @@ from .source import CHEAP_TO_READ, Entries, Side, Source, positions
 from .traces import largest_table
 
 _SECOND = 10  # a second derivative drops so many times more than a first, where no rank changes
-_FINER = 10  # a slope is fitted to this much less than would be noticed
 
 
 class Fit(NamedTuple):
@@ -157,7 +156,7 @@ def _widened(fit: Fit, slope: Slope, allowed: Array, verify_all: bool) -> tuple[
 
     def widen(tiles: Tiles, kept: LowRank, pivots: Pivots) -> tuple[tuple[LowRank, Pivots], Array]:
         blocks = (len(tiles.runs.first) / tiles.runs.size).astype(least.dtype)
-        threshold = least / (_FINER * jnp.sqrt(blocks))
+        threshold = fit.error * slope.size / jnp.sqrt(blocks)
         capacity = pick(jnp.asarray(depths.capacities, np.int32), tiles.depth)
         crosses, missed = fit_slope(slope, tiles, capacity, pivots.weights.shape[1], threshold)
         left, right = crosses.left * crosses.weights.T[..., None], jnp.conj(crosses.right)
