@@ -14,7 +14,7 @@ from .._accuracy.scale import pivot_weights, scale_of
 from .._arguments import as_operand
 from .._call.cautions import harmed_below, warn_of_harm
 from .._call.driver import Call, operation
-from .._call.neighbour import at_neighbour
+from .._call.neighbour import of_factors
 from .._call.result import Stored
 from .._causes import Cause
 from .._chain.chain import Chained
@@ -66,7 +66,7 @@ def _warn_of_lost_pivots(call: Call, result: HODLR | Stored, losses: list[Loss])
             warn_of_harm(call.name, losses, "a squared pivot of", least)
 
 
-@operation(on_chains=True, caution=_warn_of_lost_pivots, packed=True, derivative=at_neighbour)
+@operation(on_chains=True, caution=_warn_of_lost_pivots, packed=True, derivative=of_factors)
 def cholesky_blocks(
     A: Blocks, *, options: Options, inherited: Array, width: int | None
 ) -> tuple[Blocks, Findings]:
@@ -203,7 +203,7 @@ def _to_hodlr(opened: Opened, *, options: Options) -> tuple[Blocks, Findings]:
     return _write_factor(factors.holding_tangents(A), options)
 
 
-@operation(packed=True, derivative=at_neighbour)
+@operation(packed=True, derivative=of_factors)
 def _factor_again(
     A: Blocks, *, options: Options, depth: int, width: int
 ) -> tuple[Blocks, Findings]:

@@ -28,7 +28,7 @@ from .._jax.tracing import Tree
 from .._matrix.blocks import Blocks
 from .._matrix.hermitian import mirrored
 from .._matrix.leaves import merged
-from .._matrix.spare import awaits
+from .._matrix.spare import Lengths, has_terms
 from .._partition import Padded, on_columns
 from .._ranks import Widths
 from .base import Factors, Slogdet, on_leaves_of, solve_triangle
@@ -158,6 +158,8 @@ def _moving_factor(L: Chained, A: Blocks) -> Chained:
             L, A = given.at(arrays)
             return CholeskyFactors(L).afresh(A)
 
-        return jax.jvp(factor, (given.arrays,), (nan_if(awaits(given.tree[1]), tangents),))
+        return jax.jvp(
+            factor, (given.arrays,), (nan_if(has_terms(Lengths.awaited, given.tree[1]), tangents),)
+        )
 
     return with_rule(lambda x: x[0], rule, (L, A))

@@ -14,7 +14,7 @@ from .._accuracy.noise import Noise
 from .._accuracy.scale import pivot_weights, residual_norm, rough_norm, scale_of
 from .._arguments import roundoff
 from .._call.driver import operation
-from .._call.neighbour import at_neighbour
+from .._call.neighbour import of_factors
 from .._causes import Cause
 from .._chain.chain import Chain, Chained, Leaves, pivots
 from .._chain.compression import compress, negligible_loss, orthonormalize
@@ -63,7 +63,7 @@ def lu(
     return _lu(A, tol=tol, max_rank=max_rank, strict=strict)
 
 
-@operation(on_chains=True, packed=True, derivative=at_neighbour)
+@operation(on_chains=True, packed=True, derivative=of_factors)
 def _lu(A: Blocks, *, options: Options) -> tuple[tuple, Findings]:
     scale, width = scale_of(A), chain_width(options, FACTOR_ROOM)
     M = merged_for(A, width, exact=width is None)

@@ -4,6 +4,7 @@ A block `U V^H` can only move by `dU V^H + U dV^H`. So under a derivative, *spar
 are zero, are filled with directions in which the block may grow. Their product is negligible.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -52,6 +53,14 @@ class Lengths(NamedTuple):
         """
         sided = jnp.maximum(self.own, self.partner) > jnp.sqrt(jnp.finfo(unit.dtype).eps * unit)
         return sided & self.unseen(unit) & self.exists
+
+    def faint(self, unit: Float[Array, ""]) -> Bool[Array, "leaves K"]:
+        """The awaited terms that have a direction on their small side too."""
+        return self.awaited(unit) & (self.size > 0)
+
+    def blank(self, unit: Float[Array, ""]) -> Bool[Array, "leaves K"]:
+        """Those that have zeros there."""
+        return self.awaited(unit) & (self.size == 0)
 
     def filling(self, unit: Float[Array, ""]) -> Bool[Array, "leaves K"]:
         """Terms that are tiny on both sides, as `filled_at_random` makes them."""
@@ -149,32 +158,42 @@ class Raising(NamedTuple):
     others: ArrayLike = False  # whether the terms in use move too
 
 
-def raised(A: Blocks, size: Float[Array, ""], which: Raising) -> Blocks:
-    """A with `unseen` terms brought up to this size. To first order, its blocks move as they did.
+def raised(
+    A: Blocks, size: Float[Array, ""], reach: Float[Array, ""], which: Raising, sign: ArrayLike = 1
+) -> Blocks:
+    """A with its `faint` terms brought up to the `reach`, and other `unseen` ones to the `size`.
 
-    By default the awaited ones grow, by one factor, so that `c * B` stays a multiple of B. A column
-    of zeros beside one that is not becomes random.
+    To first order, its blocks move as they did. By default the faint terms grow by one factor, so
+    that `c * B` stays a multiple of B. A column of zeros beside one that is not becomes random.
+    The other `sign` gives the opposite change.
     """
     if not A.factors:
         return A
     found, unit = lengths(A), unit_of(A)
-    largest = jnp.max(found[0].size, where=found[0].awaited(unit), initial=0)
+    largest = jnp.max(found[0].size, where=found[0].faint(unit), initial=0)
 
-    first = leaf_numbers(A.rows.count)[:, None] & -2 * A.columns.spans
-    by_pair = size * (1 + jnp.take_along_axis(probes(first.shape, unit.dtype), first, 0) / 2)
+    leaf, spans = leaf_numbers(A.rows.count)[:, None], A.columns.spans
+    first, in_first = leaf & -2 * spans, leaf & spans == 0
+    by_pair = 1 + jnp.take_along_axis(probes(first.shape, unit.dtype), first, 0) / 2
 
     def raise_one(x: Array, n: Lengths, random: Array) -> Array:
         awaited, moves = n.awaited(unit), which.others & ~n.unseen(unit)
         grows = (awaited | (which.few & n.few(unit)) | which.fillings | moves) & (n.size > 0)
-        growth = jnp.where(
-            awaited & ~jnp.asarray(which.evenly), size / nonzero(largest), by_pair / nonzero(n.size)
-        )
-        root = jnp.sqrt(1 + jnp.where(grows, growth, 0))
+        growth = by_pair * jnp.where(awaited, reach, size) / nonzero(n.size)
+        growth = jnp.where(awaited & ~jnp.asarray(which.evenly), reach / nonzero(largest), growth)
+        factor = 1 + jnp.where(grows, sign * growth, 0)
+        factor = jnp.where(jnp.abs(factor) < 0.5, 1, factor)  # no term may vanish
+        root, flipped = jnp.sqrt(jnp.abs(factor)), factor < 0
+        own = jnp.where(flipped & in_first, -root, root)
+        per_partner = jnp.where(flipped & ~in_first, -1, 1) / root
+        # A tangent that met zeros must not meet the random numbers that replace them.
+        per_partner = jnp.where(awaited & (n.partner == 0), 0, per_partner)
         # A column in use turns by no more than the step, or its tangent would stand for another.
-        added = jnp.where(moves, n.own * root * size / jnp.maximum(unit, n.size), 0)
+        added = jnp.where(moves, n.own * own * size / jnp.maximum(unit, n.size), 0)
         added = jnp.where(awaited & (n.own == 0), size / nonzero(n.partner), added)
-        fixed, root = lax.stop_gradient(x), root[..., None]
-        return fixed * root + (x - fixed) / root + added[..., None] * random
+        fixed = lax.stop_gradient(x)
+        value = fixed * own[..., None] + (sign * added)[..., None] * random
+        return value + (x - fixed) * per_partner[..., None]
 
     return A.with_factors(*map(raise_one, A.factors, found, random_columns(A, seed=21)))
 
@@ -196,13 +215,9 @@ def steadied(A: Blocks, wanted: Bool[Array, ""]) -> Blocks:
     return A.with_factors(*map(steady, A.factors, lengths(fixed)))
 
 
-def awaits(A: Blocks) -> Bool[Array, ""]:
-    """Whether A has any `awaited` term."""
-    return lengths(A)[0].awaited(unit_of(A)).any() if A.factors else jnp.array(False)
-
-
-def is_filled(A: Blocks) -> Bool[Array, ""]:
-    return lengths(A)[0].filling(unit_of(A)).any() if A.factors else jnp.array(False)
+def has_terms(kind: Callable[[Lengths, Array], Array], A: Blocks) -> Bool[Array, ""]:
+    """Whether A has any term of a kind, such as `Lengths.awaited`."""
+    return kind(lengths(A)[0], unit_of(A)).any() if A.factors else jnp.array(False)
 
 
 def at_right_angles(x: Array, columns: Array, runs: Runs) -> Array:

@@ -25,7 +25,7 @@ from .._ranks import Options
 from .blocks import Blocks, Columns
 from .lowrank import LowRank, adjoint_times, decompose, projector, tangent
 from .recovery import ExactBlocks, recovering
-from .spare import Raising, awaits, extension, lengths, raised, unit_of
+from .spare import Lengths, Raising, extension, has_terms, lengths, raised, unit_of
 from .tiles import Tiles, map_depths, regroup
 
 
@@ -102,7 +102,7 @@ def _with_every_tangent(truncated: Blocks, exact: Blocks, error: Float[Array, ""
     """
 
     def roomy(B: Blocks, A: Blocks, error: Array) -> Blocks:
-        needed, zero = awaits(A), jnp.zeros_like(error)
+        needed, zero = has_terms(Lengths.awaited, A), jnp.zeros_like(error)
         C, left = only_if(needed, _with_awaited, B, A, error, otherwise=(B, zero), in_batches=True)
         crowded = left > refused(error)
         B = jax.tree.map(partial(jnp.where, crowded), B, C)
@@ -124,7 +124,7 @@ def _with_awaited(B: Blocks, A: Blocks, error: Float[Array, ""]) -> tuple[Blocks
         jnp.where(n.awaited(unit)[..., None], x, 0)
         for x, n in zip(A.factors, lengths(A), strict=True)
     )
-    S = raised(A.with_factors(*kept), unit, Raising())
+    S = raised(A.with_factors(*kept), unit, unit, Raising())
     B, _, no_room = extended(B, S, noticed(error) / 10 * unit, negligible(B.dtype))
     return B, no_room / unit
 

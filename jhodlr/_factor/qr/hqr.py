@@ -15,7 +15,7 @@ from ..._accuracy.loss import Loss, Scale
 from ..._accuracy.scale import column_weights, scale_of
 from ..._arguments import as_operand, as_trans
 from ..._call.driver import Operation, operation
-from ..._call.neighbour import at_neighbour
+from ..._call.neighbour import of_factors
 from ..._call.result import Report, Stored
 from ..._causes import Cause
 from ..._chain.compression import Plan, compress, find_widths, negligible_loss, plan_within
@@ -215,7 +215,7 @@ def hqr(
     return QR(Y, T, R, A, None if adaptive else widths.lower, Transient(swept))
 
 
-@operation(on_chains=True, packed=True, derivative=at_neighbour)
+@operation(on_chains=True, packed=True, derivative=of_factors)
 def _hqr(
     A: Blocks, plan: Plan | None, *, options: Options, widths: Widths, depth: int, keep_sweep: bool
 ) -> tuple[tuple, Findings]:
@@ -237,4 +237,4 @@ def _hqr(
     return (*written[::-1], kept), findings
 
 
-_recursive = Operation(recursive_hqr, on_chains=True, truncates=True, derivative=at_neighbour)
+_recursive = Operation(recursive_hqr, on_chains=True, truncates=True, derivative=of_factors)
