@@ -10,6 +10,7 @@ from support import distance, draw
 
 import jhodlr
 from jhodlr._matrix.lowrank import LowRank, tangent
+from jhodlr._matrix.spare import Raising, raised
 
 N, LEAF = 117, 30
 X, (U, V) = np.linspace(0, 10, N), draw(np.random.default_rng(0), (2, N))
@@ -142,7 +143,7 @@ def test_a_batch_of_kernels_is_right_where_its_caps_have_room_and_nan_elsewhere(
 
     (values, got), (exact, expected) = both(ours), both(table)
     assert distance(values, exact) < 1e-13 and distance(got[1], expected[1]) < 1e-11
-    assert np.isnan(got[0]).all() if cap == 1 else distance(got[0], expected[0]) < 1e-6
+    assert np.isnan(got[0]).all() if cap == 1 else distance(got[0], expected[0]) < 1e-9
 
 
 def test_a_normal_part_is_noticed_also_where_only_truncated_crosses_would_hold_it():
@@ -299,7 +300,52 @@ def test_a_filling_holds_only_the_tangent_that_the_other_columns_cannot():
     assert np.linalg.norm(right[:, :2].T @ dV[:, 2]) < 1e-13 * np.linalg.norm(dV[:, 2])
 
 
+def test_opposite_steps_cancel_and_leave_the_tangent_as_it_is():
+    """The product has faint terms, and terms with a side of zeros whose other side moves."""
+    T = banded(np.outer([1.0, 3, 1], np.ones(N)))
+    B = jhodlr.from_dense(table(two_scales(1)), partition=T.partition, max_rank=16)
+    A, change = jax.jit(lambda c: jax.jvp(lambda c: (c * B).add_diagonal(1) @ T, (c,), (1.0,)))(0.0)
+
+    @jax.jit
+    def stepped(sign):
+        def dense(A):
+            which = Raising(evenly=True, others=True)
+            return A._holding(raised(A._open(), 1e-7, 1e-6, which, sign)).to_dense()
+
+        return jax.jvp(dense, (A,), (change,))
+
+    (ahead, d_ahead), (behind, d_behind), M = stepped(1.0), stepped(-1.0), A.to_dense()
+    assert distance(ahead, M) > 1e-8 and distance((ahead + behind) / 2, M) < 1e-12
+    assert distance((d_ahead + d_behind) / 2, B.to_dense() @ T.to_dense()) < 1e-12
+
+
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("cap", "right"), [(20, 4), pytest.param(13, 2, marks=pytest.mark.thorough)]
+)
+def test_an_inverse_damps_a_smooth_term_whose_gradient_is_still_right_or_nan(cap, right):
+    """The condition numbers rise from 200 to 1e5. Those that must be `right` come first."""
+    x = np.linspace(0, 10, 364)
+    u, v = draw(np.random.default_rng(2), (2, len(x)))
+    T = jhodlr.from_toeplitz(np.pad([3.0, 1], (0, len(x) - 2)), leaf_size=91)
+
+    def ours(weight, noise):
+        A = jhodlr.from_kernel(two_scales(weight), x, diag=noise, leaf_size=91, max_rank=16)
+        return u @ (jhodlr.inv(T @ A @ T, max_rank=cap) @ v)
+
+    def dense(weight, noise):
+        M = two_scales(weight)(x[:, None], x) + noise * np.eye(len(x))
+        return u @ jnp.linalg.solve(T.to_dense() @ M @ T.to_dense(), v)
+
+    got, expected = (
+        np.array([f(0.0, noise) for noise in (10.0, 1.0, 0.1, 0.01, 1e-3)])
+        for f in (jax.jit(jax.grad(ours)), jax.grad(dense))
+    )
+    assert np.isfinite(got[:right]).all() and not np.any(abs(got / expected - 1) > 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_gradient_in_which_the_leaves_and_the_new_terms_nearly_cancel():
     x = np.linspace(0, 10, 364)
     u, v = draw(np.random.default_rng(2), (2, len(x)))

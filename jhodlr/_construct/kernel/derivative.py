@@ -54,6 +54,7 @@ class Fit(NamedTuple):
     stored: Any
     pivots: list[Pivots]
     error: Float[Array, ""]  # what the limits on tangents derive from
+    finest: Float[Array, ""]  # the relative size down to which the matrix is kept, and so its slope
     faint: Float[Array, ""]  # a norm that is negligible beside the matrix's
 
 
@@ -156,7 +157,7 @@ def _widened(fit: Fit, slope: Slope, allowed: Array, verify_all: bool) -> tuple[
 
     def widen(tiles: Tiles, kept: LowRank, pivots: Pivots) -> tuple[tuple[LowRank, Pivots], Array]:
         blocks = (len(tiles.runs.first) / tiles.runs.size).astype(least.dtype)
-        threshold = fit.error * slope.size / jnp.sqrt(blocks)
+        threshold = fit.finest * slope.size / jnp.sqrt(blocks)
         capacity = pick(jnp.asarray(depths.capacities, np.int32), tiles.depth)
         crosses, missed = fit_slope(slope, tiles, capacity, pivots.weights.shape[1], threshold)
         left, right = crosses.left * crosses.weights.T[..., None], jnp.conj(crosses.right)

@@ -20,6 +20,7 @@ from ..._accuracy.tangents import tolerance
 from ..._arguments import negligible, roundoff
 from ..._causes import Cause
 from ..._dense.arrays import adj, length, nonzero
+from ..._dense.householder import resolvable
 from ..._jax.arrays import hstack, vstack
 from ..._jax.devices import EVERYWHERE, Parts, automatically, with_automatic_axes
 from ..._jax.loops import only_if, while_loop
@@ -186,7 +187,9 @@ def _blocks(
     loss = Loss(length(dropped + residual), goal.missed_by(dropped, residual))
     skew = jax.tree.map(lambda *x: largest(jnp.stack(x).max()), *(end.asymmetry for end in ends))
     disagreed = coarse.disagreement(ends[0]) > goal.attainable if outer else jnp.array(False)
-    sizes = _error(options, loss, goal), negligible(source.dtype) * nonzero(goal.level)
+    level = nonzero(goal.level)
+    finest = jnp.maximum(goal.threshold / level, resolvable(source.dtype))
+    sizes = _error(options, loss, goal), finest, negligible(source.dtype) * level
     fits = (
         Fit(x, end.stored, found, *sizes) for x, end, found in zip(loops, ends, pivots, strict=True)
     )
