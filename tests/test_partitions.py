@@ -160,6 +160,7 @@ def test_a_gradient_in_every_entry_passes_through_moved_rows(use):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_gradient_where_a_rank_grows_and_the_results_blocks_are_roundoff():
     x = np.linspace(0, 10, 364)
     u, v = draw(np.random.default_rng(2), (2, len(x)))

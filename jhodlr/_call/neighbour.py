@@ -134,7 +134,7 @@ def _corrected(A: Blocks, usual: Blocks, stepped: Blocks, found: Found) -> Block
         change = where_clear(old, new, (0, 2), n.unseen(unit)[..., None])
         # A filling that no step has raised would give a consistent sketch of a wrong gradient,
         # which recovery would accept. So it gets noise.
-        raised = which.fillings | (which.few & n.few(unit))
+        raised = jnp.where(n.few(unit), which.few, which.fillings)
         noise = jnp.where(n.filling(unit) & ~raised, n.partner * length(usual.leaves), 0)
         lost = ~found.taken & n.awaited(unit) & (n.own < n.partner)
         return change + jnp.where(lost, np.nan, noise)[..., None] * random

@@ -63,7 +63,7 @@ _KINDS = (
     Raising(evenly=True, few=True, others=True),
     Raising(evenly=True),
     Raising(),
-    Raising(),
+    Raising(),  # no step will do
 )
 
 
