@@ -102,7 +102,7 @@ def _correction(run: Run, options: Options, known: Moving, cotangents: tuple) ->
         sign, weight = side
         needed = found.taken & (weight > 0)
         new = if_needed(needed, at_neighbour, given, found, of_results, sign, otherwise=zeros)
-        return [x + weight * y for x, y in zip(total, new, strict=True)], None
+        return [x + weight.astype(x.dtype) * y for x, y in zip(total, new, strict=True)], None
 
     # Opposite steps err in opposite ways. The mean of both is worth its cost for an awaited term.
     zeros, real = list(map(jnp.zeros_like, usual)), found.change.dtype
