@@ -41,6 +41,8 @@ class Limits(NamedTuple):
     optional: float  # what a step should change a result by, and may at most
     filled: float  # the same, if an operand has fillings
     awaited: float  # what its random part should, if an operand awaits a term
+    reach: float  # the size that faint terms start with
+    most: float  # what the whole step may, which is then taken both ways
     wrong: float  # the most that a derivative may err by
     each: float  # the least that faint terms must leave in a result, if each has the reach
     largest: float  # the same, if only the largest has, and so the others are left with less
@@ -48,8 +50,8 @@ class Limits(NamedTuple):
 
 def limits_for(dtype: DTypeLike) -> Limits:
     if jnp.finfo(dtype).bits == 64:
-        return Limits(1e-10, 2e-8, 2e-7, 1e-6, 1e-4, 5e-12, 1e-9)
-    return Limits(1e-4, 1e-3, 1e-3, 2e-3, 1e-2, 2.5e-6, 5e-5)
+        return Limits(1e-10, 2e-8, 2e-7, 1e-6, 1.25e-7, 1e-4, 1e-4, 5e-12, 1e-9)
+    return Limits(1e-4, 1e-3, 1e-3, 5e-3, 3.5e-3, 2e-2, 1e-2, 1.5e-4, 1e-3)
 
 
 if_needed = partial(only_if, in_batches="on one device")
@@ -127,7 +129,7 @@ def search(
     limits, noise = limits_for(real), max(_DROPPED * roundoff(real), resolvable(real))
     aim = jnp.where(filled, limits.filled, limits.optional)
     aim = jnp.where(awaited, limits.awaited, aim).astype(real)
-    first = aim / 8
+    first = jnp.where(faint, limits.reach, aim / 8)
 
     def after(kind: Any) -> Int[Array, ""]:
         return jnp.argmax(worth_trying & (np.arange(len(worth_trying)) > kind)).astype(np.int32)
@@ -141,7 +143,7 @@ def search(
 
         blamed = faint & (step.size < first)
         size = jnp.where(blamed, step.size, towards(aim, step.size))
-        reach = jnp.where(blamed, towards(limits.wrong, step.reach), step.reach)
+        reach = jnp.where(blamed, towards(limits.most, step.reach), step.reach)
         return Step(step.kind, jnp.minimum(size, reach), jnp.where(faint, reach, size))
 
     def holds_faint_terms(step: Step, gain: Array, added: Array, missed: Array) -> Array:
@@ -165,8 +167,8 @@ def search(
         smaller, small = shrunk(step, change), limits.wrong * change
         shrinks = (lost <= small) & ((smaller.size < step.size) | (smaller.reach < step.reach))
         missed = jnp.maximum(lost, no_room)
-        fits = ~shrinks & (missed <= small) & (change <= jnp.where(awaited, limits.wrong, aim))
-        fits &= ~faint | holds_faint_terms(step, gain, added - change**2, missed)
+        fits = ~shrinks & (missed <= small) & (change <= jnp.where(awaited, limits.most, aim))
+        fits &= ~faint | holds_faint_terms(step, gain, added - change**2 - gain * roundoff(real), missed)
         other = step._replace(kind=jnp.where(fits, step.kind, after(step.kind)))
         step = jax.tree.map(partial(jnp.where, shrinks), smaller, other)
         return _Trial(step, fits, gain, change, added > small, list(wide))
