@@ -345,6 +345,51 @@ def test_an_inverse_damps_a_smooth_term_whose_gradient_is_still_right_or_nan(cap
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "other", [np.float32, pytest.param(np.complex128, marks=pytest.mark.thorough)]
+)
+def test_a_new_term_stands_clear_of_single_precision_or_its_gradient_is_nan(other):
+    """The condition numbers are about 3, 20 and 500. The `other` dtype is the right-hand side's."""
+    gap = X[:, None] - X
+    tables = np.exp(-abs(gap)), np.cos(gap) + np.exp(-0.3 * abs(gap)), table(two_scales(0, 0.5))
+    K, S, B = (jhodlr.from_dense(M, leaf_size=LEAF, max_rank=3) for M in tables)
+    K, S, B = K.astype(np.float32), S.astype(np.float32), B.astype(other)
+
+    def ours(weight, noise):
+        return (U @ (jhodlr.solve((K + weight * S).add_diagonal(noise), B, max_rank=20) @ V)).real
+
+    def dense(weight, noise):
+        return U @ jnp.linalg.solve(
+            tables[0] + weight * tables[1] + noise * np.eye(N), tables[2] @ V
+        )
+
+    got, expected = (
+        np.array([f(real(0), real(noise)) for noise in (10, 1, 1e-3)])
+        for f, real in ((jax.jit(jax.grad(ours)), np.float32), (jax.grad(dense), np.float64))
+    )
+    assert np.isfinite(got[:2]).all() and not np.any(abs(got / expected - 1) > 1e-2)
+
+
+@pytest.mark.slow
+def test_an_ill_conditioned_inverse_has_its_gradient_in_every_entry():
+    K = two_scales(0)(X[:, None], X)
+    least, largest = np.linalg.eigvalsh(K)[[0, -1]]
+
+    def gradient(inv):
+        return jax.jit(jax.grad(lambda M: U @ (inv(M) @ V)))
+
+    dense = gradient(jnp.linalg.inv)
+    ours = gradient(
+        lambda M: jhodlr.inv(jhodlr.from_dense(M, leaf_size=LEAF, max_rank=10), max_rank=20)
+    )
+    for condition in (1e3, 1e5, 1e6):
+        M = K + (largest / condition - least) * np.eye(N)
+        got, expected = ours(M), dense(M)
+        assert distance(got, expected) < 1e-4
+        assert distance(np.diag(got), np.diag(expected)) < 1e-14 * condition  # it raises no rank
+
+
+@pytest.mark.slow
 @pytest.mark.thorough
 def test_a_gradient_in_which_the_leaves_and_the_new_terms_nearly_cancel():
     x = np.linspace(0, 10, 364)

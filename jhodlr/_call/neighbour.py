@@ -104,9 +104,9 @@ def _correction(run: Run, options: Options, known: Moving, cotangents: tuple) ->
         new = if_needed(needed, at_neighbour, given, found, of_results, sign, otherwise=zeros)
         return [x + weight.astype(x.dtype) * y for x, y in zip(total, new, strict=True)], None
 
-    # Opposite steps err in opposite ways. The mean of both is worth its cost for an awaited term.
+    # Opposite steps err in opposite ways. So their mean seldom replaces an entry that is right.
     zeros, real = list(map(jnp.zeros_like, usual)), found.change.dtype
-    weights = jnp.where(found.awaited, 0.5, jnp.array([1, 0], real))
+    weights = jnp.where(found.both_ways, 0.5, jnp.array([1, 0], real))
     stepped, _ = scan(add, zeros, (jnp.array([1, -1], real), weights), reads=(known, of_results))
     both = (given.at(lax.stop_gradient(x), others=jnp.zeros_like) for x in (usual, stepped))
     corrections = []

@@ -39,10 +39,10 @@ class Limits(NamedTuple):
 
     least: float  # the smallest step that stands clear of roundoff
     optional: float  # what a step should change a result by, and may at most
-    filled: float  # the same, if an operand has fillings
+    filled: float  # what it should, if an operand has fillings
     awaited: float  # what its random part should, if an operand awaits a term
     reach: float  # the size that faint terms start with
-    most: float  # what the whole step may, which is then taken both ways
+    most: float  # what a step at an awaited term may change a result by
     wrong: float  # the most that a derivative may err by
     each: float  # the least that faint terms must leave in a result, if each has the reach
     largest: float  # the same, if only the largest has, and so the others are left with less
@@ -98,6 +98,7 @@ class Step(NamedTuple):
 class Found(NamedTuple):
     taken: Bool[Array, ""]  # whether to step
     awaited: Bool[Array, ""]  # whether an operand awaits a term
+    both_ways: Bool[Array, ""]  # whether the opposite step is taken too
     step: Step  # the one that would do, if any
     change: Float[Array, ""]  # of the results
     results: list[Blocks]  # at the operands themselves, with the neighbour's directions
@@ -122,13 +123,15 @@ def search(
         for kind in (Lengths.faint, Lengths.blank, Lengths.filling)
     )
     awaited = faint | blank
+    needed = awaited | filled
     # A result that is not truncated holds every tangent that its operands' columns do.
-    wanted = ~again & (awaited | filled | (options.caps is not None))
-    worth_trying = stack(map(jnp.asarray, [awaited | filled, filled, True, awaited, True]))
+    wanted = ~again & (needed | (options.caps is not None))
+    worth_trying = stack(map(jnp.asarray, [needed, filled, True, awaited, True]))
     results, real = matrices_of(plain), plain.report.error.dtype
     limits, noise = limits_for(real), max(_DROPPED * roundoff(real), resolvable(real))
     aim = jnp.where(filled, limits.filled, limits.optional)
     aim = jnp.where(awaited, limits.awaited, aim).astype(real)
+    most = jnp.where(awaited, limits.most, jnp.where(filled, limits.wrong, aim))
     first = jnp.where(faint, limits.reach, aim / 8)
 
     def after(kind: Any) -> Int[Array, ""]:
@@ -143,7 +146,7 @@ def search(
 
         blamed = faint & (step.size < first)
         size = jnp.where(blamed, step.size, towards(aim, step.size))
-        reach = jnp.where(blamed, towards(limits.most, step.reach), step.reach)
+        reach = jnp.where(blamed, towards(most, step.reach), step.reach)
         return Step(step.kind, jnp.minimum(size, reach), jnp.where(faint, reach, size))
 
     def holds_faint_terms(step: Step, gain: Array, added: Array, missed: Array) -> Array:
@@ -167,8 +170,10 @@ def search(
         smaller, small = shrunk(step, change), limits.wrong * change
         shrinks = (lost <= small) & ((smaller.size < step.size) | (smaller.reach < step.reach))
         missed = jnp.maximum(lost, no_room)
-        fits = ~shrinks & (missed <= small) & (change <= jnp.where(awaited, limits.most, aim))
-        fits &= ~faint | holds_faint_terms(step, gain, added - change**2 - gain * roundoff(real), missed)
+        fits = ~shrinks & (missed <= small) & (change <= most)
+        fits &= ~faint | holds_faint_terms(
+            step, gain, added - change**2 - gain * roundoff(real), missed
+        )
         other = step._replace(kind=jnp.where(fits, step.kind, after(step.kind)))
         step = jax.tree.map(partial(jnp.where, shrinks), smaller, other)
         return _Trial(step, fits, gain, change, added > small, list(wide))
@@ -181,7 +186,7 @@ def search(
     start = _Trial(Step(after(-1), first, first), no, jnp.ones_like(aim), aim, no, results)
     end, _ = scan(try_next, start, np.arange(_NONE + 2), reads=given)
     step = end.step._replace(kind=jnp.where(end.fits, end.step.kind, _NONE))
-    return Found(end.fits & (end.grown | awaited), awaited, step, end.change, end.results)
+    return Found(end.fits & (end.grown | awaited), awaited, needed, step, end.change, end.results)
 
 
 def _norm_of_blocks(A: Blocks) -> Float[Array, ""]:
