@@ -104,7 +104,7 @@ def _correction(run: Run, options: Options, known: Moving, cotangents: tuple) ->
         new = if_needed(needed, at_neighbour, given, found, of_results, sign, otherwise=zeros)
         return [x + weight.astype(x.dtype) * y for x, y in zip(total, new, strict=True)], None
 
-    # Opposite steps err in opposite ways. So their mean seldom replaces an entry that is right.
+    # Opposite steps err in opposite ways. Their mean serves where one would err too much.
     zeros, real = list(map(jnp.zeros_like, usual)), found.change.dtype
     weights = jnp.where(found.both_ways, 0.5, jnp.array([1, 0], real))
     stepped, _ = scan(add, zeros, (jnp.array([1, -1], real), weights), reads=(known, of_results))
