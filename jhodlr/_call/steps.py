@@ -186,8 +186,8 @@ def search(
     start = _Trial(Step(after(-1), first, first), no, jnp.ones_like(aim), aim, no, results)
     end, _ = scan(try_next, start, np.arange(_NONE + 2), reads=given)
     step = end.step._replace(kind=jnp.where(end.fits, end.step.kind, _NONE))
-    both_ways = awaited | (end.change > aim)
-    return Found(end.fits & (end.grown | awaited), awaited, both_ways, step, end.change, end.results)
+    taken, both_ways = end.fits & (end.grown | awaited), awaited | (end.change > aim)
+    return Found(taken, awaited, both_ways, step, end.change, end.results)
 
 
 def _norm_of_blocks(A: Blocks) -> Float[Array, ""]:
