@@ -50,8 +50,28 @@ class Limits(NamedTuple):
 
 def limits_for(dtype: DTypeLike) -> Limits:
     if jnp.finfo(dtype).bits == 64:
-        return Limits(1e-10, 2e-8, 2e-7, 1e-6, 1.25e-7, 1e-4, 1e-4, 5e-12, 1e-9)
-    return Limits(1e-4, 1e-3, 1e-3, 5e-3, 3.5e-3, 2e-2, 1e-2, 1.5e-4, 1e-3)
+        return Limits(
+            least=1e-10,
+            optional=2e-8,
+            filled=2e-7,
+            awaited=1e-6,
+            reach=1.25e-7,
+            most=1e-4,
+            wrong=1e-4,
+            each=5e-12,
+            largest=1e-9,
+        )
+    return Limits(
+        least=1e-4,
+        optional=1e-3,
+        filled=1e-3,
+        awaited=5e-3,
+        reach=3.5e-3,
+        most=2e-2,
+        wrong=1e-2,
+        each=1.5e-4,
+        largest=1e-3,
+    )
 
 
 if_needed = partial(only_if, in_batches="on one device")
@@ -171,9 +191,8 @@ def search(
         shrinks = (lost <= small) & ((smaller.size < step.size) | (smaller.reach < step.reach))
         missed = jnp.maximum(lost, no_room)
         fits = ~shrinks & (missed <= small) & (change <= most)
-        fits &= ~faint | holds_faint_terms(
-            step, gain, added - change**2 - gain * roundoff(real), missed
-        )
+        first_order = added - change**2 - gain * roundoff(real)  # these add directions too
+        fits &= ~faint | holds_faint_terms(step, gain, first_order, missed)
         other = step._replace(kind=jnp.where(fits, step.kind, after(step.kind)))
         step = jax.tree.map(partial(jnp.where, shrinks), smaller, other)
         return _Trial(step, fits, gain, change, added > small, list(wide))
